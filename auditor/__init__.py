@@ -1,0 +1,1 @@
+"""Checks a log against its promises, trusting nothing but a public key."""

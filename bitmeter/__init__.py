@@ -1,0 +1,1 @@
+"""Metered statistics from one private bit at a time."""

@@ -1,0 +1,1 @@
+"""Policies, costs, the meter and the signed log. Knows no private type."""

@@ -1,0 +1,153 @@
+"""What a disclosure costs on each meter, in exact millionths rounded against the asker."""
+
+import math
+from collections.abc import Sequence
+from decimal import ROUND_CEILING, ROUND_FLOOR, Context, Decimal, InvalidOperation, localcontext
+from functools import lru_cache
+
+import msgspec
+
+from ledger.errors import InputError
+from ledger.formats.entries import MAX_BITS_A_GRANT, MAX_METRICS_A_ROUND, RoundEntry
+from ledger.formats.policy import MAX_NAME_LENGTH, Policy
+from ledger.formats.units import MILLION, format_amount, to_decimal
+
+Number = str | int | float | Decimal
+
+MAX_EPSILON_A_BIT = 1000
+MAX_PUBLIC_BITS = 2**32
+_EXACT = Context(prec=120)
+
+
+class Noise(msgspec.Struct, frozen=True):
+    """An answer is true with probability `keep`, else a coin. Both fields are millionths."""
+
+    keep: int = MILLION
+    epsilon: int | None = None
+
+    @classmethod
+    def of(cls, epsilon: Number | None = None, keep: Number | None = None) -> "Noise":
+        """Return the noise asked for by either measure, or none."""
+        if epsilon is not None and keep is not None:
+            raise InputError("epsilon and keep are two names for the same noise; give only one")
+        if epsilon is not None:
+            return _from_epsilon(str(epsilon))
+        return cls() if keep is None else _from_keep(str(keep))
+
+    @property
+    def information_bound(self) -> float:
+        """The most that one answer can tell, 1 - H(p) bits. Reported, never charged."""
+        if self.keep == MILLION:
+            return 1.0
+        truthful = (1 + self.keep / MILLION) / 2
+        return 1 + truthful * math.log2(truthful) + (1 - truthful) * math.log2(1 - truthful)
+
+
+def _read(name: str, text: str, ceiling: int, example: str) -> Decimal:
+    try:
+        number = Decimal(text) if len(text) <= 80 else None
+    except InvalidOperation:
+        number = None
+    if number is None or not number.is_finite() or not 0 < number <= ceiling:
+        raise InputError(
+            f"{name} is {text[:40]!r}; give a number above 0 and at most {ceiling}, like {example}"
+        )
+    return number
+
+
+def _millionths(number: Decimal, rounding: str) -> int:
+    return int((number * MILLION).to_integral_value(rounding))
+
+
+@lru_cache(maxsize=256)
+def _from_epsilon(text: str) -> Noise:
+    with localcontext(_EXACT):
+        epsilon = _read("epsilon", text, MAX_EPSILON_A_BIT, "2")
+        odds = epsilon.exp()
+        keep = _millionths((odds - 1) / (odds + 1), ROUND_FLOOR)
+        if keep < 1:
+            raise InputError(f"epsilon {text} is too small to meter; give at least 0.000003")
+        return Noise(min(keep, MILLION - 1), _millionths(epsilon, ROUND_CEILING))
+
+
+@lru_cache(maxsize=256)
+def _from_keep(text: str) -> Noise:
+    with localcontext(_EXACT):
+        keep = min(_millionths(_read("keep", text, 1, "0.5"), ROUND_FLOOR), MILLION - 1)
+        if keep < 1:
+            raise InputError(f"keep {text} is too small to meter; give at least 0.000001")
+        odds = Decimal(MILLION + keep) / (MILLION - keep)
+        return Noise(keep, _millionths(odds.ln(), ROUND_CEILING))
+
+
+class Cost(msgspec.Struct, frozen=True):
+    """One disclosure by one client. It counts against the client once and each metric once."""
+
+    metrics: tuple[str, ...]
+    purpose: str | None = None
+    bits: int = 1
+    noise: Noise = Noise()
+    public_bits: int = 0
+
+    @classmethod
+    def of(
+        cls,
+        policy: Policy,
+        metrics: str | Sequence[str],
+        *,
+        purpose: str | None = None,
+        bits: int = 1,
+        epsilon: Number | None = None,
+        keep: Number | None = None,
+        public_bits: int = 0,
+    ) -> "Cost":
+        """Check a request's terms. With no noise asked for, the metrics' `max_epsilon` applies."""
+        given = [metrics] if isinstance(metrics, str) else list(metrics)
+        for name in given if purpose is None else [*given, purpose]:
+            _require_name(name)
+        names = tuple(sorted(set(given)))
+        _require_count("the number of metrics", len(names), 1, MAX_METRICS_A_ROUND)
+        _require_count("bits", bits, 1, MAX_BITS_A_GRANT)
+        _require_count("public_bits", public_bits, 0, MAX_PUBLIC_BITS)
+        if epsilon is None and keep is None:
+            listed = filter(None, map(policy.metric, names))
+            if caps := [metric.max_epsilon for metric in listed if metric.max_epsilon]:
+                epsilon = format_amount(min(caps))
+        return cls(names, purpose, bits, Noise.of(epsilon, keep), public_bits)
+
+    @classmethod
+    def of_round(cls, entry: RoundEntry) -> "Cost":
+        """Return what each grant of a logged round costs."""
+        noise = Noise(entry.keep, entry.epsilon)
+        return cls(entry.metrics, entry.purpose, entry.bits, noise, entry.public_bits)
+
+    def spent(self) -> "Spent":
+        """Return this cost on each meter."""
+        keep, epsilon = self.noise.keep, self.noise.epsilon
+        return Spent(
+            Decimal(self.bits),
+            to_decimal(self.bits * keep),
+            None if epsilon is None else to_decimal(self.bits * epsilon),
+            self.public_bits,
+        )
+
+
+class Spent(msgspec.Struct, frozen=True):
+    """Readings of the four meters. An epsilon of None is unbounded: some bit had no noise."""
+
+    private_bits: Decimal = Decimal(0)
+    fractional_bits: Decimal = Decimal(0)
+    epsilon: Decimal | None = Decimal(0)
+    public_bits: int = 0
+
+
+def _require_name(name: object) -> None:
+    if not isinstance(name, str) or not 0 < len(name) <= MAX_NAME_LENGTH or not name.isprintable():
+        raise InputError(
+            f"a metric or purpose is named by 1 to {MAX_NAME_LENGTH} printable characters"
+        )
+
+
+def _require_count(what: str, count: object, least: int, most: int) -> None:
+    if type(count) is not int or not least <= count <= most:
+        raise InputError(f"{what} must be a whole number from {least} to {most}")

@@ -1,0 +1,1 @@
+"""Everything an outsider must parse to check a log. No budget arithmetic lives here."""

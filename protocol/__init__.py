@@ -1,0 +1,1 @@
+"""Bit pushing: questions, devices, the aggregator, the coordinator and the estimators."""
