@@ -45,7 +45,7 @@ class Frontier:
         self.hashes = list(hashes)
 
     def extend(self, leaves: Sequence[bytes]) -> list[tuple[int, list[bytes]]]:
-        """Append leaf hashes. For each height, return the first new node's index and the new nodes."""
+        """Append leaf hashes. Return, by height, the first new index and the new nodes."""
         levels = []
         row, first, edge = list(leaves), self.size, []
         while row:

@@ -11,7 +11,7 @@ from ledger.errors import VerificationError
 
 
 def new_secret(seed: bytes | None = None) -> bytes:
-    """Return a 64-byte secret key: the seed (fresh from the system by default), then the public key."""
+    """Return a 64-byte secret key: the seed (fresh by default), then the public key."""
     return bindings.crypto_sign_seed_keypair(os.urandom(32) if seed is None else seed)[1]
 
 

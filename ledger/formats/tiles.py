@@ -73,7 +73,7 @@ def format_bundle(entries: Sequence[bytes]) -> bytes:
 
 def parse_bundle(data: bytes, width: int) -> list[bytes]:
     """Split a bundle that must hold exactly `width` entries."""
-    entries = []
+    entries: list[bytes] = []
     offset = 0
     for _ in range(width):
         end = offset + 2 + int.from_bytes(data[offset : offset + 2])
