@@ -1,0 +1,213 @@
+"""What a change of policy means. Devices and the ledger decide by it, so doubt counts as looser.
+
+If no change is looser then, after any history, a disclosure that the new policy grants is one that
+the old would have granted (but for the name of its purpose, if the old had no purposes), about a
+value told no more finely, and counted in a group no smaller.
+"""
+
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from decimal import Decimal
+from typing import Literal
+
+import msgspec
+
+from ledger.formats.policy import Metric, Policy, Rule, purpose_scope
+from ledger.formats.units import format_amount, format_window
+from ledger.policies.implication import Limits
+
+Effect = Literal["tighter", "looser", "neither"]
+
+
+class Change(msgspec.Struct, frozen=True):
+    """One difference between two policies, and what it does to the promise."""
+
+    effect: Effect
+    message: str
+
+
+def diff_policies(old: Policy, new: Policy) -> list[Change]:
+    """Return every change of meaning from `old` to `new`. Order and spelling are not changes."""
+    if old == new:
+        return []
+    before, after = Limits(old), Limits(new)
+    return [
+        *_repeated_names(old, "old"),
+        *_repeated_names(new, "new"),
+        *_settings(old, new),
+        *_metrics(before, after),
+        *_purposes(old, new),
+        *_budgets(before, after),
+    ]
+
+
+def loosens(old: Policy, new: Policy) -> bool:
+    """Say whether `new` may allow anything that `old` did not."""
+    return any(change.effect == "looser" for change in diff_policies(old, new))
+
+
+def _looser_if(looser: bool) -> Effect:
+    return "looser" if looser else "tighter"
+
+
+def _repeated_names(policy: Policy, which: str) -> Iterator[Change]:
+    # No file can say this, but a log entry from a dishonest server can.
+    for parts in (policy.metrics, policy.purposes or ()):
+        for name, count in Counter(part.name for part in parts).items():
+            if count > 1:
+                yield Change("looser", f"the {which} policy defines {name} more than once")
+
+
+def _settings(old: Policy, new: Policy) -> Iterator[Change]:
+    if old.name != new.name:
+        yield Change("neither", f"the name changes from {old.name} to {new.name}")
+    for key in ("min_cohort", "min_reports_per_cell"):
+        if (was := getattr(old, key)) != (now := getattr(new, key)):
+            yield Change(_looser_if(now < was), f"{key} goes from {was} to {now}")
+
+
+def _metrics(before: Limits, after: Limits) -> Iterator[Change]:
+    olds = {metric.name: metric for metric in before.policy.metrics}
+    news = {metric.name: metric for metric in after.policy.metrics}
+    for name in sorted(olds.keys() | news.keys()):
+        if name not in olds:
+            yield Change("looser", f"the metric {name} is new")
+        elif name not in news:
+            yield Change("tighter", f"the metric {name} is removed")
+        else:
+            old, new = olds[name], news[name]
+            changes = [*_values(old, new), *_missing(old, new)]
+            if old.max_epsilon != new.max_epsilon:
+                caps = before.epsilon_a_bit(name), after.epsilon_a_bit(name)
+                changes.append(_noise(old, new, *caps))
+            yield from (Change(c.effect, f"metrics.{name}: {c.message}") for c in changes)
+
+
+def _kind(metric: Metric) -> list[bool]:
+    return [part is None for part in (metric.min, metric.max, metric.categories, metric.length)]
+
+
+def _values(old: Metric, new: Metric) -> Iterator[Change]:
+    if _kind(old) != _kind(new):
+        yield Change("looser", "it becomes another kind of value, which counts as a new metric")
+        return
+    # Values outside the range, or within one step, look alike. More range or steps tell them apart.
+    for key, wider in (("min", -1), ("max", 1), ("resolution", -1)):
+        was, now = getattr(old, key), getattr(new, key)
+        if was is not None and (direction := Decimal(now).compare(Decimal(was))):
+            yield Change(_looser_if(direction == wider), f"{key} goes from {was} to {now}")
+    # A value that no longer fits may be taken as absent, and under `skip` all can see that.
+    exposed = ", and with `missing: skip` a device whose value no longer fits may show it"
+    caveat = exposed * new.skip_missing
+    if old.length and new.length and old.length != new.length:
+        message = f"length goes from {old.length} to {new.length}"
+        grows = new.length > old.length
+        yield Change(_looser_if(grows or new.skip_missing), message + caveat * (not grows))
+    if old.categories != new.categories:
+        added, removed = _added_and_removed(old.categories or (), new.categories or ())
+        if added:
+            yield Change("looser", f"categories gain {added}")
+        if removed:
+            yield Change(_looser_if(new.skip_missing), f"categories lose {removed}{caveat}")
+        if not added and not removed:
+            yield Change("neither", "the categories are in another order")
+
+
+def _added_and_removed(old: Sequence[str], new: Sequence[str]) -> tuple[str, str]:
+    return ", ".join(sorted(set(new) - set(old))), ", ".join(sorted(set(old) - set(new)))
+
+
+def _missing(old: Metric, new: Metric) -> Iterator[Change]:
+    if new.skip_missing and not old.skip_missing:
+        yield Change("looser", "missing becomes skip, which makes absence public")
+    elif old.skip_missing and not new.skip_missing:
+        yield Change("tighter", "missing is no longer skip, so absence stays private")
+    elif old.missing != new.missing:
+        was, now = old.missing or "unset", new.missing or "unset"
+        yield Change("neither", f"the stand-in for a missing value goes from {was} to {now}")
+
+
+def _noise(old: Metric, new: Metric, cap_before: int | None, cap_after: int | None) -> Change:
+    was, now = format_amount(old.max_epsilon), format_amount(new.max_epsilon)
+    message = f"max_epsilon goes from {was} to {now}"
+    if old.max_epsilon and (cap_after is None or cap_after > old.max_epsilon):
+        return Change("looser", message)
+    if new.max_epsilon and (cap_before is None or cap_before > new.max_epsilon):
+        return Change("tighter", message)
+    return Change("neither", f"{message}, but an epsilon budget holds each bit as low")
+
+
+def _purposes(old: Policy, new: Policy) -> Iterator[Change]:
+    if old.purposes == new.purposes:
+        return
+    if old.purposes is None:
+        names = ", ".join(use.name for use in new.purposes or ())
+        yield Change("tighter", f"every query must now name a purpose ({names})")
+        return
+    if not new.purposes:
+        yield Change("looser", "purposes are removed, so any query may ask about any metric")
+        return
+    olds = {use.name: use.metrics for use in old.purposes}
+    news = {use.name: use.metrics for use in new.purposes}
+    for name in sorted(olds.keys() | news.keys()):
+        if name not in olds:
+            yield Change("looser", f"the purpose {name} is new")
+        elif name not in news:
+            yield Change("tighter", f"the purpose {name} is removed")
+        else:
+            added, removed = _added_and_removed(olds[name], news[name])
+            if added:
+                yield Change("looser", f"purposes.{name}: it may now ask about {added}")
+            if removed:
+                yield Change("tighter", f"purposes.{name}: it may no longer ask about {removed}")
+
+
+def _budgets(before: Limits, after: Limits) -> Iterator[Change]:
+    # A metric or purpose that comes or goes is one change, already reported, budgets and all.
+    scopes = before.scopes() & after.scopes()
+    if before.policy.purposes is None:
+        scopes |= {purpose_scope(use.name) for use in after.policy.purposes or ()}
+    olds, news = dict.fromkeys(before.policy.rules()), dict.fromkeys(after.policy.rules())
+    gone = [rule for rule in olds if rule.scope in scopes and rule not in news]
+    come = [rule for rule in news if rule.scope in scopes and rule not in olds]
+    for was, now in _paired(gone, come):
+        message = _describe(was, now)
+        if was and not after.implying(was):
+            yield Change("looser", message)
+        elif now and not before.implying(now):
+            yield Change("tighter", message)
+        else:
+            holder = after.implying(was) if was else None
+            holder = holder if holder and holder != now else now and before.implying(now)
+            reason = f", but {holder.name} is as strict" if holder and holder != was else ""
+            yield Change("neither", message + reason)
+
+
+def _paired(gone: list[Rule], come: list[Rule]) -> Iterator[tuple[Rule | None, Rule | None]]:
+    """Match each rule that went with the one that took its place. This affects only wording."""
+    unmatched = dict.fromkeys(come)
+    successors: dict[Rule, Rule] = {}
+    for width in (3, 2):  # First by scope, meter and window; then by scope and meter.
+        free = {(rule.scope, rule.meter, rule.window)[:width]: rule for rule in unmatched}
+        for was in gone:
+            key = (was.scope, was.meter, was.window)[:width]
+            if was not in successors and key in free:
+                successors[was] = free.pop(key)
+                del unmatched[successors[was]]
+    yield from ((was, successors.get(was)) for was in gone)
+    yield from ((None, now) for now in unmatched)
+
+
+def _describe(was: Rule | None, now: Rule | None) -> str:
+    if was and now and was.window == now.window:
+        return f"{was.name} goes from {format_amount(was.limit)} to {format_amount(now.limit)}"
+    if was and now:
+        return f"{was.scope}: {was.meter} goes from {_rate(was)} to {_rate(now)}"
+    rule = was or now
+    assert rule is not None
+    return f"{rule.name} (limit {format_amount(rule.limit)}) is {'removed' if was else 'added'}"
+
+
+def _rate(rule: Rule) -> str:
+    span = "ever" if rule.window is None else f"in {format_window(rule.window)}"
+    return f"{format_amount(rule.limit)} {span}"
