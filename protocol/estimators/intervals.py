@@ -1,0 +1,104 @@
+"""95% intervals for weighted sums of cells, and for functions of several such sums."""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from protocol.estimators.answers import Answers, Floats
+
+Z = 1.96
+
+
+class Span(NamedTuple):
+    """An estimate and its interval."""
+
+    value: float
+    low: float
+    high: float
+
+    def widened(self, slack: float) -> "Span":
+        """Add a bound on an error that is not random."""
+        return Span(self.value, self.low - slack, self.high + slack)
+
+    def shifted(self, amount: float) -> "Span":
+        """Add a known amount."""
+        return Span(self.value + amount, self.low + amount, self.high + amount)
+
+    def within(self, least: float, most: float) -> "Span":
+        """Clip to what is possible."""
+        return Span(*(min(max(end, least), most) for end in self))
+
+    def through(self, rising: Callable[[float], float]) -> "Span":
+        """Apply a function that never falls."""
+        return Span(*map(rising, self))
+
+
+def weighted_sum(
+    answers: Answers, weights: Floats, signal: float, *, z: float = Z, saved: float = 0.0
+) -> Span:
+    """Estimate sum(weights * true shares), with a score interval.
+
+    Each end is where the sum, moved by the likeliest change in the cells' rates, is z deviations
+    from what was seen: Wilson's interval, for many cells. So a cell of zeros still counts as
+    uncertain, but forty of them are not all taken to be unlucky at once. An unknown cell may be
+    anything. `saved` is variance that the caller knows the binomial model to overstate.
+    """
+    value = float(weights @ answers.means(signal))
+    known = (answers.reports > 0) & (weights != 0)
+    slack = float(np.abs(weights[~known]).sum()) / 2
+    if not known.any():
+        return Span(value, value, value).widened(slack)
+    reports = np.maximum(answers.reports, 1)
+    rates = answers.ones / reports
+    each = np.where(known, weights / signal / reports, 0.0)  # What one report adds to the sum.
+    spread = each**2 * rates * (1 - rates)
+    variance = float(spread @ reports)
+    # Bits of one client move together. Where a joint count is withheld, assume the worst.
+    shared = 2 * each[answers.pairs[0]] * each[answers.pairs[1]] @ answers.comoments
+    extra = float(shared + spread @ answers.unpaired) - saved
+    if variance > 0:
+        z *= math.sqrt(max(1 + extra / variance, 0.5))
+    cells = reports[known], rates[known], each[known]
+    down, up = _reach(cells[0], cells[1], -cells[2], z), _reach(*cells, z)
+    return Span(value, value - down, value + up).widened(slack)
+
+
+def _reach(reports: Floats, rates: Floats, each: Floats, z: float) -> float:
+    """Return how far above the observed sum the score statistic reaches z."""
+    scale = float(np.abs(each).max())
+    each = each / scale
+    least = z / math.sqrt(float(each**2 @ reports) / 4)
+    pulls = least * np.exp2(np.linspace(0, 24, 25))
+    for _ in range(2):
+        # The likeliest rate p under a pull t solves p - rate = t p (1 - p).
+        tilt = pulls[:, None] * np.abs(each)
+        start = np.where(each > 0, rates, 1 - rates)
+        root = np.sqrt((1 - tilt) ** 2 + 4 * tilt * start)
+        moved = np.where(
+            tilt > 1,
+            (tilt - 1 + root) / (2 * np.maximum(tilt, 1)),
+            2 * start / np.maximum(1 - tilt + root, 1e-300),
+        )
+        rise = np.maximum(moved - start, 0) @ (np.abs(each) * reports)
+        scores = pulls * rise
+        past = int(np.clip(np.searchsorted(scores, z * z), 1, len(pulls) - 1))
+        pulls = np.linspace(pulls[past - 1], pulls[past], 25)
+    return scale * float(np.interp(z * z, scores, rise))
+
+
+def combine(function: Callable[..., float], parts: Sequence[Span]) -> Span:
+    """Estimate a function of independent parts.
+
+    Each part in turn is moved to the ends of its interval. The falls that this causes add in
+    quadrature, and so do the rises, which keeps the skew of the parts and of the function.
+    """
+    centre = [part.value for part in parts]
+    value = function(*centre)
+    falls, rises = [], []
+    for index, part in enumerate(parts):
+        ends = [function(*centre[:index], end, *centre[index + 1 :]) for end in part[1:]]
+        falls.append(max(value - min(ends), 0))
+        rises.append(max(max(ends) - value, 0))
+    return Span(value, value - math.hypot(*falls), value + math.hypot(*rises))

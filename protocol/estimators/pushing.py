@@ -1,0 +1,118 @@
+"""Bit pushing: the paper's Algorithm 1 (one round) and Algorithm 2 (two)."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from protocol.estimators.answers import Answers, Floats, Task, allocate, ask
+from protocol.estimators.intervals import weighted_sum
+from protocol.estimators.setting import Setting, apportion
+from protocol.estimators.targets import Mean, Target, Window
+from protocol.questions import Bit
+from protocol.rounds import Cell, Integers
+
+GAMMA = 0.5
+DELTA = 1 / 3
+
+
+@dataclass(frozen=True)
+class Digits:
+    """A clipped reading as start + sum(weights * bits). Splitting gives each sign its own bits."""
+
+    start: int
+    cells: list[Cell]
+    weights: Floats
+
+    @classmethod
+    def of(cls, target: Target, window: Window, signed: str | None) -> "Digits":
+        """Return the bits of a target inside a window."""
+        split = signed != "shift" and window.low < target.origin < window.high
+        start = target.origin if split else window.low
+        places = [
+            (end, position)
+            for end in (window.high, window.low)
+            for position in range(abs(end - start).bit_length())
+        ] or [(start, 0)]
+        cells = [Cell(Bit(target.reading, start, end, position)) for end, position in places]
+        weights = [math.copysign(2**position, end - start) for end, position in places]
+        return cls(start, cells, np.array(weights))
+
+
+def push(setting: Setting, target: Target, window: Window, sizes: Sequence[int]) -> Task[Mean]:
+    """Find a mean in one round of fixed shares, or in two, the second led by the first."""
+    query = setting.query
+    digits = Digits.of(target, window, query.signed)
+    sizes_of_bits = np.abs(digits.weights)
+    alpha = 0.0 if query.method == "uniform" else 1.0 if query.alpha is None else query.alpha
+    if query.bit_means is not None:
+        shares = _optimal(setting, digits, np.array(query.bit_means)) ** alpha
+    elif query.method == "adaptive":
+        shares = sizes_of_bits ** (GAMMA if query.gamma is None else query.gamma)
+    else:
+        shares = sizes_of_bits**alpha
+    counts = _counts(setting, sizes[0], shares)
+    answers = yield from ask(sizes[0], digits.cells, counts, device_chosen=query.device_chosen)
+    asked = counts > 0
+    squashed = _squashed(setting, answers)
+
+    for size in sizes[1:]:
+        # Half a report each way: a bit that was always 0 may be rare rather than constant.
+        doubt = 0.5 / (answers.reports + 1)
+        means = np.clip(answers.means(setting.signal), doubt, 1 - doubt)
+        shares = np.where(squashed, 0.0, _optimal(setting, digits, means) ** alpha)
+        if query.caching:
+            held = answers.reports.astype(np.int64)
+            shares = apportion(int(held.sum()) + size * setting.bits, shares, held) - held + 1e-9
+        counts = _counts(setting, size, shares)
+        second = yield from ask(size, digits.cells, counts, device_chosen=query.device_chosen)
+        answers = answers + second if query.caching else second
+        asked |= counts > 0
+        squashed |= _squashed(setting, answers)
+
+    if squashed.any():
+        return _without(setting, digits, window, answers, squashed)
+    span = weighted_sum(answers, digits.weights, setting.signal).shifted(digits.start)
+    known = answers.reports > 0
+    return Mean(span, window, bool(known.any()), bool((asked & ~known).any()))
+
+
+def _optimal(setting: Setting, digits: Digits, means: Floats) -> Floats:
+    """Lemma 2: a bit's share goes with the deviation that it adds, noise included."""
+    return np.abs(digits.weights) * np.sqrt(means * (1 - means) + setting.noise)
+
+
+def _counts(setting: Setting, size: int, shares: Floats) -> Integers:
+    """Give every bit enough clients to be counted; if that cannot be, drop the least useful."""
+    total = size * setting.bits
+    room = setting.cell_room * (3 if setting.query.device_chosen else 2) // 2
+    least = min(room, max(int(0.8 * total / len(shares)), (setting.min_cell + room) // 2))
+    afford = max(total // least, setting.bits)
+    kept = np.sort(np.argsort(-shares, kind="stable")[:afford])
+    counts = np.zeros(len(shares), dtype=np.int64)
+    counts[kept] = allocate(setting, size, shares[kept], min(least, total // len(kept)))
+    return counts
+
+
+def _squashed(setting: Setting, answers: Answers) -> np.typing.NDArray[np.bool_]:
+    if not setting.query.squash:
+        return np.zeros(len(answers.reports), dtype=bool)
+    deviation = np.sqrt(setting.noise / np.maximum(answers.reports, 1))
+    faint = answers.means(setting.signal) < setting.query.squash * deviation
+    return faint & (answers.reports > 0)
+
+
+def _without(
+    setting: Setting,
+    digits: Digits,
+    window: Window,
+    answers: Answers,
+    squashed: np.typing.NDArray[np.bool_],
+) -> Mean:
+    """Count squashed bits as zero. The interval does not: it keeps the doubt that they carry."""
+    whole = weighted_sum(answers, digits.weights, setting.signal).shifted(digits.start)
+    kept = np.where(squashed, 0.0, digits.weights)
+    value = digits.start + float(kept @ answers.means(setting.signal))
+    span = whole._replace(value=value, low=min(whole.low, value), high=max(whole.high, value))
+    return Mean(span, window)

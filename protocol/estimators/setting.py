@@ -1,0 +1,86 @@
+"""The public facts that an estimator plans from, and the sizes of rounds that follow from them."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ledger.formats.units import MILLION
+from protocol.domain import Domain
+from protocol.query import Query
+from protocol.rounds import Integers
+
+# Cells and rounds are planned to stay above their minimums when this share of clients answers.
+_TURNOUT = 0.65
+
+
+@dataclass(frozen=True)
+class Setting:
+    """A query, its metrics' domains, the eligible clients, the noise and the policy's minimums."""
+
+    query: Query
+    domains: Sequence[Domain]
+    cohort: int
+    keep: int = MILLION
+    min_cohort: int = 100
+    min_cell: int = 10
+
+    @property
+    def bits(self) -> int:
+        """How many bits each client gives."""
+        return self.query.bits_per_client
+
+    @property
+    def signal(self) -> float:
+        """The chance that an answer is the true bit and not a coin."""
+        return self.keep / MILLION
+
+    @property
+    def noise(self) -> float:
+        """The variance that randomized response adds to each unbiased answer."""
+        return (1 / self.signal**2 - 1) / 4
+
+    @cached_property
+    def cell_room(self) -> int:
+        """How many clients a cell should be dealt."""
+        return _with_room(self.min_cell)
+
+    @cached_property
+    def round_room(self) -> int:
+        """How many clients a round should be dealt."""
+        return max(_with_room(self.min_cohort), self.cell_room)
+
+
+def _with_room(minimum: int) -> int:
+    spread = 2 * math.sqrt(minimum * (1 - _TURNOUT))
+    return math.ceil((minimum + spread) / _TURNOUT)
+
+
+def apportion(total: int, weights: ArrayLike, least: ArrayLike = 0, most: int = 0) -> Integers:
+    """Split `total` in proportion to weights, but with each part from `least` to `most` (if set).
+
+    The bounds must leave a way to do it.
+    """
+    shares = np.asarray(weights, dtype=np.float64)
+    shares = np.maximum(shares / (shares.max() or 1.0), 1e-30)
+    floors = np.broadcast_to(np.asarray(least, dtype=np.float64), shares.shape)
+    ceiling = most or total
+    # The sum of the clipped parts is piecewise linear in the scale, with corners at these scales.
+    corners = np.concatenate([floors / shares, ceiling / shares])
+    order = np.argsort(corners, kind="stable")
+    scales = corners[order]
+    low, high = 0, len(scales) - 1
+    while high - low > 1:
+        middle = (low + high) // 2
+        fits = np.minimum(np.maximum(scales[middle] * shares, floors), ceiling).sum() <= total
+        low, high = (middle, high) if fits else (low, middle)
+    below, above = (np.clip(scales[end] * shares, floors, ceiling) for end in (low, high))
+    gap = above.sum() - below.sum()
+    exact = below + (above - below) * ((total - below.sum()) / gap if gap > 0 else 0.0)
+    parts: Integers = np.floor(exact + 1e-9).astype(np.int64)
+    wanting = np.where(parts < ceiling, exact - parts, -1.0)
+    parts[np.argsort(-wanting, kind="stable")[: total - parts.sum()]] += 1
+    return parts

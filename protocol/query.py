@@ -1,0 +1,33 @@
+"""What an analyst asks. All of it is public, and it is also the body of the HTTP request."""
+
+import msgspec
+
+
+class Query(msgspec.Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
+    """A statistic of one metric, or of two. Only `metrics` is required.
+
+    An option left as None takes the default that docs/statistics.md gives.
+    """
+
+    metrics: tuple[str, ...]
+    stat: str = "mean"
+    method: str = "auto"
+    epsilon: str | None = None  # Decimal text, for each bit; `keep` names the same noise.
+    keep: str | None = None
+    purpose: str | None = None
+    bits_per_client: int = 1
+
+    q: float | None = None  # Which quantile.
+    bins: int | None = None  # Of a histogram, or of each side of Kendall's grid.
+    order: int | None = None  # Which central moment.
+    raw: bool = False  # Variance as E[x^2] - E[x]^2, not centred on a first estimate.
+
+    alpha: float | None = None  # Bit j is asked in proportion to 2^(alpha j).
+    gamma: float | None = None  # The same, for the first round of `adaptive`.
+    delta: float | None = None  # That round's share of the clients.
+    caching: bool = True  # Count that round's answers in the result too.
+    squash: float | None = None  # Zero the bits whose mean is under this many noise deviations.
+    signed: str | None = None  # "split" or "shift".
+    device_chosen: bool = False  # Each device draws its own bit positions.
+    bit_means: tuple[float, ...] | None = None  # What `optimal` allocates by, lowest bit first.
+    find_range: bool = True  # Let `adaptive` and `threshold` clip to where the values lie.
