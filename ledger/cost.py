@@ -76,8 +76,13 @@ def _from_keep(text: str) -> Noise:
         keep = min(_millionths(_read("keep", text, 1, "0.5"), ROUND_FLOOR), MILLION - 1)
         if keep < 1:
             raise InputError(f"keep {text} is too small to meter; give at least 0.000001")
-        odds = Decimal(MILLION + keep) / (MILLION - keep)
-        return Noise(keep, _millionths(odds.ln(), ROUND_CEILING))
+        return Noise(keep, _covering_epsilon(keep))
+
+
+@lru_cache(maxsize=256)
+def _covering_epsilon(keep: int) -> int:
+    with localcontext(_EXACT):
+        return _millionths((Decimal(MILLION + keep) / (MILLION - keep)).ln(), ROUND_CEILING)
 
 
 class Cost(msgspec.Struct, frozen=True):
@@ -103,17 +108,31 @@ class Cost(msgspec.Struct, frozen=True):
     ) -> "Cost":
         """Check a request's terms. With no noise asked for, the metrics' `max_epsilon` applies."""
         given = [metrics] if isinstance(metrics, str) else list(metrics)
-        for name in given if purpose is None else [*given, purpose]:
-            _require_name(name)
-        names = tuple(sorted(set(given)))
-        _require_count("the number of metrics", len(names), 1, MAX_METRICS_A_ROUND)
-        _require_count("bits", bits, 1, MAX_BITS_A_GRANT)
-        _require_count("public_bits", public_bits, 0, MAX_PUBLIC_BITS)
+        names = tuple(sorted(set(given), key=str))
         if epsilon is None and keep is None:
             listed = filter(None, map(policy.metric, names))
             if caps := [metric.max_epsilon for metric in listed if metric.max_epsilon]:
-                epsilon = format_amount(min(caps))
-        return cls(names, purpose, bits, Noise.of(epsilon, keep), public_bits)
+                epsilon = format_amount(min(*caps, MAX_EPSILON_A_BIT * MILLION))
+        cost = cls(names, purpose, bits, Noise.of(epsilon, keep), public_bits)
+        cost.validate()
+        return cost
+
+    def validate(self) -> None:
+        """Refuse terms that the log cannot hold or that would be charged too little."""
+        for name in self.metrics if self.purpose is None else [*self.metrics, self.purpose]:
+            _require_name(name)
+        _require_count("the number of metrics", len(self.metrics), 1, MAX_METRICS_A_ROUND)
+        if self.metrics != tuple(sorted(set(self.metrics))):
+            raise InputError("a cost's metrics must be sorted and distinct; make it with Cost.of")
+        _require_count("bits", self.bits, 1, MAX_BITS_A_GRANT)
+        _require_count("public_bits", self.public_bits, 0, MAX_PUBLIC_BITS)
+        keep, epsilon = self.noise.keep, self.noise.epsilon
+        if epsilon is None:
+            _require_count("keep, when there is no epsilon,", keep, MILLION, MILLION)
+        else:
+            _require_count("keep, in millionths,", keep, 1, MILLION - 1)
+            least, most = _covering_epsilon(keep), MAX_EPSILON_A_BIT * MILLION
+            _require_count("epsilon, in millionths,", epsilon, least, most)
 
     @classmethod
     def of_round(cls, entry: RoundEntry) -> "Cost":

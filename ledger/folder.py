@@ -1,0 +1,94 @@
+"""A ledger's folder: its settings, and the keys that are kept out of the database."""
+
+import hashlib
+from functools import cached_property
+from pathlib import Path
+
+import msgspec
+
+from ledger.errors import InputError, StoreError
+from ledger.files import read_text
+from ledger.formats.note import SignerKey
+from ledger.keyfiles import read_signer_keys
+
+FOLDER_FORMAT = 1
+
+
+class _Versioned(msgspec.Struct):
+    format: int
+
+
+class Settings(_Versioned):
+    """The content of `ledger.json`: a store for each origin, and a hash of the link key."""
+
+    origins: list[str]
+    stores: list[str]
+    link_check: str
+
+
+def link_key_of(text: str) -> bytes:
+    """Return the key that a link key file's text stands for."""
+    return hashlib.sha256(text.strip().encode()).digest()
+
+
+def link_check(link_key: bytes) -> str:
+    """Return a fingerprint of the link key. Under another key every id would look new."""
+    return hashlib.sha256(b"bitmeter/link-check/v1\n" + link_key).hexdigest()[:32]
+
+
+def read_settings(path: Path) -> Settings:
+    """Read `ledger.json`, refusing one that a later version wrote."""
+    text = read_text(path, "the ledger's settings")
+    try:
+        if (found := msgspec.json.decode(text, type=_Versioned).format) != FOLDER_FORMAT:
+            raise StoreError(
+                f"{path} has format {found}, and this bitmeter reads format {FOLDER_FORMAT}; "
+                "upgrade bitmeter"
+            )
+        settings = msgspec.json.decode(text, type=Settings)
+    except (msgspec.DecodeError, RecursionError) as error:
+        raise StoreError(f"{path} is damaged ({error}); restore it from a backup") from None
+    if not 0 < len(settings.origins) == len(settings.stores):
+        raise StoreError(f"{path} must list one store for each origin; restore it from a backup")
+    return settings
+
+
+class Folder:
+    """Where everything is. Keys are read when first needed, so that reading a log needs none."""
+
+    def __init__(self, path: str | Path) -> None:
+        self.path = Path(path).absolute()
+        self.settings_file = self.path / "ledger.json"
+        self.public_key_file = self.path / "log.vkey"
+        self.keys = self.path / "keys"
+        self.log_key_file = self.keys / "log.key"
+        self.policy_key_file = self.keys / "policy.key"
+        self.link_key_file = self.keys / "link.key"
+        self.round_keys = self.keys / "rounds"
+        self._signers: dict[str, SignerKey] = {}
+
+    @cached_property
+    def settings(self) -> Settings:
+        """The ledger's settings."""
+        if not self.settings_file.is_file():
+            raise InputError(
+                f"{self.path} is not a ledger: it has no ledger.json; "
+                "check the path, or make one with `bitmeter init`"
+            )
+        return read_settings(self.settings_file)
+
+    @cached_property
+    def link_key(self) -> bytes:
+        """The key under which outside ids are hashed."""
+        key = link_key_of(read_text(self.link_key_file, "the link key"))
+        if link_check(key) != self.settings.link_check:
+            raise StoreError(f"{self.link_key_file} is not this ledger's link key; restore it")
+        return key
+
+    def signer(self, vkey: str) -> SignerKey:
+        """Return the private log key for `vkey`, reading the file again after a rotation."""
+        if vkey not in self._signers:
+            self._signers = {str(key.verifier): key for key in read_signer_keys(self.log_key_file)}
+        if vkey not in self._signers:
+            raise StoreError(f"{self.log_key_file} lacks the log key in force, {vkey}; restore it")
+        return self._signers[vkey]

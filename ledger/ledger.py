@@ -1,0 +1,338 @@
+"""The ledger: the one door to a folder's shards, by clients' outside ids."""
+
+import time
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING, Self
+
+from ledger import links, metering
+from ledger.accounts import Client, ClientState
+from ledger.commit import Commit
+from ledger.cost import Cost, Number
+from ledger.decisions import FORGOTTEN, ClientBudget, Decision, Refusal, Request
+from ledger.errors import InputError
+from ledger.export import Progress, export
+from ledger.folder import Folder
+from ledger.formats.entries import shard_of
+from ledger.formats.note import SignerKey
+from ledger.formats.policy import Policy
+from ledger.keyfiles import read_signer_keys
+from ledger.links import NAMED_IDS, OutsideId
+from ledger.meter import readings
+from ledger.shard import Clock, Shard
+from ledger.stores import open_store
+from ledger.view import LogView
+
+if TYPE_CHECKING:
+    from ledger.policies.diff import Change
+
+
+def system_clock() -> int:
+    """Return the time in Unix milliseconds."""
+    return time.time_ns() // 1_000_000
+
+
+class Ledger:
+    """Meters disclosures against a policy, and logs every decision before anyone hears of it.
+
+    Any number of threads may share one, and any number of processes may open one folder.
+    """
+
+    def __init__(self, folder: Folder, clock: Clock, accept_clock: bool) -> None:
+        settings = folder.settings
+        self.folder = folder
+        self.shards = [
+            Shard(origin, open_store(store, folder.path), folder.signer, clock, accept_clock)
+            for origin, store in zip(settings.origins, settings.stores, strict=True)
+        ]
+        self._id_kind: bytes | None = None
+        self._links_counted: set[int] = set()
+
+    @classmethod
+    def create(
+        cls,
+        path: str | Path,
+        policy: Policy | str | Path,
+        *,
+        stores: Sequence[str] = (),
+        origin: str | None = None,
+        clock: Clock = system_clock,
+    ) -> Self:
+        """Make a ledger, never over an old one. Each of `stores` holds one shard."""
+        from ledger.creation import create
+
+        create(Folder(path), _policy_of(policy), stores, origin, clock)
+        return cls.open(path, clock=clock)
+
+    @classmethod
+    def open(
+        cls, path: str | Path, *, accept_clock: bool = False, clock: Clock = system_clock
+    ) -> Self:
+        """Open a ledger, never creating one. `accept_clock` allows one step of over 90 days."""
+        return cls(Folder(path), clock, accept_clock)
+
+    def close(self) -> None:
+        """Release the stores' connections."""
+        for shard in self.shards:
+            shard.store.close()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+    @property
+    def policy(self) -> Policy:
+        """The policy in force."""
+        with self.shards[0].snapshot() as snapshot:
+            return snapshot.rulebook.policy
+
+    def now(self) -> int:
+        """Return ledger time, in Unix milliseconds: the clock's, unless the log is ahead of it."""
+        with self.shards[0].snapshot() as snapshot:
+            return snapshot.time
+
+    def apply_policy(
+        self,
+        policy: Policy | str | Path,
+        *,
+        allow_looser: bool = False,
+        signing_keys: Sequence[SignerKey] = (),
+    ) -> "list[Change]":
+        """Put a policy in force over all past and future spending, and return what changed."""
+        from ledger.governance import apply_policy
+
+        keys = signing_keys or read_signer_keys(self.folder.policy_key_file)
+        return apply_policy(self.shards, _policy_of(policy), keys, allow_looser)
+
+    def request(
+        self,
+        id: OutsideId,
+        metric: str | Sequence[str],
+        *,
+        bits: int = 1,
+        epsilon: Number | None = None,
+        keep: Number | None = None,
+        purpose: str | None = None,
+        public_bits: int = 0,
+    ) -> Decision:
+        """Ask to disclose `bits` bits of one client's metric. `epsilon` and `keep` are per bit."""
+        return self.request_many(
+            [id],
+            metric,
+            bits=bits,
+            epsilon=epsilon,
+            keep=keep,
+            purpose=purpose,
+            public_bits=public_bits,
+        )[0]
+
+    def request_many(
+        self,
+        ids: Iterable[OutsideId],
+        metric: str | Sequence[str],
+        *,
+        bits: int = 1,
+        epsilon: Number | None = None,
+        keep: Number | None = None,
+        purpose: str | None = None,
+        public_bits: int = 0,
+    ) -> list[Decision]:
+        """Ask the same of many clients, in one commit a shard. New ids are enrolled."""
+        if isinstance(ids, str):
+            raise InputError("request_many takes a list of ids; for one id, call request")
+        cost = Cost.of(
+            self.policy,
+            metric,
+            purpose=purpose,
+            bits=bits,
+            epsilon=epsilon,
+            keep=keep,
+            public_bits=public_bits,
+        )
+        return self.decide([Request(id_, cost) for id_ in ids])
+
+    def decide(self, requests: Sequence[Request]) -> list[Decision]:
+        """Decide requests of any costs, in order, in one commit a shard. New ids are enrolled."""
+        tags = self._tags([request.id for request in requests])
+        decisions: dict[int, Decision] = {}
+        for number, places in self._by_shard(tags):
+            self.check_id_kind(NAMED_IDS, claim=True)
+            own_tags = [tags[place] for place in places]
+            with self.shards[number].commit() as commit:
+                clients = self._find_or_enrol(commit, number, dict.fromkeys(own_tags))
+                own = [requests[place] for place in places]
+                made = metering.decide_all(commit, own, own_tags, clients)
+            if len(made) == len(requests):
+                return made
+            decisions.update(zip(places, made, strict=True))
+        return [decisions[place] for place in range(len(requests))]
+
+    def preview(self, ids: Sequence[OutsideId], cost: Cost) -> list[Refusal | None]:
+        """Say who would be refused this cost now, and why. Nothing is written."""
+        tags = self._tags(ids)
+        refusals: list[Refusal | None] = [None] * len(tags)
+        for number, places in self._by_shard(tags):
+            with self.shards[number].snapshot() as now:
+                meter = now.rulebook.meter(cost)
+                clients = links.resolve(now.transaction, [tags[place] for place in places])
+                for place in places:
+                    client = clients.get(tags[place], Client(-1, "", ClientState()))
+                    if client is None:
+                        refusals[place] = Refusal(None, None, now.time, cost, FORGOTTEN)
+                    elif breach := now.accounts.check(client, meter, now.time):
+                        pseudonym = client.pseudonym or None
+                        refusals[place] = Refusal.of(pseudonym, None, now.time, cost, breach)
+        return refusals
+
+    def budget(self, id: OutsideId) -> ClientBudget:
+        """Read one client's meters."""
+        [tag] = self._tags([id])
+        with self.shards[self.shard_of_id(id)].snapshot() as now:
+            client = _known(links.resolve(now.transaction, [tag]), tag)
+            budgets = readings(now.rulebook.policy, now.accounts.history(client), now.time)
+        state = client.state
+        return ClientBudget(client.pseudonym, state.revoked, now.time, state.spent(), budgets)
+
+    def pseudonyms(self, ids: Sequence[OutsideId]) -> list[str | None]:
+        """Return the log's name for each id, or None if it is unknown or forgotten."""
+        tags = self._tags(ids)
+        found: dict[bytes, str] = {}
+        for number, places in self._by_shard(tags):
+            with self.shards[number].store.snapshot() as transaction:
+                clients = links.resolve(transaction, [tags[place] for place in places])
+            found |= {tag: client.pseudonym for tag, client in clients.items() if client}
+        return [found.get(tag) for tag in tags]
+
+    def enrol(
+        self, keys: Mapping[str, bytes | None], *, id_kind: bytes = NAMED_IDS
+    ) -> list[str | None]:
+        """Enrol each id with its device's public key, keeping the budget of any that is known.
+
+        A key of None leaves a known client's key alone. Returns the pseudonyms, with None for an
+        id that was revoked or forgotten.
+        """
+        if any(key is not None and len(key) != 32 for key in keys.values()):
+            raise InputError("a device's key is an Ed25519 public key of 32 bytes")
+        tags, values = self._tags(list(keys)), list(keys.values())
+        found: dict[bytes, str] = {}
+        for number, places in self._by_shard(tags):
+            self.check_id_kind(id_kind, claim=True)
+            own = {tags[place]: values[place] for place in places}
+            with self.shards[number].commit() as commit:
+                for tag, client in self._find_or_enrol(commit, number, own).items():
+                    if client and not client.state.revoked:
+                        found[tag] = client.pseudonym
+                        if key := own[tag]:
+                            links.replace_key(commit, client, key)
+        return [found.get(tag) for tag in tags]
+
+    def revoke(self, id: OutsideId) -> str:
+        """Refuse a client from now on, and return its pseudonym."""
+        return self._revoke(id, forget=False)
+
+    def forget(self, id: OutsideId) -> str:
+        """Revoke a client and erase its link. The id stays refused. Returns the pseudonym."""
+        return self._revoke(id, forget=True)
+
+    def check_id_kind(self, kind: bytes, *, claim: bool = False) -> None:
+        """Raise unless this ledger's clients are, or may be, known by this kind of id."""
+        if self._id_kind != kind:
+            store = self.shards[0].store
+            with store.transaction() if claim else store.snapshot() as transaction:
+                links.check_id_kind(transaction, kind, claim=claim)
+            if claim:
+                self._id_kind = kind
+
+    def shard_of_id(self, id: OutsideId) -> int:
+        """Return the number of the shard that has, or would have, this id's client."""
+        return links.shard_of_tag(self._tags([id])[0], len(self.shards))
+
+    def shard_of_client(self, pseudonym: str) -> Shard:
+        """Return the shard that a pseudonym belongs to."""
+        return self.shards[shard_of(pseudonym, len(self.shards))]
+
+    def views(self) -> list[LogView]:
+        """Return each shard's log as of its latest checkpoint."""
+        return [shard.view() for shard in self.shards]
+
+    def export(self, out: str | Path, *, progress: Progress | None = None) -> int:
+        """Write the log as tlog-tiles, and return its number of entries."""
+        views = self.views()
+        export(views, Path(out), progress)
+        return sum(view.size for view in views)
+
+    def verify_cache(self) -> None:
+        """Raise `DamagedLedgerError` unless the meter tables are what the log makes them."""
+        from ledger.repair import verify_cache
+
+        for shard in self.shards:
+            verify_cache(shard)
+
+    def repair(self) -> None:
+        """Rebuild the meter tables from the log, which is never edited."""
+        from ledger.repair import repair
+
+        for shard, location in zip(self.shards, self.folder.settings.stores, strict=True):
+            shard.view()  # Fails on a store that is not there, which `create` would make.
+            open_store(location, self.folder.path, create=True).close()
+            repair(shard)
+
+    def _tags(self, ids: Sequence[OutsideId]) -> list[bytes]:
+        return links.tags_of(ids, self.folder.link_key)
+
+    def _by_shard(self, tags: Sequence[bytes]) -> Iterator[tuple[int, Sequence[int]]]:
+        count = len(self.shards)
+        if count == 1 and tags:
+            yield 0, range(len(tags))
+            return
+        places: dict[int, list[int]] = {}
+        for place, tag in enumerate(tags):
+            places.setdefault(links.shard_of_tag(tag, count), []).append(place)
+        yield from sorted(places.items())
+
+    def _find_or_enrol(
+        self, commit: Commit, number: int, keys: dict[bytes, bytes | None]
+    ) -> dict[bytes, Client | None]:
+        clients = links.resolve(commit.transaction, list(keys))
+        if len(clients) < len(keys):
+            if number not in self._links_counted:
+                links.require_links_whole(commit.transaction)
+                self._links_counted.add(number)
+            new = {tag: key for tag, key in keys.items() if tag not in clients}
+            clients |= links.enrol_new(commit, new, number, len(self.shards))
+        return clients
+
+    def _revoke(self, id_: OutsideId, forget: bool) -> str:
+        [tag] = self._tags([id_])
+        shard = self.shards[self.shard_of_id(id_)]
+        with shard.commit() as commit:
+            client = _known(links.resolve(commit.transaction, [tag]), tag)
+            links.revoke(commit, client)
+            if forget:
+                commit.transaction.query(
+                    "UPDATE links SET enrolled_at = NULL WHERE tag = ?", (tag,)
+                )
+        if forget:
+            shard.store.scrub()
+        return client.pseudonym
+
+
+def _known(clients: dict[bytes, Client | None], tag: bytes) -> Client:
+    if tag not in clients:
+        raise InputError(
+            "this ledger has no client with that id; ids are text (007 is not 7), "
+            "and with --row-ids they count from 1"
+        )
+    if (client := clients[tag]) is None:
+        raise InputError("that id was forgotten, so nothing links it to a client any more")
+    return client
+
+
+def _policy_of(policy: Policy | str | Path) -> Policy:
+    if isinstance(policy, Policy):
+        return policy
+    from ledger.policies.reading import load_policy
+
+    return load_policy(policy)

@@ -1,0 +1,69 @@
+"""Where a shard is kept. A store gives transactions over portable SQL and knows no budgets."""
+
+from collections.abc import Iterable, Sequence
+from contextlib import AbstractContextManager
+from pathlib import Path
+from typing import Any, Protocol
+
+from ledger.errors import InputError
+
+Row = Sequence[Any]
+
+
+class Transaction(Protocol):
+    """Statements use `?` for parameters and only SQL that every store accepts."""
+
+    def query(self, sql: str, parameters: Row = ()) -> list[Any]:
+        """Run one statement and return its rows."""
+
+    def query_among(self, sql: str, keys: Row, parameters: Row = ()) -> list[Any]:
+        """Run a statement that ends in a column, for the rows where it is one of `keys`."""
+
+    def execute_many(self, sql: str, rows: Iterable[Row]) -> None:
+        """Run one statement for each row of parameters."""
+
+    def insert(self, table: str, rows: Sequence[Row]) -> None:
+        """Add rows that give every column of `table` in order."""
+
+
+class Store(Protocol):
+    """Safe to share between threads, and its database between processes.
+
+    Every failure is a `StoreError` that quotes no data and no credential.
+    """
+
+    def transaction(self) -> AbstractContextManager[Transaction]:
+        """Exclude all other writers. Leaving normally means the writes are durable."""
+
+    def snapshot(self) -> AbstractContextManager[Transaction]:
+        """Read one committed state, blocking nobody."""
+
+    def scrub(self) -> None:
+        """Remove what traces of deleted rows the engine allows."""
+
+    def close(self) -> None:
+        """Release connections."""
+
+
+def is_postgres(location: str) -> bool:
+    """Say whether a store's location is a PostgreSQL URL."""
+    return location.startswith(("postgresql://", "postgres://"))
+
+
+def normalise_location(location: str, folder: Path) -> str:
+    """Return what a ledger records for `--store`: a URL, or a path that moves with the folder."""
+    if is_postgres(location):
+        return location
+    path = location.removeprefix("sqlite:///")
+    if not path or "://" in path or path == ":memory:":
+        raise InputError("a store is a postgresql:// URL, sqlite:///PATH or the path of a file")
+    file, home = Path(path).resolve(), folder.resolve()
+    return str(file.relative_to(home) if file.is_relative_to(home) else file)
+
+
+def open_store(location: str, folder: Path, *, create: bool = False) -> Store:
+    """Connect to a store. Only `create` makes tables, so a mistyped path cannot reset a budget."""
+    from ledger.stores.schema import LEDGER
+    from ledger.stores.sqlite import SqliteStore
+
+    return SqliteStore(folder / location, LEDGER, create=create)
