@@ -3,11 +3,14 @@
 import codecs
 import hashlib
 import json
+import re
+import unicodedata
 from collections.abc import Sequence
 from dataclasses import dataclass
 from decimal import Decimal
 from typing import Any, Self
 
+from bitmeter.tables.spelling import fold_name, trim
 from ledger.errors import InputError
 from ledger.formats.policy import Metric
 
@@ -89,7 +92,7 @@ class Table:
 
     ids: list[str] | None
     columns: list[list[Any]]
-    names: tuple[str, ...]  # Every column's normalised name, asked for or not.
+    names: tuple[str, ...]  # Of every column, asked for or not.
     row_count: int
 
     def __len__(self) -> int:
@@ -100,5 +103,12 @@ class Table:
 
     def fingerprint(self) -> bytes:
         """Hash the column names and the row count: the same however the table was saved."""
-        shape = json.dumps([sorted(self.names), self.row_count])
+        names = sorted(filter(None, map(_portable_name, self.names)))
+        shape = json.dumps([names, self.row_count])
         return hashlib.sha256(b"bitmeter table v1\n" + shape.encode()).digest()
+
+
+def _portable_name(name: str) -> str:
+    # Only ASCII is sure to read the same from a file whose code page nobody named.
+    composed = unicodedata.normalize("NFC", " ".join(trim(name).split()))
+    return fold_name(re.sub(r"[^\x00-\x7f]+", "?", composed))
