@@ -1,0 +1,101 @@
+"""The numbered checks, and what a failed one records. Numbers are never changed or reused."""
+
+from enum import IntEnum
+
+import msgspec
+
+MAX_FINDINGS_A_CHECK = 20
+
+
+class Check(IntEnum):
+    """One thing that an audit establishes. `docs/audit.md` and the report use these numbers."""
+
+    CHECKPOINT = 1
+    TILES = 2
+    ENTRY_HASH = 3
+    HISTORY = 4
+    WITNESSES = 5
+    FORMAT = 6
+    GENESIS = 7
+    TIME = 8
+    KEYS = 9
+    POLICY = 10
+    CLIENT = 11
+    ROUND = 12
+    COST = 13
+    PERMISSION = 14
+    BUDGET = 15
+    REFUSAL = 16
+    RECEIPT = 17
+    DEVICE_SIGNATURE = 18
+    MINIMUM = 19
+    SHARDS = 20
+    AGAINST = 21
+    METER_TABLES = 22
+
+    @property
+    def label(self) -> str:
+        """The check's name in reports, such as `entry_hash`."""
+        return self.name.lower()
+
+    @property
+    def promise(self) -> str:
+        """What holds when the check passes."""
+        return _PROMISES[self]
+
+
+_PROMISES = {
+    Check.CHECKPOINT: "The checkpoint is signed by the log key in force, which the auditor trusts",
+    Check.TILES: "Every tile is there, and the hash tiles lead to the signed root",
+    Check.ENTRY_HASH: "Every entry is the one that was signed",
+    Check.HISTORY: "The log extends every checkpoint that the auditor kept",
+    Check.WITNESSES: "Enough of the auditor's witnesses cosigned the checkpoint",
+    Check.FORMAT: "Every entry is canonical and of a known kind and version, with no other field",
+    Check.GENESIS: "The log opens with one sound genesis and a policy",
+    Check.TIME: "Time never falls, and is not ahead of the auditor or a witness",
+    Check.KEYS: "Each change of keys is signed by their last holders",
+    Check.POLICY: "Each policy has the signatures it needs, in sequence",
+    Check.CLIENT: "Only enrolled, unrevoked clients take part",
+    Check.ROUND: "Rounds are well formed, and a client has one decision, while the round is open",
+    Check.COST: "The epsilon charged covers the noise used",
+    Check.PERMISSION: "Each grant is for a metric, purpose and noise that the policy allows",
+    Check.BUDGET: "No grant exceeds a budget",
+    Check.REFUSAL: "Each refusal was due, and names the right rule and time",
+    Check.RECEIPT: "Each receipt answers one live grant, once",
+    Check.DEVICE_SIGNATURE: "Each receipt is signed by the client's device",
+    Check.MINIMUM: "Each round used had enough reports, and no more than were received",
+    Check.SHARDS: "No shard is missing, and the shards agree",
+    Check.AGAINST: "The history also keeps the auditor's own policy",
+    Check.METER_TABLES: "A ledger folder's meter tables are what its log makes them",
+}
+
+
+class Finding(msgspec.Struct, frozen=True):
+    """A failed check. `index` is the entry at fault, or None if no single entry is."""
+
+    check: Check
+    name: str
+    index: int | None
+    message: str
+    shard: int = 0
+
+
+class Findings(msgspec.Struct):
+    """One shard's findings: all are counted, and the first few of each check are kept."""
+
+    shard: int
+    kept: list[Finding] = []
+    counts: dict[Check, int] = {}
+
+    def add(self, check: Check, index: int | None, message: str) -> None:
+        """Record one finding."""
+        self.counts[check] = self.counts.get(check, 0) + 1
+        if self.counts[check] <= MAX_FINDINGS_A_CHECK:
+            self.kept.append(Finding(check, check.label, index, message, self.shard))
+
+    def absorb(self, other: "Findings") -> None:
+        """Take over another collection's findings."""
+        for finding in other.kept:
+            self.add(finding.check, finding.index, finding.message)
+        for check, count in other.counts.items():
+            self.counts[check] += max(0, count - MAX_FINDINGS_A_CHECK)

@@ -1,0 +1,185 @@
+"""Audits one shard. What goes in and comes out can be pickled, so it can run on any worker."""
+
+from collections.abc import Callable
+from concurrent.futures import Executor
+from dataclasses import dataclass, field
+
+from auditor import trust as outside
+from auditor.budgets import longest_window
+from auditor.checks import Check, Findings
+from auditor.replay import CannotReplay, MustReadBack, Replay, read_loosely
+from auditor.signatures import Signatures
+from auditor.state import State, format_state, parse_state
+from auditor.tree import Tree
+from auditor.usage import Period, Spread, Usage, measure_spread
+from ledger.errors import InputError, VerificationError
+from ledger.formats.checkpoint import Checkpoint
+from ledger.formats.entries import PolicyEntry
+from ledger.formats.note import Note, VerifierKey
+from ledger.formats.policy import Policy
+from ledger.formats.tiles import TileSource
+
+
+@dataclass(frozen=True)
+class Brief:
+    """What is asked of every shard's audit."""
+
+    trust: outside.Trust
+    against: Policy | None
+    period: Period
+    now: int
+    save: bool
+
+
+@dataclass
+class Outcome:
+    """One shard's audit. `state` has lost its clients, which `spread` sums up."""
+
+    findings: Findings
+    note: bytes = b""
+    checkpoint: Checkpoint | None = None
+    key: VerifierKey | None = None
+    cosigned: dict[str, int] = field(default_factory=dict)
+    extends: list[int] = field(default_factory=list)
+    state: State | None = None
+    spread: Spread | None = None
+    resumed_at: int = 0
+    saved: bytes | None = None
+
+    @property
+    def whole(self) -> bool:
+        """Whether every entry was replayed."""
+        return bool(self.state and self.checkpoint and self.state.size == self.checkpoint.size > 1)
+
+
+def audit_shard(
+    source: TileSource,
+    shard: int,
+    signed: bytes,
+    brief: Brief,
+    saved: bytes | None,
+    executor: Executor | None = None,
+    progress: Callable[[int], None] | None = None,
+) -> Outcome:
+    """Audit the log that the checkpoint `signed` commits to, from `saved` on if that holds."""
+    findings = Findings(shard)
+    try:
+        note = Note.parse(signed)
+        checkpoint = Checkpoint.parse(note.text)
+    except VerificationError as error:
+        findings.add(Check.CHECKPOINT, None, f"the checkpoint is damaged: {error}")
+        return Outcome(findings)
+    outcome = Outcome(findings, signed, checkpoint)
+    try:
+        tree = Tree(source, checkpoint, findings)
+    except VerificationError as error:
+        findings.add(Check.TILES, None, f"no entry can be verified: {error}")
+        tree = None
+
+    state, signatures = None, Signatures(Findings(shard), 0, executor)
+    if saved and (resumed := _resume(saved, checkpoint, tree, findings)):
+        state, signatures = resumed[0], Signatures(resumed[1], resumed[0].size, executor)
+        outcome.extends.append(state.size)
+        del resumed
+    if tree:
+        if not (state and _can_go_on(state, brief)):
+            state = _blank(shard, brief, 0)
+        outcome.resumed_at = state.size
+        while window := _replay(tree, Replay(state, signatures, brief.against), progress):
+            window = max(window, _longest_window_after(tree, state.size))
+            state, outcome.resumed_at = _blank(shard, brief, window), 0
+        signatures.finish()
+        _conclude(outcome, state, signatures.findings, brief)
+        if checkpoint.size < 2:
+            findings.add(Check.GENESIS, checkpoint.size, "the log ends before its first policy")
+
+    trust = brief.trust
+    outcome.key = outside.check_checkpoint(note, trust, outcome.state, outcome.whole, findings)
+    outcome.extends += outside.check_kept(checkpoint, tree, trust, outcome.state, findings)
+    outcome.cosigned = outside.check_witnesses(note, trust, brief.now, findings)
+    if tree and state and state.size:
+        for who, time in [("the auditor", brief.now), *outcome.cosigned.items()]:
+            if state.clock > time:
+                outside.check_not_ahead(tree, state.clock_index, time, who, findings)
+    return outcome
+
+
+def _resume(
+    saved: bytes, checkpoint: Checkpoint, tree: Tree | None, findings: Findings
+) -> tuple[State, Findings] | None:
+    state, signatures = parse_state(saved)
+    origin = state.authority.origin if state.authority else ""
+    if origin != checkpoint.origin:
+        raise InputError(
+            f"the saved audit state is of the log {origin!r}, not {checkpoint.origin!r}; "
+            "keep one state file for each ledger"
+        )
+    last = Checkpoint(origin, state.size, state.root)
+    if outside.check_extends(checkpoint, tree, last, "the last audit", findings):
+        return state, signatures
+    return None
+
+
+def _blank(shard: int, brief: Brief, horizon: int) -> State:
+    against = brief.against.digest() if brief.against else None
+    horizon = max(horizon, longest_window(brief.against))
+    return State(Findings(shard), Usage(brief.period), against, horizon)
+
+
+def _can_go_on(state: State, brief: Brief) -> bool:
+    """Fit a saved state to today's question, if that needs no entry that it has already read."""
+    if state.against != (brief.against.digest() if brief.against else None):
+        return False
+    old, new = state.usage.period, brief.period
+    if old == new:
+        return True
+    if new.start is not None and new.start > state.clock:
+        state.usage = Usage(new)
+        for account in state.accounts.values():
+            account.peaks, account.bits = (), 0
+        return True
+    if old.start == new.start and all(p.end is None or p.end > state.clock for p in (old, new)):
+        state.usage.period = new
+        return True
+    return False
+
+
+def _replay(tree: Tree, replay: Replay, progress: Callable[[int], None] | None) -> int:
+    """Read to the end and return 0, or stop at a window that needs reading back and return it."""
+    state, judging = replay.state, True
+    for first, entries in tree.bundles(state.size):
+        # Past a gap nothing can be judged fairly, but the rest is still checked against the root.
+        if judging and first == state.size:
+            try:
+                for entry in entries:
+                    replay.apply(entry)
+            except CannotReplay:
+                judging = False
+            except MustReadBack as need:
+                return need.window
+        if progress:
+            progress(first + len(entries))
+    return 0
+
+
+def _longest_window_after(tree: Tree, start: int) -> int:
+    """Look ahead, so that however many policies lengthen a window, the log is read back once."""
+    longest = 0
+    for _, entries in tree.bundles(start):
+        for data in entries:
+            if b'"min_cohort"' in data and isinstance(entry := read_loosely(data), PolicyEntry):
+                longest = max(longest, longest_window(entry.policy))
+    return longest
+
+
+def _conclude(outcome: Outcome, state: State, signatures: Findings, brief: Brief) -> None:
+    outcome.state = state
+    if brief.save and outcome.whole and outcome.checkpoint:
+        state.root = outcome.checkpoint.root
+        outcome.saved = format_state(state, signatures)
+    outcome.spread = state.usage.final or measure_spread(state.accounts.values(), state.rolling)
+    state.accounts = {}
+    for opened in state.open_rounds.values():
+        opened.decisions = {}
+    outcome.findings.absorb(state.findings)
+    outcome.findings.absorb(signatures)

@@ -1,0 +1,128 @@
+"""`bitmeter audit`."""
+
+import os
+from contextlib import nullcontext
+from pathlib import Path
+from typing import Annotated
+
+import typer
+from typer import Option
+
+from bitmeter.cli.output import CHECK_FAILED, JsonFlag, progress, say, say_json, warn
+from ledger.errors import InputError
+
+
+def register(app: typer.Typer) -> None:
+    """Add the command."""
+    app.command()(audit)
+
+
+def audit(
+    source: Annotated[str, typer.Argument(help="A ledger's folder, an export, or a URL.")],
+    key: Annotated[
+        list[Path] | None,
+        Option(metavar="VKEY_FILE", help="The log's public key, from a source that you trust."),
+    ] = None,
+    since: Annotated[
+        list[Path] | None,
+        Option(
+            metavar="CHECKPOINT_FILE", help="A checkpoint that the log must extend. Repeatable."
+        ),
+    ] = None,
+    state: Annotated[
+        Path | None,
+        Option(
+            metavar="FILE", help="Go on from the last audit's state in this file, and update it."
+        ),
+    ] = None,
+    against: Annotated[
+        Path | None, Option(metavar="POLICY", help="Also hold the history to your own policy.")
+    ] = None,
+    witness: Annotated[
+        list[Path] | None,
+        Option(metavar="VKEY_FILE", help="A witness's public key. Repeatable."),
+    ] = None,
+    quorum: Annotated[
+        int | None, Option(metavar="N", help="How many witnesses must cosign. [default: all]")
+    ] = None,
+    start: Annotated[
+        str | None,
+        Option("--from", metavar="TIME", help="Start of the figures, such as 2026-01-01."),
+    ] = None,
+    end: Annotated[
+        str | None, Option("--to", metavar="TIME", help="End of the figures; a date is included.")
+    ] = None,
+    html: Annotated[Path | None, Option(metavar="FILE", help="Write the report as a page.")] = None,
+    csv: Annotated[Path | None, Option(metavar="FILE", help="Write the report as a table.")] = None,
+    full: Annotated[bool, Option("--full", help="Print every check and policy change.")] = False,
+    token: Annotated[
+        str | None, Option(envvar="BITMETER_TOKEN", help="An auditor's token, for a URL.")
+    ] = None,
+    meter_tables: Annotated[
+        bool, Option(help="For a ledger's folder, also compare its meter tables with its log.")
+    ] = True,
+    workers: Annotated[
+        int | None, Option(metavar="N", help="Local processes. [default: one a core, up to 8]")
+    ] = None,
+    scheduler: Annotated[
+        str | None, Option(metavar="ADDRESS", help="Use this Dask cluster in their place.")
+    ] = None,
+    as_json: JsonFlag = False,
+) -> None:
+    """Verify a log and replay every decision in it. Exits with 1 if there is any finding.
+
+    \b
+    Example:
+      bitmeter audit export/ --key log.vkey --state audit.state --html report.html
+    """
+    from auditor.report import format_csv, format_html, format_text
+    from bitmeter import auditing
+    from ledger.files import write_durably
+
+    if scheduler and workers is not None:
+        raise InputError("--scheduler uses a cluster in place of local --workers; give only one")
+    _require_writable([html, csv, state], [*(key or ()), *(since or ()), *(witness or ()), against])
+    with (
+        auditing.dask_executor(scheduler) if scheduler else nullcontext() as pool,
+        progress() as bar,
+    ):
+        result = auditing.audit(
+            source,
+            key or None,
+            since=since or (),
+            witnesses=witness or (),
+            quorum=quorum,
+            against=against,
+            state=state,
+            start=start,
+            end=end,
+            token=token,
+            meter_tables=meter_tables,
+            workers=min(os.cpu_count() or 1, 8) if workers is None else workers,
+            executor=pool,
+            progress=bar,
+        )
+    # The mark lets spreadsheets see that the table is UTF-8.
+    for path, render, encoding in ((html, format_html, "utf-8"), (csv, format_csv, "utf-8-sig")):
+        if path:
+            write_durably(path, render(result).encode(encoding))
+            warn(f"Wrote {path}")
+    if as_json:
+        say_json(result)
+    else:
+        say(format_text(result, full=full))
+    if not result.ok:
+        raise typer.Exit(CHECK_FAILED)
+
+
+def _require_writable(outputs: list[Path | None], inputs: list[Path | None]) -> None:
+    """Fail before a long audit rather than after it, and never write over the auditor's files."""
+    taken = {path.resolve() for path in inputs if path}
+    for path in filter(None, outputs):
+        if path.resolve() in taken:
+            raise InputError(f"{path} is named twice, and would be overwritten; name another file")
+        taken.add(path.resolve())
+        if (path.exists() and not path.is_file()) or not os.access(path.parent, os.W_OK):
+            raise InputError(
+                f"cannot write {path}; name a plain file in a folder that you can write"
+            )
