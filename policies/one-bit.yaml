@@ -1,8 +1,8 @@
-# One bit of each value, ever. This is the setting of Graham Cormode and Igor L. Markov,
-# "Bit-efficient Numerical Aggregation and Stronger Privacy for Trust in Federated Analytics".
+# One bit of each value, ever.
 #
-# Noise is allowed but not required, so the one bit may be exact. Where a single true bit
-# would be sensitive, start from the health preset.
+# This is the setting of Graham Cormode and Igor L. Markov, "Bit-efficient Numerical Aggregation
+# and Stronger Privacy for Trust in Federated Analytics". Noise is allowed but not required, so the
+# one bit may be exact. Where a single true bit would be sensitive, start from the health preset.
 version: 1
 name: one-bit
 

@@ -10,11 +10,13 @@ from collections import defaultdict
 from ledger.formats.policy import CLIENT_SCOPE, Policy, Rule, metric_scope, purpose_scope
 from ledger.formats.units import MILLION
 
+# The noisiest bit, in millionths: its `keep` is 1, and its epsilon is just over twice that.
+LEAST_COST = {"private_bits": MILLION, "fractional_bits": 1, "epsilon": 3}
+
 
 def allows_nothing(rule: Rule) -> bool:
     """Say whether even the cheapest request is over this limit."""
-    # The least that a bit can cost: `keep` is a millionth, and epsilon is over twice `keep`.
-    return rule.limit < {"private_bits": MILLION, "fractional_bits": 1, "epsilon": 3}[rule.meter]
+    return rule.limit < LEAST_COST[rule.meter]
 
 
 def implies(stronger: Rule, weaker: Rule) -> bool:

@@ -28,6 +28,7 @@ from ledger.policies.fields import (
     whole_number,
     written_as,
 )
+from ledger.policies.implication import LEAST_COST
 from ledger.policies.problems import closest, quote
 from ledger.policies.validation import Section
 
@@ -35,7 +36,7 @@ MAX_GRID_STEPS = 2**53
 MAX_VECTOR_LENGTH = 1_000_000
 SKIP = "skip"
 
-_LEAST_EPSILON = 3  # Millionths. Below this, `keep` rounds down to nothing.
+_LEAST_EPSILON = LEAST_COST["epsilon"]
 _ONE_BIT = [{"window": "lifetime", "private_bits": 1}]
 
 

@@ -25,6 +25,29 @@ def preset_path(name: str) -> Path:
     return _folder() / f"{name}.yaml"
 
 
+def preset_summary(name: str) -> str:
+    """Return the line that opens a preset's file and says what it is for."""
+    return preset_path(name).read_text(encoding="utf-8").partition("\n")[0].removeprefix("# ")
+
+
+def copy_preset(name: str, destination: str | Path) -> tuple[Path, Path]:
+    """Write a preset and its scenarios as new files to edit, and return their paths."""
+    source, policy = preset_path(name), Path(destination)
+    copies = {policy: source, scenarios_beside(policy): scenarios_beside(source)}
+    if taken := next((path for path in copies if path.exists()), None):
+        raise InputError(f"{taken} already exists; choose another name, or move it away")
+    for path, original in copies.items():
+        text = original.read_text(encoding="utf-8")
+        with path.open("x", encoding="utf-8") as file:
+            file.write(text.replace(f"policy test {source.name}", f"policy test {policy.name}"))
+    return policy, scenarios_beside(policy)
+
+
+def scenarios_beside(policy: Path) -> Path:
+    """Return where a policy file's scenarios are kept: `a.yaml` has `a.test.yaml`."""
+    return policy.parent / f"{policy.stem}.test{policy.suffix}"
+
+
 def load_preset(name: str) -> Policy:
     """Return a preset's policy."""
     from ledger.policies.reading import load_policy  # Listing presets should not load pydantic.

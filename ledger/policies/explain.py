@@ -1,0 +1,176 @@
+"""A policy's promise in plain sentences, and its worst cases in figures."""
+
+import math
+from collections.abc import Iterator, Sequence
+from decimal import Decimal
+
+import msgspec
+
+from ledger.cost import Noise
+from ledger.formats.policy import Budget, Metric, Policy
+from ledger.formats.units import DAY, HOUR, MILLION, MINUTE, SECOND, format_amount, to_decimal
+from ledger.policies.ceilings import Ceiling, Ceilings, most_keep
+
+YEAR = 365 * DAY
+
+
+class Amounts(msgspec.Struct, frozen=True):
+    """The most that each meter can read. None is unbounded."""
+
+    private_bits: Decimal | None
+    fractional_bits: Decimal | None
+    epsilon: Decimal | None
+
+
+class WorstCase(msgspec.Struct, frozen=True):
+    """The most that one client can disclose in any 24 hours, in any 365 days, and ever."""
+
+    day: Amounts
+    year: Amounts
+    ever: Amounts
+
+
+class Explanation(msgspec.Struct, frozen=True):
+    """What a policy promises. `information_bound` is the most bits one answer can tell."""
+
+    name: str
+    sentences: tuple[str, ...]
+    client: WorstCase
+    metrics: dict[str, WorstCase]
+    purposes: dict[str, WorstCase]
+    information_bound: dict[str, float]
+
+
+def explain_policy(policy: Policy) -> Explanation:
+    """Return the promise in words fit for a privacy notice, and the worst case on every meter."""
+    ceilings = Ceilings(policy)
+    of_metric = {metric.name: ceilings.of_metric(metric.name) for metric in policy.metrics}
+    return Explanation(
+        name=policy.name,
+        sentences=tuple(_sentences(policy, ceilings.of_client(), of_metric)),
+        client=_worst_case(ceilings.of_client()),
+        metrics={name: _worst_case(ceiling) for name, ceiling in of_metric.items()},
+        purposes={
+            use.name: _worst_case(ceilings.of_purpose(use.name)) for use in policy.purposes or ()
+        },
+        information_bound={
+            name: 0 if top.is_closed else Noise(most_keep(top.epsilon_a_bit)).information_bound
+            for name, top in of_metric.items()
+        },
+    )
+
+
+def _worst_case(ceiling: Ceiling) -> WorstCase:
+    def within(span: int | None) -> Amounts:
+        most = ceiling.within(span)
+        return Amounts(*(None if top == math.inf else to_decimal(int(top)) for top in most))
+
+    return WorstCase(within(DAY), within(YEAR), within(None))
+
+
+def _sentences(policy: Policy, client: Ceiling, of_metric: dict[str, Ceiling]) -> Iterator[str]:
+    if client.is_closed:
+        yield "Your device answers no questions at all."
+        return
+    asked = [metric for metric in policy.metrics if not of_metric[metric.name].is_closed]
+    yield (
+        f"Your device answers questions about {_listed([metric.name for metric in asked])}, "
+        "and nothing else. Each answer is one bit: a yes or a no."
+    )
+    if policy.per_client:
+        yield f"Over all of them, it gives {_limits(policy.per_client)}."
+    for metric in policy.metrics:
+        yield " ".join(_about(metric, of_metric[metric.name]))
+    for use in policy.purposes or ():
+        share = f", and gets {_limits(use.per_client)}" if use.per_client else ""
+        yield f"The purpose {use.name} may ask only about {_listed(use.metrics)}{share}."
+    if policy.purposes:
+        yield "Every question must name one of these purposes."
+    day, year, ever = (client.within(span).private_bits for span in (DAY, YEAR, None))
+    if ever == math.inf:
+        yield (
+            f"At worst, that is {_answers(day)} in a day and {_answers(year)} in a year. "
+            "There is no lifetime limit."
+        )
+    else:
+        yield (
+            f"At worst, that is {_answers(day)} in a day, {_answers(year)} in a year "
+            f"and {_answers(ever)} ever."
+        )
+    yield (
+        f"Answers are counted only in rounds of at least {_count(policy.min_cohort, 'device')}, "
+        f"and each tally that is used has at least {_count(policy.min_reports_per_cell, 'answer')}."
+    )
+    yield (
+        "The server that adds up the answers can see each one. The public log shows that a device "
+        "took part and when, under a pseudonym, but never what it answered."
+    )
+
+
+def _about(metric: Metric, ceiling: Ceiling) -> Iterator[str]:
+    if ceiling.is_closed:
+        yield f"About {metric.name}, it answers nothing."
+        return
+    whole = f" (all {metric.length:,} numbers together)" if (metric.length or 0) > 1 else ""
+    yield f"About {metric.name}{whole}, it gives {_limits(metric.per_value)}."
+    if ceiling.epsilon_a_bit == math.inf:
+        yield "An answer may be exact."
+    else:
+        coin = MILLION - most_keep(ceiling.epsilon_a_bit)
+        percent = format_amount(100 * (coin // 1000 * 1000 or coin))
+        yield (
+            f"Each answer is replaced by a coin toss at least {percent}% of the time "
+            f"(epsilon at most {format_amount(int(ceiling.epsilon_a_bit))} an answer)."
+        )
+    if metric.skip_missing:
+        yield "A device with no such value declines (missing: skip), which makes absence public."
+    else:
+        stand_in = metric.missing or metric.min
+        if metric.categories:
+            stand_in = f'"{stand_in or metric.categories[0]}"'
+        yield (
+            f"A device with no such value answers as if it were {stand_in}, "
+            "so its absence stays private."
+        )
+
+
+def _limits(budgets: Sequence[Budget]) -> str:
+    clauses = []
+    for budget in sorted(budgets, key=lambda budget: budget.window or math.inf):
+        amounts = [_limit(meter, limit) for meter, limit in budget.limits()]
+        clauses.append(f"at most {_listed(amounts)} {_span(budget.window)}")
+    return ", and ".join(filter(None, [", ".join(clauses[:-1]), clauses[-1]]))
+
+
+def _limit(meter: str, limit: int) -> str:
+    amount = format_amount(limit)
+    if meter == "private_bits":
+        return _answers(limit)
+    if meter == "fractional_bits":
+        return (
+            f"{amount} exact answer's worth"
+            if limit == MILLION
+            else (f"{amount} exact answers' worth")
+        )
+    return f"a privacy loss (epsilon) of {amount}"
+
+
+def _span(window: int | None) -> str:
+    if window is None:
+        return "ever"
+    for unit, word in ((DAY, "day"), (HOUR, "hour"), (MINUTE, "minute"), (SECOND, "second")):
+        if window % unit == 0 and (window, unit) != (DAY, DAY):
+            return f"in any {_count(window // unit, word).removeprefix('1 ')}"
+    return f"in any {_count(window, 'millisecond')}"
+
+
+def _answers(private_bits: float) -> str:
+    return _count(int(private_bits) // MILLION, "answer")
+
+
+def _count(number: int, noun: str) -> str:
+    return f"{number:,} {noun}{'s' * (number != 1)}"
+
+
+def _listed(items: Sequence[str]) -> str:
+    return " and ".join(filter(None, [", ".join(items[:-1]), *items[-1:]]))
