@@ -90,8 +90,7 @@ class Ledger:
 
     def now(self) -> int:
         """Return ledger time, in Unix milliseconds: the clock's, unless the log is ahead of it."""
-        with self.shards[0].snapshot() as snapshot:
-            return snapshot.time
+        return self.shards[0].now()
 
     def apply_policy(
         self,

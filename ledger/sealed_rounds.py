@@ -51,6 +51,7 @@ class Receipt(StrEnum):
     NO_GRANT = "no_grant"
     LATE = "late"
     BAD_SIGNATURE = "bad_signature"
+    MALFORMED = "malformed"
 
 
 class Granted(msgspec.Struct, frozen=True, gc=False):

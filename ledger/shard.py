@@ -84,6 +84,11 @@ class Shard:
             time = max(self._clock(), head.time)
             yield Snapshot(transaction, head, time, rulebook, Accounts(transaction, self._costs))
 
+    def now(self) -> int:
+        """Return ledger time: the clock's, unless the log is ahead of it."""
+        with self.snapshot() as snapshot:
+            return snapshot.time
+
     def view(self) -> LogView:
         """Return the log as of its latest checkpoint, even if the cache is damaged."""
         with self.store.snapshot() as transaction:

@@ -16,6 +16,7 @@ _COMMAND_MODULES = (
     "demo",
     "ledgers",
     "run",
+    "budget",
     "status",
     "policy",
     "audit",

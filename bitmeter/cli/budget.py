@@ -1,0 +1,121 @@
+"""`budget`: one client's meters, and why it would be refused."""
+
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from bitmeter.cli.arguments import ClientId, LedgerDir, Purpose
+from bitmeter.cli.output import REFUSED, JsonFlag, say, say_json, say_table
+from ledger.errors import InputError
+
+if TYPE_CHECKING:
+    from collections.abc import Sequence
+
+    from ledger.cost import Spent
+    from ledger.decisions import ClientBudget, Refusal
+    from ledger.meter import Reading, Spend
+
+_SPENDS_LISTED = 10
+
+
+def budget(
+    folder: LedgerDir,
+    id: ClientId,
+    metric: Annotated[
+        list[str] | None,
+        typer.Option(metavar="M", help="Say whether a request for this metric would be refused."),
+    ] = None,
+    bits: Annotated[int, typer.Option(metavar="K", help="That request's bits.")] = 1,
+    epsilon: Annotated[str | None, typer.Option(metavar="E", help="Its epsilon a bit.")] = None,
+    keep: Annotated[str | None, typer.Option(metavar="Q", help="Its keep a bit.")] = None,
+    purpose: Purpose = None,
+    as_json: JsonFlag = False,
+) -> None:
+    """Show one client's meters, what filled them and when they free.
+
+    Example: bitmeter budget ledger 42 --metric age
+    """
+    import msgspec
+
+    from ledger.cost import Cost
+    from ledger.ledger import Ledger
+
+    if not metric and (bits != 1 or epsilon or keep or purpose):
+        raise InputError("--bits, --epsilon, --keep and --purpose describe a request; add --metric")
+    with Ledger.open(folder) as ledger:
+        meters, refusal = ledger.budget(id), None
+        if metric:
+            cost = Cost.of(
+                ledger.policy, metric, purpose=purpose, bits=bits, epsilon=epsilon, keep=keep
+            )
+            [refusal] = ledger.preview([id], cost)
+    if as_json:
+        say_json(msgspec.structs.asdict(meters) | ({"refusal": refusal} if metric else {}))
+    else:
+        say_budget(meters)
+        if metric:
+            _say_verdict(refusal)
+    if refusal is not None:
+        raise typer.Exit(REFUSED)
+
+
+def spent_in_words(spent: "Spent") -> str:
+    """Write the four meters on one line."""
+    epsilon = "unbounded (no noise)" if spent.epsilon is None else f"{spent.epsilon:,}"
+    return (
+        f"{spent.private_bits:,} private bit{'s' * (spent.private_bits != 1)}, "
+        f"{spent.fractional_bits:,} fractional, epsilon {epsilon}, {spent.public_bits:,} public bits"
+    )
+
+
+def say_budget(meters: "ClientBudget") -> None:
+    """Print a client's meters."""
+    say(f"Client {meters.client}{' (revoked)' * meters.revoked}")
+    say(f"Spent in all: {spent_in_words(meters.spent)}\n")
+    say_readings(meters.budgets)
+
+
+def say_readings(readings: "Sequence[Reading]") -> None:
+    """Print the state of each rule, and the spends behind those that are full."""
+    from ledger.formats.units import format_time
+
+    rows = []
+    for each in readings:
+        frees = format_time(each.frees) if each.frees else "never" if each.spends else "-"
+        used = "unbounded" if each.used is None else each.used
+        rows.append((each.rule, each.limit, used, each.left, frees))
+    say_table(("rule", "limit", "used", "left", "frees"), rows)
+    for each in readings:
+        if each.spends and not each.left:
+            say(f"\n{each.rule} is full, from:")
+            _say_spends(each.spends)
+
+
+def _say_verdict(refusal: "Refusal | None") -> None:
+    if refusal is None:
+        say("\nThat request would be granted now.")
+        return
+    say(f"\nThat request would be {refusal}.")
+    _say_spends(refusal.spends)
+
+
+def _say_spends(spends: "Sequence[Spend]") -> None:
+    from ledger.formats.units import format_amount, format_time
+
+    for spend in spends[:_SPENDS_LISTED]:
+        cost = spend.cost
+        noise = (
+            "no noise" if cost.noise.epsilon is None else f"keep {format_amount(cost.noise.keep)}"
+        )
+        purpose = f", for {cost.purpose}" if cost.purpose else ""
+        say(
+            f"  {format_time(spend.time)}  {cost.bits} bit{'s' * (cost.bits > 1)} of "
+            f"{' and '.join(cost.metrics)}, {noise}{purpose} (entry {spend.index})"
+        )
+    if len(spends) > _SPENDS_LISTED:
+        say("  and earlier spends, which --json lists")
+
+
+def register(app: typer.Typer) -> None:
+    """Add the command."""
+    app.command()(budget)

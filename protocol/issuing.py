@@ -1,0 +1,52 @@
+"""Turning grants into tickets: each with its proofs under one checkpoint."""
+
+from collections.abc import Mapping
+
+from ledger.formats.entries import KeyEntry, format_entry
+from ledger.sealed_rounds import Granted
+from ledger.shard import Shard
+from protocol.ticket import Included, LogNews, Opening, Ticket
+
+
+class Issuer:
+    """Speaks for one shard as of its latest checkpoint."""
+
+    def __init__(self, shard: Shard) -> None:
+        self._view = shard.view()
+        self._key_entries = tuple(
+            format_entry(entry)
+            for index, entry in shard.governance()
+            if isinstance(entry, KeyEntry) and entry.role == "log" and index < self._view.size
+        )
+        self._news: dict[int, LogNews] = {}
+
+    def news(self, known_size: int) -> LogNews:
+        """Return the checkpoint, for a device that last saw the log at `known_size`."""
+        if known_size not in self._news:
+            proof = tuple(self._view.prove_consistency(known_size))
+            self._news[known_size] = LogNews(self._view.note, proof, self._key_entries)
+        return self._news[known_size]
+
+    def tickets(
+        self,
+        grants: Mapping[str, Granted],
+        openings: Mapping[str, Opening],
+        known_sizes: Mapping[str, int],
+    ) -> dict[str, Ticket]:
+        """Return a ticket for each grant, all of one round."""
+        if not grants:
+            return {}
+        index = next(iter(grants.values())).entry.round
+        round_ = self._included(index, self._view.raw_entries(index, index + 1)[0])
+        return {
+            client: Ticket(
+                self.news(known_sizes[client]),
+                round_,
+                self._included(grant.index, format_entry(grant.entry)),
+                openings[client],
+            )
+            for client, grant in grants.items()
+        }
+
+    def _included(self, index: int, entry: bytes) -> Included:
+        return Included(index, entry, tuple(self._view.prove_inclusion(index)))
