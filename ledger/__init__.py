@@ -1,1 +1,40 @@
 """Policies, costs, the meter and the signed log. Knows no private type."""
+
+from typing import TYPE_CHECKING
+
+from ledger.lazy import lazy_exports
+
+if TYPE_CHECKING:
+    from ledger.cost import Cost
+    from ledger.decisions import Grant, Refusal, Request
+    from ledger.errors import BitmeterError, InputError, StoreError, VerificationError
+    from ledger.formats.policy import Policy
+    from ledger.ledger import Ledger
+    from ledger.policies.reading import load_policy
+
+__all__ = [
+    "BitmeterError",
+    "Cost",
+    "Grant",
+    "InputError",
+    "Ledger",
+    "Policy",
+    "Refusal",
+    "Request",
+    "StoreError",
+    "VerificationError",
+    "load_policy",
+]
+
+if not TYPE_CHECKING:
+    __getattr__ = lazy_exports(
+        __name__,
+        {
+            "ledger.ledger": ["Ledger"],
+            "ledger.cost": ["Cost"],
+            "ledger.decisions": ["Grant", "Refusal", "Request"],
+            "ledger.errors": ["BitmeterError", "InputError", "StoreError", "VerificationError"],
+            "ledger.formats.policy": ["Policy"],
+            "ledger.policies.reading": ["load_policy"],
+        },
+    )
