@@ -8,7 +8,7 @@ from itertools import chain, islice
 from typing import Any, NamedTuple
 
 from bitmeter.tables.grid import Row, filled_rows, named_row, read_grid, usual
-from bitmeter.tables.limits import HEAD_ROWS, MAX_LINE
+from bitmeter.tables.limits import HEAD_ROWS, MAX_COLUMNS, MAX_LINE
 from bitmeter.tables.numerals import looks_numeric
 from bitmeter.tables.request import Cells, Request
 from bitmeter.tables.spelling import is_blank
@@ -52,20 +52,21 @@ def read_delimited(lines: Iterator[str], skipped: int, request: Request) -> Cell
 
 
 def _choose_dialect(head: list[str], separator: str | None, request: Request) -> _Dialect:
-    text = "".join(head)
+    filled = [line for line in head if line != "\n"]
+    text = "".join(filled)
     separators = [mark for mark in _SEPARATORS if mark in text or mark == _ONE_COLUMN]
     dialects = []
     for mark in [separator] if separator else separators:
         gap = re.escape(mark)
-        single_quoted = re.search(rf"(?m)(?:^|{gap}) *'[^'\n]*' *(?:{gap}|$)", text)
-        if single_quoted and '"' not in text and mark != "'":
+        single_quoted = re.compile(rf"(?:^|{gap}) ?'[^']*'(?:{gap}|$)")
+        quoting = [bool(single_quoted.search(line)) for line in filled] if "'" in text else [False]
+        if (quoting[0] or sum(quoting) > len(quoting) / 2) and '"' not in text and mark != "'":
             dialects.append(_Dialect(mark, quote="'"))
         dialects.append(_Dialect(mark))
         if '\\"' in text and mark != "\\":
             dialects.append(_Dialect(mark, escape="\\"))
     best = max(dialects, key=lambda dialect: _fit(head, dialect, request))
     only_first = all(name.strip() == "1" for name in request.asked)
-    filled = [line for line in head if line != "\n"]
     if not separator and only_first and filled and all(map(_COMMA_NUMBER.fullmatch, filled)):
         if request.reading.decimal is None:
             raise request.error(
@@ -83,8 +84,7 @@ def _fit(head: list[str], dialect: _Dialect, request: Request) -> tuple[int, flo
     with suppress(csv.Error):
         for cells in islice(dialect.split(head), HEAD_ROWS):
             if not all(map(is_blank, cells)):
-                request.check_size(0, len(cells) if dialect.separator != " " else 0)
-                rows.append((0, cells))
+                rows.append((0, cells[: MAX_COLUMNS + 1]))
     header, names = (None, 0) if request.reading.header is False else named_row(rows, request)
     widths = [len(cells) for _, cells in rows[header or 0 :]]
     width = usual(widths) if header is None else widths[0]
@@ -117,8 +117,9 @@ def _rows(lines: Iterable[str], skipped: int, dialect: _Dialect, request: Reques
             problem = "a quote is never closed"
         else:
             problem = "a quote is not closed, or text follows it"
+        other = "pass over a title with --skip-rows" if start == 1 else "check --separator"
         raise request.error(
-            f'{problem}; close it and write a quote inside a cell as "", or check --separator',
+            f'{problem}; close it and write a quote inside a cell as "", or {other}',
             f"line {start}",
         ) from None
 

@@ -61,7 +61,8 @@ def read_parquet(file: IO[bytes], request: Request) -> Cells:
         if sum(chunk.total_uncompressed_size for chunk in chunks) > MAX_UNPACKED_BYTES:
             raise request.error(TOO_EXPANSIVE)
         # As dictionaries, so that one long text repeated in every row is held once.
-        source = parquet.ParquetFile(file, read_dictionary=wanted)
+        texts = {chunk.path_in_schema for chunk in chunks if chunk.physical_type == "BYTE_ARRAY"}
+        source = parquet.ParquetFile(file, read_dictionary=list(texts))
         table = source.read(wanted, use_threads=False)
         columns = {}
         for index in picks.indexes:

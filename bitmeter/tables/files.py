@@ -35,8 +35,9 @@ _OTHER_FORMATS = {
     rb"(?i:\s*<(?:!doctype|html|\?xml|table))": "HTML or XML; save the table as CSV or xlsx",
     rb"version https://git-lfs": "a Git LFS pointer; fetch the file with git lfs pull",
 }
-_JSON_LINES = re.compile(r'\s*(?:```\w*\s*)?\x1e?\{[ \t]*["}]')
-_JSON_DOCUMENT = re.compile(r'\s*(?:\[\s*\{\s*["}]|\{[ \t]*[\r\n]|\[\s*\]\s*\Z)')
+_JSON_LINES = re.compile(r'\x1e?\{[ \t]*["}]')
+_JSON_DOCUMENT = re.compile(r'\[\s*\{\s*["}]|\{[ \t]*[\r\n]|\[\s*\]\s*\Z')
+_PREAMBLE = re.compile(r"(?:\s+|(?:```|//|#)[^\r\n]*)*+")
 _FILLER = re.compile(r"```\w*\s*|\x1a\s*|\s+")
 
 
@@ -88,6 +89,8 @@ def _read(file: IO[bytes], request: Request) -> Cells:
     if request.reading.sheet is not None and not is_workbook:
         raise request.error("this is not an xlsx workbook; leave out --sheet")
     if is_workbook or re.match(rb"PAR1[\x00-\x08\x15]", stream.start):
+        if not is_workbook:
+            _refuse_skipping(request.reading.skip_rows or request.reading.skip_footer, request)
         if stream is not packed or not file.seekable():
             file = io.BytesIO(_whole(io.BufferedReader(stream), request))
         return read_workbook(file, request) if is_workbook else read_parquet(file, request)
@@ -95,6 +98,11 @@ def _read(file: IO[bytes], request: Request) -> Cells:
         if re.match(magic, stream.start):
             raise request.error(f"this is {what}")
     return _read_text(stream, request)
+
+
+def _refuse_skipping(rows: int | None, request: Request) -> None:
+    if rows:
+        raise request.error("this format has no title or footer; leave out the --skip options")
 
 
 def _whole(stream: IO[Any], request: Request) -> Any:
@@ -136,10 +144,16 @@ def _read_text(stream: _Stream, request: Request) -> Cells:
     # Bytes that do not decode are kept, and matter only if they are in an asked cell.
     text = io.TextIOWrapper(io.BufferedReader(stream, 1 << 16), encoding, "surrogateescape")
     skipped = request.reading.skip_rows
-    if not skipped and _JSON_DOCUMENT.match(start):
-        return read_records(json_document(_whole(text, request), request), request, "line")
+    start = io.StringIO(start, newline=None).read().split("\n", skipped)[-1]
+    body = _PREAMBLE.sub("", start, count=1)
+    if _JSON_DOCUMENT.match(body) or _JSON_LINES.match(body):
+        _refuse_skipping(request.reading.skip_footer, request)
+        skipped += start.count("\n", 0, len(start) - len(body))
+    if _JSON_DOCUMENT.match(body):
+        document = _whole(text, request).split("\n", skipped)[-1].rstrip().removesuffix("```")
+        return read_records(json_document(document, skipped, request), request, "line")
     lines = islice(_lines(text, request), skipped, None)
-    if _JSON_LINES.match("".join(start.splitlines(keepends=True)[skipped:])):
+    if _JSON_LINES.match(body):
         return read_records(json_lines(lines, skipped, request), request, "line")
     return read_delimited(lines, skipped, request)
 

@@ -1,13 +1,14 @@
 """Finding the table in rows of cells, as CSV and spreadsheets hold it: header, data and footer."""
 
+import re
 from array import array
 from collections import Counter, deque
 from collections.abc import Iterable, Iterator, Sequence
 from itertools import chain, islice
 from typing import Any
 
-from bitmeter.tables.limits import HEAD_ROWS, MAX_CELLS, MAX_ROWS
-from bitmeter.tables.numerals import looks_numeric
+from bitmeter.tables.limits import HEAD_ROWS
+from bitmeter.tables.numerals import DeclaredMissing, looks_numeric
 from bitmeter.tables.request import Cells, Picks, Request, is_position
 from bitmeter.tables.spelling import fold, fold_name, is_blank, means_missing, means_total, quoted
 
@@ -15,6 +16,13 @@ Row = tuple[int, list[Any]]  # A line or row number, and its cells.
 
 FOOTER_ADVICE = "drop it with --skip-footer {}, or keep it with --skip-footer 0"
 _FOOTER_ROWS = 3
+_SUBTOTALS = frozenset(
+    spell(word)
+    for word in ("subtotal", "sub-total", "sub total")
+    for spell in (str.lower, str.upper, str.title, str.capitalize)
+)
+# Under a header: a ruled line, or a unit in brackets.
+_UNDERLINE = re.compile(r"[-+:=\u2013\u2014 ]*|\(.*\)|\[[^0-9].*\]")
 
 
 def filled_rows(rows: Iterable[Row], request: Request, *, quoted_blanks: bool) -> Iterator[Row]:
@@ -145,7 +153,9 @@ class _Head:
 
     def _is_header(self, index: int, *, has_asked_name: bool) -> bool:
         cells = [cell for cell in self._rows[index][1] if not is_blank(cell)]
-        if any(self._is_value(cell) or "@" in cell or cell[:1].isdigit() for cell in cells):
+        if any(map(self._is_value, cells)) or any(
+            "@" in cell or cell[:1].isdigit() or means_missing(cell) for cell in cells
+        ):
             return False
         below = (other for _, other in self._rows[index + 1 :] if other != self._rows[index][1])
         if any(
@@ -162,6 +172,27 @@ class _Head:
             map(str, range(len(cells)))
         )
         return any(map(self._is_value, cells)) and not counts_columns and not self._stands_out(0)
+
+    def data_start(self, header: int) -> int:
+        """Return the index of the first data row, passing over a ruled line or a row of units."""
+        if header + 1 == len(self._rows):
+            return header + 1
+        place, cells = self._rows[header + 1]
+        texts = [_name(cell).strip() for cell in cells if not is_blank(cell)]
+        if not texts or any(map(self._is_value, cells)) or any(map(_has_digit, texts)):
+            return header + 1
+        if all(map(_UNDERLINE.fullmatch, texts)) and not any(map(means_missing, texts)):
+            return header + 2
+        declared = DeclaredMissing(self._request.reading)
+        if all(map(_UNDERLINE.fullmatch, texts)) and not all(map(declared.covers, texts)):
+            if len(texts) > 1:
+                return header + 2
+            raise self._request.error(
+                "this could be a row of units or a missing value; delete it, "
+                "or keep it by naming its spelling with --missing-as",
+                f"{self._word} {place}",
+            )
+        return header + 1
 
     def check_titles(self, header: int, picks: Picks) -> None:
         """Refuse to drop, as a title, a row that touches the header and reads as data."""
@@ -200,7 +231,7 @@ def read_grid(rows: Iterator[Row], request: Request, *, delimited: bool) -> Cell
     request.check_size(0, max(len(cells) for _, cells in head))
     layout = _Head(head, request, word)
     header = layout.header()
-    body = head if header is None else head[header + 1 :]
+    body = head if header is None else head[layout.data_start(header) :]
     width = usual(len(cells) for _, cells in body)
     if header is None:
         extent = max(_extent(cells) for _, cells in head)
@@ -211,8 +242,7 @@ def read_grid(rows: Iterator[Row], request: Request, *, delimited: bool) -> Cell
     if header is not None:
         layout.check_titles(header, picks)
         # Rows may all end in a separator that the header lacks, or the other way round.
-        surplus = any(_extent(cells) > len(names) for _, cells in body)
-        if not delimited or surplus or width < max(_extent(names), picks.indexes[-1] + 1):
+        if not delimited or width < max(_extent(names), picks.indexes[-1] + 1):
             width = len(names)
     else:
         width = width if delimited else len(names)
@@ -239,10 +269,11 @@ def _collect(
     found.columns = {index: [] for index in found.picks.indexes}
     found.places = places = array("q")
     keepers = [(index, column.append) for index, column in found.columns.items()]
-    most_rows = min(MAX_ROWS, MAX_CELLS // len(keepers))
+    most_rows = request.most_rows(len(keepers))
     # Files that were joined end to end repeat their header, perhaps after a byte-order mark.
     folded = [fold_name(name) for name in names]
     header_starts = {names[0], f"\ufeff{names[0]}", f'\ufeff"{names[0]}"'} if has_header else set()
+    subtotals = frozenset() if request.reading.skip_footer == 0 else _SUBTOTALS
     unnamed_end = has_header and strict and width > len(names)
     tail: deque[Row] = deque(maxlen=_FOOTER_ROWS)
     for row in rows:
@@ -252,6 +283,11 @@ def _collect(
             and (len(names) > 1 or names[0])
         ):
             continue
+        if cells[0] in subtotals:
+            raise request.error(
+                "this looks like a row of totals; delete it, or keep it with --skip-footer 0",
+                f"{found.place_word} {place}",
+            )
         if len(cells) != width or (unnamed_end and _extent(cells) > len(names)):
             if cells == [""]:
                 continue
@@ -280,12 +316,13 @@ def _check_footer(tail: list[Row], head: list[Row], request: Request, word: str)
     labels = {fold(label) for field in request.fields for label in field.categories or ()}
     above = [cells for place, cells in head if place < tail[0][0]] if tail else []
     for offset, (place, cells) in enumerate(tail):
-        for column, cell in enumerate(cells):
-            if not means_total(cell) or fold(cell) in labels:
-                continue
-            if not any(other[column : column + 1] == [cell] for other in above):
-                count = len(tail) - offset + (request.reading.skip_footer or 0)
-                raise request.error(
-                    f"this looks like a row of totals; {FOOTER_ADVICE.format(count)}",
-                    f"{word} {place}",
-                )
+        column = next((index for index, cell in enumerate(cells) if not is_blank(cell)), 0)
+        if (
+            means_total(cell := cells[column])
+            and fold(cell) not in labels
+            and not any(other[column : column + 1] == [cell] for other in above)
+        ):
+            count = len(tail) - offset + (request.reading.skip_footer or 0)
+            raise request.error(
+                f"this looks like a row of totals; {FOOTER_ADVICE.format(count)}", f"{word} {place}"
+            )

@@ -1,5 +1,6 @@
 """Exact numbers from cells. A column keeps to one decimal mark and one currency."""
 
+import math
 import re
 import unicodedata
 from collections.abc import Callable, Sequence
@@ -21,6 +22,7 @@ from bitmeter.tables.spelling import (
 )
 
 _PLAIN_INTEGER = re.compile(r"-?[0-9]{1,18}")
+_PLAIN_FRACTION = re.compile(r"-?(?![1-9][0-9]{0,2}\.[0-9]{3}\Z)[0-9]{0,18}\.[0-9]{1,30}")
 _SYMBOLS = str.maketrans(
     dict.fromkeys("\u2212\u2010\u2011\u2012\u2013\ufe63\uff0d", "-")
     | dict.fromkeys("\xa0\u2007\u2008\u2009\u200a\u202f\u3000", " ")
@@ -96,6 +98,10 @@ def _checked(number: Decimal, *, limited: bool = True) -> Number:
 
 def native_number(cell: Any) -> Number | None:
     """Read a cell that is not text. A float counts as its shortest decimal spelling."""
+    if type(cell) is int and -(1 << 64) < cell < 1 << 64:
+        return cell
+    if type(cell) is float and not math.isnan(cell):
+        return _checked(Decimal(repr(cell)), limited=False)
     kind = type(cell).__name__
     if cell is None or kind in ("NAType", "NaTType", "MaskedConstant"):
         return None
@@ -194,8 +200,8 @@ def _not_a_number(text: str) -> CellError:
     if re.fullmatch(r"[-+0-9., ']+", folded):
         return CellError("not a number: a sign, decimal mark or thousands separator is misplaced")
     return CellError(
-        "not a number; correct it, name a unit to drop with --unit, "
-        "or name a spelling of no value with --missing-as"
+        "not a number; correct it, delete the row if it holds units or notes, name a unit to "
+        "drop with --unit, or name a spelling of no value with --missing-as"
     )
 
 
@@ -230,6 +236,9 @@ class _Column:
             return native_number(cell)
         if _PLAIN_INTEGER.fullmatch(cell):
             return int(cell)
+        if self._reading.decimal != "," and _PLAIN_FRACTION.fullmatch(cell):
+            self.marks.setdefault(".", index)
+            return _checked(Decimal(cell), limited=False)
         # Windows' code pages agree on the no-break space, which is all that changes a number.
         text = trim(next(decodings(cell), cell))
         if unit := self._reading.unit:

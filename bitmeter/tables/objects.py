@@ -52,7 +52,7 @@ def _cells(column: Any) -> list[Any]:
     if hasattr(column, "to_pylist"):
         return arrow_cells(column)
     kind = str(getattr(column, "dtype", "")).lower()
-    if kind.startswith(("float16", "float32", "datetime", "timedelta")):
+    if kind.startswith(("float16", "float32", "float[", "datetime", "timedelta")):
         # As Python objects these would turn into long fractions and counts of nanoseconds.
         return list(column.to_numpy() if hasattr(column, "to_numpy") else column)
     if hasattr(column, "tolist"):

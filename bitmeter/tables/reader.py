@@ -12,7 +12,7 @@ from bitmeter.tables.model import Field, Reading, Table
 from bitmeter.tables.numerals import EXACT, CellError, divide, read_numbers
 from bitmeter.tables.objects import read_object
 from bitmeter.tables.request import Cells, Request
-from bitmeter.tables.spelling import is_blank, quoted
+from bitmeter.tables.spelling import is_blank, means_total, quoted
 from bitmeter.tables.values import read_ids, read_labels, read_vectors
 from ledger.errors import InputError
 
@@ -40,6 +40,8 @@ def read_table(
                 "use --combine last"
             )
     is_file = isinstance(source, str | os.PathLike)
+    if not is_file and (reading.skip_rows or reading.skip_footer):
+        raise InputError("skip_rows and skip_footer are for files; slice the data instead")
     request = Request(os.fspath(source) if is_file else "the data", fields, id_column, reading)
     cells = read_file(source, request) if is_file else read_object(source, request)
     if not cells.places:
@@ -49,6 +51,7 @@ def read_table(
     if cells.picks.id is not None:
         with _located(cells, [cells.picks.id]):
             ids = read_ids(cells.columns[cells.picks.id], reading)
+        _check_for_totals_among(ids, cells, request)
     elif reading.combine:
         raise request.error("--combine merges the rows of one id, so name the ids with --id")
     columns = [
@@ -77,8 +80,6 @@ def _located(cells: Cells, indexes: list[int]) -> Iterator[None]:
         problem = error.problem
         if error.other is not None:
             problem = problem.format(other=cells.place(error.other // len(indexes)))
-        elif row == 0 and cells.last_row is not None and problem.startswith("not a number;"):
-            problem += ". If this row continues the header, as units do, delete it"
         raise cells.error(row, indexes[part], problem) from None
 
 
@@ -103,6 +104,16 @@ def _read_field(cells: Cells, field: Field, indexes: list[int], reading: Reading
             "private; `missing: skip` leaves the client out and makes the absence public",
         )
     return values
+
+
+def _check_for_totals_among(ids: list[str], cells: Cells, request: Request) -> None:
+    if request.reading.skip_footer != 0:
+        for row, client in enumerate(ids):
+            if "total" in client.lower() and means_total(client):
+                raise request.error(
+                    "this looks like a row of totals; delete it, or keep it with --skip-footer 0",
+                    cells.place(row),
+                )
 
 
 def _check_for_bare_totals(cells: Cells, columns: list[list[Any]], request: Request) -> None:

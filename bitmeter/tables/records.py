@@ -53,7 +53,7 @@ def json_lines(lines: Iterable[str], skipped: int, request: Request) -> Iterator
             yield number, record
 
 
-def json_document(text: str, request: Request) -> Iterator[tuple[int, Any]]:
+def json_document(text: str, skipped: int, request: Request) -> Iterator[tuple[int, Any]]:
     """Yield the objects of an array, or of a run of indented ones, with the line each starts on."""
     text = text.rstrip()
     position, stop = 0, len(text)
@@ -61,7 +61,7 @@ def json_document(text: str, request: Request) -> Iterator[tuple[int, Any]]:
         if not text.endswith("]"):
             raise request.error("the JSON array is not closed; the file may be cut off")
         position, stop = text.index("[") + 1, stop - 1
-    line, counted = 1, 0
+    line, counted = skipped + 1, 0
     while (gap := _BETWEEN_OBJECTS.match(text, position)) and gap.end() < stop:
         line += text.count("\n", counted, gap.end())
         counted = gap.end()

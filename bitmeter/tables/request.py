@@ -93,6 +93,10 @@ class Request:
             if count > limit:
                 raise self.error(f"over the limit of {limit:,} {what}; use a smaller table")
 
+    def most_rows(self, kept_columns: int) -> int:
+        """Return the row count beyond which `check_size` refuses."""
+        return min(MAX_ROWS, MAX_CELLS // kept_columns)
+
     def check_empty_rows(self, surplus: int) -> None:
         """Refuse a source whose empty rows outnumber the others by more than the limit."""
         if surplus > MAX_EMPTY_ROWS:

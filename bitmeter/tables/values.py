@@ -17,6 +17,7 @@ from bitmeter.tables.numerals import (
     written_number,
 )
 from bitmeter.tables.spelling import (
+    DASHES,
     ENCODING_ADVICE,
     decodings,
     fold,
@@ -25,10 +26,16 @@ from bitmeter.tables.spelling import (
     means_missing,
     trim,
 )
+from ledger.errors import InputError
 
 _PLAIN_ID = re.compile(r"[0-9]{1,40}|[A-Za-z][A-Za-z_-]{0,40}[0-9][A-Za-z0-9_-]{0,100}")
 _ROUNDED_ID = re.compile(r"-?[0-9](?:[.,][0-9]+)?[eE]\+[0-9]+|-?[0-9][.,][0-9]+E[0-9]+")
-_DRESSED_ID = re.compile(r"'([0-9]+)|(-?(?:0|[1-9][0-9]*))\.0+")
+# What spreadsheets and data frames do to a whole number: '007, 7.0 and 125,024.
+_DRESSED_ID = re.compile(
+    r"'([0-9]+)|(-?(?:0|[1-9][0-9]*))[.,]0+"
+    r"|([1-9][0-9]{0,2}(?:(?:[, '\u2019\xa0\u2009\u202f][0-9]{3})+|(?:\.[0-9]{3}){1,2}))"
+)
+_UNITS_OR_THOUSANDS = re.compile(r"[1-9][0-9]{0,2}[.,]000")
 _UNREADABLE = re.compile("[\x00-\x1f\x7f-\x9f\ud800-\udfff\ufffd]")
 _NO_ID = frozenset(
     {"", "NA", "N/A", "n/a", "#N/A", "<NA>", "NaN", "nan", "NULL", "null", "None", "\\N"}
@@ -65,10 +72,10 @@ def _id(cell: Any, _: int) -> str:
             raise CellError(_LOST_DIGITS)
         text = "" if number is None else _spell(number)
     text = unicodedata.normalize("NFC", trim(text))
-    if text in _NO_ID:
+    if text in _NO_ID or text in DASHES:
         raise CellError(
-            "the id is blank; give every row one, or drop a closing row of totals "
-            "with --skip-footer 1"
+            "the id is blank; give every row one, or delete the row if it is no client "
+            "(--skip-footer drops the last rows)"
         )
     if is_undecoded(text):
         raise CellError(
@@ -84,8 +91,21 @@ def _id(cell: Any, _: int) -> str:
         raise CellError(f"the id is over the limit of {MAX_ID_LENGTH} characters")
     if _ROUNDED_ID.fullmatch(text):
         raise CellError(_LOST_DIGITS)
+    if _UNITS_OR_THOUSANDS.fullmatch(text):
+        raise CellError(
+            "the id was saved as a formatted number whose zeros may be decimals or thousands; "
+            "export the table again with this column as text"
+        )
     dressed = _DRESSED_ID.fullmatch(text)
-    return (dressed[1] or dressed[2]) if dressed else text
+    return (dressed[1] or dressed[2] or re.sub("[^0-9]", "", dressed[3])) if dressed else text
+
+
+def normalise_id(client: object) -> str:
+    """Spell an id as `read_table` does, to look up a client that came from a table."""
+    try:
+        return _id(client, 0)
+    except CellError as error:
+        raise InputError(error.problem) from None
 
 
 def read_ids(cells: Sequence[Any], reading: Reading) -> list[str]:
