@@ -1,5 +1,6 @@
 """Where a shard is kept. A store gives transactions over portable SQL and knows no budgets."""
 
+import re
 from collections.abc import Iterable, Sequence
 from contextlib import AbstractContextManager
 from pathlib import Path
@@ -8,6 +9,11 @@ from typing import Any, Protocol
 from ledger.errors import InputError
 
 Row = Sequence[Any]
+
+# A mistyped URL or a libpq string, taken for a path, would put its password in a file's name.
+_NOT_A_PATH = re.compile(
+    r"://|^\s*(postgres(ql)?|sqlite):|:.*@|(password|dbname) *=|^:memory:$|\0", re.I
+)
 
 
 class Transaction(Protocol):
@@ -55,15 +61,28 @@ def normalise_location(location: str, folder: Path) -> str:
     if is_postgres(location):
         return location
     path = location.removeprefix("sqlite:///")
-    if not path or "://" in path or path == ":memory:":
+    if not path or _NOT_A_PATH.search(path):
         raise InputError("a store is a postgresql:// URL, sqlite:///PATH or the path of a file")
     file, home = Path(path).resolve(), folder.resolve()
     return str(file.relative_to(home) if file.is_relative_to(home) else file)
 
 
 def open_store(location: str, folder: Path, *, create: bool = False) -> Store:
-    """Connect to a store. Only `create` makes tables, so a mistyped path cannot reset a budget."""
-    from ledger.stores.schema import LEDGER
-    from ledger.stores.sqlite import SqliteStore
+    """Return a store, which connects when first used.
 
-    return SqliteStore(folder / location, LEDGER, create=create)
+    Only `create` makes tables, so a mistyped path cannot reset a budget.
+    """
+    from ledger.stores.schema import LEDGER
+
+    if not is_postgres(location):
+        from ledger.stores.sqlite import SqliteStore
+
+        return SqliteStore(folder / location, LEDGER, create=create)
+    try:
+        from ledger.stores.postgres import PostgresStore
+        from ledger.stores.postgres_url import PostgresUrl
+    except ImportError:
+        raise InputError(
+            "a PostgreSQL store needs the extra `postgres`: pip install 'bitmeter[postgres]'"
+        ) from None
+    return PostgresStore(PostgresUrl(location), LEDGER, create=create)

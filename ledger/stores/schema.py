@@ -1,6 +1,11 @@
 """The tables of a store, declared once for every engine."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from sqlite_utils import Database
 
 
 @dataclass(frozen=True)
@@ -15,18 +20,43 @@ class Table:
 
 @dataclass(frozen=True)
 class Schema:
-    """One kind of database. `application_id` keeps SQLite files of different kinds apart."""
+    """One kind of database. `application_id` keeps SQLite files of different kinds apart.
+
+    `sqlite_migrations[n]` turns a file of version n into one of version n + 1.
+    """
 
     name: str
     application_id: int
     version: int
     tables: dict[str, Table]
     sqlite_views: dict[str, str] = field(default_factory=dict)
+    postgres_views: dict[str, str] = field(default_factory=dict)
+    sqlite_migrations: dict[int, Callable[["Database"], object]] = field(default_factory=dict)
 
 
-def _view(kind: str, *fields: str) -> str:
-    columns = ", ".join(f"json_extract(entry, '$.{name}') AS \"{name}\"" for name in fields)
-    return f"SELECT idx, time, {columns} FROM log WHERE kind = '{kind}'"
+_VIEWS = {
+    "round": ("query", "metrics", "purpose", "bits", "keep", "epsilon"),
+    "grant": ("client", "round"),
+    "refusal": ("client", "round", "rule", "frees"),
+    "receipt": ("client", "round"),
+}
+_NUMBERS = {"time", "bits", "keep", "epsilon", "round", "frees"}
+
+
+def _views(entry: str, extract: Callable[[str, str], str]) -> dict[str, str]:
+    """Return the log as tables for people to query, given one engine's way to read JSON."""
+
+    def columns(*names: str) -> str:
+        return ", ".join(
+            f'{extract(name, "bigint" if name in _NUMBERS else "text")} AS "{name}"'
+            for name in names
+        )
+
+    parsed = f"(SELECT idx, {entry} AS entry FROM entries) AS parsed"
+    return {"log": f"SELECT idx, {columns('kind', 'time')}, entry FROM {parsed}"} | {
+        f"log_{kind}s": f"SELECT idx, time, {columns(*names)} FROM log WHERE kind = '{kind}'"
+        for kind, names in _VIEWS.items()
+    }
 
 
 # A client is known to these tables by `enrolled_at`, the index of its first enrol entry.
@@ -60,14 +90,8 @@ LEDGER = Schema(
             {"space": str, "name": str, "value": bytes}, ("space", "name"), large_rows=True
         ),
     },
-    sqlite_views={
-        "log": (
-            "SELECT idx, json_extract(entry, '$.kind') AS kind, json_extract(entry, '$.time') "
-            "AS time, entry FROM (SELECT idx, CAST(body AS TEXT) AS entry FROM entries)"
-        ),
-        "log_rounds": _view("round", "query", "metrics", "purpose", "bits", "keep", "epsilon"),
-        "log_grants": _view("grant", "client", "round"),
-        "log_refusals": _view("refusal", "client", "round", "rule", "frees"),
-        "log_receipts": _view("receipt", "client", "round"),
-    },
+    sqlite_views=_views("CAST(body AS TEXT)", lambda name, _: f"json_extract(entry, '$.{name}')"),
+    postgres_views=_views(
+        "convert_from(body, 'UTF8')::json", lambda name, kind: f"(entry ->> '{name}')::{kind}"
+    ),
 )
