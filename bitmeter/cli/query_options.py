@@ -1,12 +1,10 @@
 """The flags that describe a query, declared once for every command that takes one."""
 
-import functools
-import inspect
-from collections.abc import Callable
 from typing import Annotated, Any
 
 import typer
 
+from bitmeter.cli.option_groups import option_group
 from ledger.errors import InputError
 
 
@@ -25,7 +23,7 @@ def _declared(
         typer.Option(
             metavar="NAME",
             help="auto, threshold, adaptive, weighted, uniform, optimal, dithering, rounding; "
-            "in simulations also piecewise, laplace.",
+            "for categories direct, hadamard; in simulations also piecewise, laplace.",
         ),
     ] = "auto",
     epsilon: Annotated[
@@ -81,31 +79,9 @@ def _declared(
     find_range: Annotated[
         bool, typer.Option(help="threshold, adaptive: clip to where the values are found to lie.")
     ] = True,
-) -> None:
+) -> dict[str, Any]:
     """Each parameter is the field of `Query` with the same name."""
-
-
-def with_query_options(command: Callable[..., None]) -> Callable[..., None]:
-    """Give a command the query flags in place of its parameter `options`.
-
-    The command receives them as that dict, for `Query(metrics=..., purpose=..., **options)`.
-    """
-    flags = inspect.signature(_declared).parameters
-    parameters: list[inspect.Parameter] = []
-    for parameter in inspect.signature(command, eval_str=True).parameters.values():
-        parameters += flags.values() if parameter.name == "options" else [parameter]
-    parameters = [parameter.replace(kind=parameter.KEYWORD_ONLY) for parameter in parameters]
-
-    @functools.wraps(command)
-    def with_flags(**given: Any) -> None:
-        options = {name: given.pop(name) for name in flags}
-        if options["bit_means"] is not None:
-            options["bit_means"] = _numbers(options["bit_means"])
-        command(**given, options=options)
-
-    with_flags.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
-    with_flags.__annotations__ = {parameter.name: parameter.annotation for parameter in parameters}
-    return with_flags
+    return {**locals(), "bit_means": None if bit_means is None else _numbers(bit_means)}
 
 
 def _numbers(text: str) -> tuple[float, ...]:
@@ -113,3 +89,8 @@ def _numbers(text: str) -> tuple[float, ...]:
         return tuple(map(float, text.split(",")))
     except ValueError:
         raise InputError("--bit-means takes numbers and commas, like 0.5,0.5,0.1") from None
+
+
+# Gives a command these flags in place of its parameter `options: dict[str, Any]`, which it passes
+# on as `Query(metrics=..., purpose=..., **options)`.
+with_query_options = option_group("options", _declared)

@@ -110,16 +110,17 @@ def together(tasks: Sequence[Task[T]]) -> Task[list[T]]:
         replies = [[next(answers) for _ in blocks] for blocks in requests]
 
 
-def in_rounds(task: Task[T], bits: int) -> Generator[RoundPlan, Tally | None, T]:
-    """Turn a task into rounds."""
+def in_rounds(task: Task[T], bits: int) -> Generator[RoundPlan, Tally | None, tuple[T, int]]:
+    """Turn a task into rounds. Returns its result and the number of reports behind it."""
+    reports = 0
     try:
         blocks = next(task)
         while True:
-            tally = yield RoundPlan(tuple(blocks), bits)
-            blocks = task.send(_unpack(blocks, tally or Tally(0, ()), bits))
+            tally = (yield RoundPlan(tuple(blocks), bits)) or Tally(0, ())
+            reports += tally.reports
+            blocks = task.send(_unpack(blocks, tally, bits))
     except StopIteration as stop:
-        result: T = stop.value
-        return result
+        return stop.value, reports
 
 
 def _unpack(blocks: list[Block], tally: Tally, bits: int) -> list[Answers]:

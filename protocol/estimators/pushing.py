@@ -7,8 +7,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from protocol.estimators.answers import Answers, Floats, Task, allocate, ask
-from protocol.estimators.intervals import weighted_sum
-from protocol.estimators.setting import Setting, apportion
+from protocol.estimators.intervals import Span, weighted_sum
+from protocol.estimators.setting import Setting, apportion, bit_places
+from protocol.estimators.sketch import least_bound
 from protocol.estimators.targets import Mean, Target, Window
 from protocol.questions import Bit
 from protocol.rounds import Cell, Integers
@@ -28,13 +29,9 @@ class Digits:
     @classmethod
     def of(cls, target: Target, window: Window, signed: str | None) -> "Digits":
         """Return the bits of a target inside a window."""
-        split = signed != "shift" and window.low < target.origin < window.high
+        split = signed != "shift" and window.low <= target.origin <= window.high
         start = target.origin if split else window.low
-        places = [
-            (end, position)
-            for end in (window.high, window.low)
-            for position in range(abs(end - start).bit_length())
-        ] or [(start, 0)]
+        places = bit_places(window.low, start, window.high) or [(start, 0)]
         cells = [Cell(Bit(target.reading, start, end, position)) for end, position in places]
         weights = [math.copysign(2**position, end - start) for end, position in places]
         return cls(start, cells, np.array(weights))
@@ -45,21 +42,19 @@ def push(setting: Setting, target: Target, window: Window, sizes: Sequence[int])
     query = setting.query
     digits = Digits.of(target, window, query.signed)
     sizes_of_bits = np.abs(digits.weights)
-    alpha = 0.0 if query.method == "uniform" else 1.0 if query.alpha is None else query.alpha
+    alpha = 0.0 if setting.method == "uniform" else 1.0 if query.alpha is None else query.alpha
     if query.bit_means is not None:
         shares = _optimal(setting, digits, np.array(query.bit_means)) ** alpha
-    elif query.method == "adaptive":
+    elif setting.method == "adaptive":
         shares = sizes_of_bits ** (GAMMA if query.gamma is None else query.gamma)
     else:
         shares = sizes_of_bits**alpha
     counts = _counts(setting, sizes[0], shares)
     answers = yield from ask(sizes[0], digits.cells, counts, device_chosen=query.device_chosen)
-    asked = counts > 0
     squashed = _squashed(setting, answers)
 
     for size in sizes[1:]:
-        # Half a report each way: a bit that was always 0 may be rare rather than constant.
-        doubt = 0.5 / (answers.reports + 1)
+        doubt = _doubt(digits, answers)
         means = np.clip(answers.means(setting.signal), doubt, 1 - doubt)
         shares = np.where(squashed, 0.0, _optimal(setting, digits, means) ** alpha)
         if query.caching:
@@ -68,14 +63,46 @@ def push(setting: Setting, target: Target, window: Window, sizes: Sequence[int])
         counts = _counts(setting, size, shares)
         second = yield from ask(size, digits.cells, counts, device_chosen=query.device_chosen)
         answers = answers + second if query.caching else second
-        asked |= counts > 0
         squashed |= _squashed(setting, answers)
 
-    if squashed.any():
-        return _without(setting, digits, window, answers, squashed)
-    span = weighted_sum(answers, digits.weights, setting.signal).shifted(digits.start)
     known = answers.reports > 0
-    return Mean(span, window, bool(known.any()), bool((asked & ~known).any()))
+    if not known.any():
+        return Mean.unknown(target)
+    span = weighted_sum(answers, digits.weights, setting.signal).shifted(digits.start)
+    if squashed.any():
+        # The estimate counts squashed bits as zero. The interval keeps the doubt that they carry.
+        value = digits.start + float(~squashed * digits.weights @ answers.means(setting.signal))
+        span = Span(value, min(span.low, value), max(span.high, value))
+    below, above = (_share_at(setting, digits, answers, end) for end in (window.low, window.high))
+    window = Window(
+        window.low, window.high, min(below, window.share_below), min(above, window.share_above)
+    )
+    return Mean(span, window, gaps=not known.all())
+
+
+def _doubt(digits: Digits, answers: Answers) -> Floats:
+    """Return the least mean to plan for: a bit that was always 0 may be rare, not constant.
+
+    That is half a report, fading fast above the highest bit that was seen to vary.
+    """
+    magnitudes = np.abs(digits.weights)
+    varied = (answers.ones > 0) & (answers.ones < answers.reports)
+    highest = magnitudes[varied].max(initial=1.0)
+    fading = np.minimum(4 * highest / magnitudes, 1) ** 3
+    return np.where(answers.reports > 0, 0.5 * fading / (answers.reports + 1), 0.0)
+
+
+def _share_at(setting: Setting, digits: Digits, answers: Answers, end: int) -> float:
+    """Bound the share of clients at one end of the window: each of them has that end's digits."""
+    distance = end - digits.start
+    own = np.array(
+        [
+            weight * distance > 0 and abs(distance) & int(abs(weight)) > 0
+            for weight in digits.weights
+        ]
+    )
+    matching = np.where(own, answers.ones, answers.reports - answers.ones)
+    return least_bound(answers.reports, matching, setting.signal)
 
 
 def _optimal(setting: Setting, digits: Digits, means: Floats) -> Floats:
@@ -101,18 +128,3 @@ def _squashed(setting: Setting, answers: Answers) -> np.typing.NDArray[np.bool_]
     deviation = np.sqrt(setting.noise / np.maximum(answers.reports, 1))
     faint = answers.means(setting.signal) < setting.query.squash * deviation
     return faint & (answers.reports > 0)
-
-
-def _without(
-    setting: Setting,
-    digits: Digits,
-    window: Window,
-    answers: Answers,
-    squashed: np.typing.NDArray[np.bool_],
-) -> Mean:
-    """Count squashed bits as zero. The interval does not: it keeps the doubt that they carry."""
-    whole = weighted_sum(answers, digits.weights, setting.signal).shifted(digits.start)
-    kept = np.where(squashed, 0.0, digits.weights)
-    value = digits.start + float(kept @ answers.means(setting.signal))
-    span = whole._replace(value=value, low=min(whole.low, value), high=max(whole.high, value))
-    return Mean(span, window)

@@ -28,6 +28,27 @@ class Setting:
     min_cohort: int = 100
     min_cell: int = 10
 
+    @cached_property
+    def method(self) -> str:
+        """The method asked for or, under `auto`, the one that suits these public facts."""
+        query, domain = self.query, self.domains[0]
+        if query.method != "auto":
+            return query.method
+        if domain.categories is not None:
+            # Noise on one category's question swamps its rare ones; on a parity it is shared.
+            count = len(domain.categories)
+            fits = self.cohort * self.bits >= 2 ** count.bit_length() * self.cell_room
+            return "hadamard" if fits and self.noise * (count - 4) > 1 / count else "direct"
+        if query.bit_means is not None:
+            return "optimal"
+        tuned = query.alpha, query.gamma, query.delta, query.squash, query.signed
+        if query.device_chosen or not query.caching or any(o is not None for o in tuned):
+            return "adaptive"
+        whole_value = 1 < len(bit_places(0, domain.origin, domain.steps)) <= self.bits
+        if whole_value and query.stat in ("mean", "sum") and not self.noise:
+            return "weighted"
+        return "threshold"
+
     @property
     def bits(self) -> int:
         """How many bits each client gives."""
@@ -52,6 +73,11 @@ class Setting:
     def round_room(self) -> int:
         """How many clients a round should be dealt."""
         return max(_with_room(self.min_cohort), self.cell_room)
+
+
+def bit_places(low: int, start: int, high: int) -> list[tuple[int, int]]:
+    """List the digits of a distance from `start`, upwards and then downwards: (end, position)."""
+    return [(end, place) for end in (high, low) for place in range(abs(end - start).bit_length())]
 
 
 def _with_room(minimum: int) -> int:

@@ -1,10 +1,14 @@
 """What every method has in common: it takes a reading with a known range and finds its mean."""
 
 from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
 from protocol.domain import Domain
 from protocol.estimators.intervals import Span
 from protocol.questions import Reading, Value
+
+if TYPE_CHECKING:
+    from protocol.estimators.curve import Curve
 
 
 @dataclass(frozen=True)
@@ -30,12 +34,15 @@ class Target:
 
 @dataclass(frozen=True)
 class Window:
-    """Where a reading is clipped, with upper bounds on the shares of clients beyond each end."""
+    """Where a reading is clipped, with upper bounds on the shares of clients beyond each end.
+
+    At the end of a metric's range the bound is on those at it, since devices clip silently.
+    """
 
     low: int
     high: int
-    share_below: float = 0.0
-    share_above: float = 0.0
+    share_below: float = 1.0
+    share_above: float = 1.0
 
 
 @dataclass(frozen=True)
@@ -45,4 +52,11 @@ class Mean:
     span: Span
     window: Window
     known: bool = True  # False if no cell had enough reports.
-    gaps: bool = False  # True if some that were asked had too few.
+    gaps: bool = False  # True if some had too few.
+    curve: "Curve | None" = None
+
+    @classmethod
+    def unknown(cls, target: Target) -> "Mean":
+        """Return what can be said with no answers."""
+        span = Span((target.low + target.high) / 2, target.low, target.high)
+        return cls(span, Window(target.low, target.high), known=False)

@@ -1,0 +1,91 @@
+"""Kendall's tau-b, from joint threshold questions on a grid of the two metrics' quantiles."""
+
+import math
+
+import numpy as np
+
+from protocol.estimators.answers import Floats, Task, allocate, ask, together
+from protocol.estimators.curve import Curve
+from protocol.estimators.intervals import Span, weighted_sum
+from protocol.estimators.means import Schedule, room_for, rounds_to_locate
+from protocol.estimators.moments import first_phase_size
+from protocol.estimators.ranging import locate
+from protocol.estimators.setting import Setting, apportion
+from protocol.estimators.sketch import falling_fit
+from protocol.estimators.targets import Target
+from protocol.questions import Above, Differ, Value
+from protocol.rounds import Cell
+
+MOST_BINS = 16
+
+
+def kendall(setting: Setting) -> Task[Span | None]:
+    """Learn each metric's quantiles, then ask "is exactly one of the two above its threshold?"."""
+    query = setting.query
+    least = max(setting.min_cohort, setting.min_cell * ((query.bins or 2) ** 2 - 1))
+    first = first_phase_size(setting, 0.2, least)
+    targets = [Target.of(domain, index) for index, domain in enumerate(setting.domains)]
+    rounds = rounds_to_locate(max(target.depth for target in targets)) + 3
+    rounds = min(rounds, max(first // room_for(setting, 2), 1))
+    halves = Schedule(tuple(apportion(first, np.ones(rounds)).tolist()), ()).shared([1, 1], 0)
+    sketches = yield from together(
+        [locate(setting, t, half.locating) for t, half in zip(targets, halves, strict=True)]
+    )
+
+    size = setting.cohort - first
+    # A finer grid has less bias and more noise; they balance near the fourth root.
+    suited = 0.8 * (size * setting.bits / (1 + 4 * setting.noise)) ** 0.25
+    fits = math.sqrt(size * setting.bits / setting.cell_room + 1)
+    bins = query.bins or int(max(min(suited, fits, MOST_BINS), 2))
+    x_edges, y_edges = (_edges(Curve.fit(sketch), bins) for sketch in sketches)
+    xs = [Above(Value(0), int(edge)) for edge in x_edges[1:-1]]
+    ys = [Above(Value(1), int(edge)) for edge in y_edges[1:-1]]
+    cells = [Cell(probe) for probe in (*xs, *ys, *(Differ(x, y) for x in xs for y in ys))]
+    weights = np.r_[np.full(len(xs) + len(ys), bins / 3), np.ones(len(xs) * len(ys))]
+    floor = min(setting.cell_room, size * setting.bits // len(cells))
+    answers = yield from ask(size, cells, allocate(setting, size, weights, floor))
+    if not answers.reports.any():
+        return None
+
+    means = answers.means(setting.signal)
+    widths = np.diff(x_edges), np.diff(y_edges)
+    taus = _taus(means, *widths)
+    nudges = np.eye(len(means)) * 1e-6
+    slopes = np.array([_taus(means + nudge, *widths) - taus for nudge in nudges]).T / 1e-6
+    spans = []
+    for tau, slope in zip(taus.tolist(), slopes, strict=True):
+        linear = weighted_sum(answers, slope, setting.signal)
+        spans.append(linear.shifted(tau - linear.value).within(-1, 1))
+    # Pairs that share a bin are unseen. The first tau has them cancel out, and the second has them
+    # agree as much as the rest do; the truth nears the second only as the tie grows strict.
+    loose, strict = spans
+    value = loose.value + (strict.value - loose.value) * (0.25 + 0.75 * strict.value**4)
+    return Span(value, min(loose.low, strict.low), max(loose.high, strict.high))
+
+
+def _edges(curve: Curve, bins: int) -> Floats:
+    """Return bins' upper ends, led by one under the range. A crowded value gets its own bin."""
+    target = curve.target
+    values, counts = np.unique(curve.quantiles(np.arange(1, bins) / bins), return_counts=True)
+    cuts = np.unique(np.clip(np.r_[values, values[counts > 1] - 1], target.low, target.high - 1))
+    return np.r_[target.low - 1.0, cuts, target.high]
+
+
+def _taus(means: Floats, x_widths: Floats, y_widths: Floats) -> Floats:
+    """Return tau-b with values spread evenly inside each bin, and with each bin one value."""
+    rows, columns = len(x_widths) - 1, len(y_widths) - 1
+    over_x, over_y, differ = np.split(means, [rows, rows + columns])
+    both = np.zeros((rows + 2, columns + 2))  # The share above both thresholds.
+    both[:-1, 0], both[0, :-1] = np.r_[1, over_x], np.r_[1, over_y]
+    both[1:-1, 1:-1] = (over_x[:, None] + over_y - differ.reshape(rows, columns)) / 2
+    table = np.diff(np.diff(both, axis=0), axis=1)
+    # For each bin, the share above it in both, less the share above it in x and below it in y.
+    lead = both[1:, 1:] - (both[1:, :1] - both[1:, :-1])
+    agreement = 2 * float((table * lead).sum())
+    x, y = _bin_shares(over_x), _bin_shares(over_y)
+    untied = [(1 - x**2 @ (1 / x_widths)) * (1 - y**2 @ (1 / y_widths)), (1 - x @ x) * (1 - y @ y)]
+    return agreement / np.sqrt(np.maximum(untied, 1e-6))
+
+
+def _bin_shares(over: Floats) -> Floats:
+    return -np.diff(np.r_[1, np.clip(falling_fit(over, np.ones(len(over))), 0, 1), 0])

@@ -1,0 +1,161 @@
+"""The mean of a reading by any method, and the rounds that it takes."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from protocol.estimators.answers import Task, ask, together
+from protocol.estimators.curve import Curve
+from protocol.estimators.intervals import Span, Z, weighted_sum
+from protocol.estimators.pushing import DELTA, push
+from protocol.estimators.ranging import locate
+from protocol.estimators.setting import Setting, apportion
+from protocol.estimators.sketch import Sketch
+from protocol.estimators.targets import Mean, Target, Window
+from protocol.estimators.thresholds import measure
+from protocol.questions import Above
+from protocol.rounds import Cell
+
+
+@dataclass(frozen=True)
+class Schedule:
+    """The sizes of the rounds that find the range, and of those that then measure."""
+
+    locating: tuple[int, ...]
+    measuring: tuple[int, ...]
+
+    def shared(self, weights: Sequence[float], least: int) -> list["Schedule"]:
+        """Divide every round among tasks that run side by side."""
+        sizes = np.array(
+            [
+                apportion(size, weights, min(least, size // len(weights)))
+                for size in self.locating + self.measuring
+            ]
+        )
+        cut = len(self.locating)
+        return [Schedule(tuple(part[:cut]), tuple(part[cut:])) for part in sizes.T.tolist()]
+
+
+def room_for(setting: Setting, parts: int) -> int:
+    """Return the size that a round should have, if it is to be divided into parts."""
+    return max(setting.round_room, math.ceil(4 * parts * setting.cell_room / setting.bits))
+
+
+def locating_sizes(
+    setting: Setting, size: int, rounds: int, parts: int = 1, most: float = 0.45
+) -> tuple[int, ...]:
+    """Size up to `rounds` range-finding rounds, out of the share `most` of `size` clients."""
+    room = room_for(setting, parts)
+    rounds = min(rounds, max(int(most * size) // room, 1), size // room - 1)
+    if rounds < 1:
+        return ()
+    # Small rounds do, but a larger cohort can afford to look further into the tails.
+    wanted = 3.5 * math.sqrt(setting.cohort * parts) * (1 + 4 * setting.noise)
+    return (max(room, int(min(wanted, most * size / rounds))),) * rounds
+
+
+def rounds_to_locate(depth: int) -> int:
+    """Return how many rounds it takes to narrow down a range of so many binary digits."""
+    return sum(depth > step for step in (8, 12, 20, 40))
+
+
+def schedule(
+    setting: Setting,
+    size: int,
+    depth: int,
+    *,
+    parts: int = 1,
+    clip: bool = True,
+    most: float = 0.45,
+) -> Schedule:
+    """Divide `size` clients into rounds, from public facts alone."""
+    query, room = setting.query, room_for(setting, parts)
+    rounds = 0
+    if setting.method == "threshold" and clip:
+        rounds = rounds_to_locate(depth)
+    elif setting.method == "adaptive" and clip and not query.squash:
+        rounds = 2 * (depth > (8 if setting.noise else 10))
+    locating = locating_sizes(setting, size, rounds, parts, most)
+    rest = size - sum(locating)
+    shares = [1.0]
+    if setting.method == "adaptive":
+        delta = DELTA if query.delta is None else query.delta
+        shares = [delta, 1 - delta]
+    elif setting.method == "threshold" and depth > 1:
+        shares = [0.15, 0.25, 0.6] if depth > 12 and rest >= 30 * room else [0.25, 0.75]
+    if rest < len(shares) * room:
+        shares = [1.0]
+    return Schedule(locating, tuple(apportion(rest, shares, min(room, rest)).tolist()))
+
+
+def means_of(
+    setting: Setting,
+    targets: Sequence[Target],
+    rounds: Schedule,
+    *,
+    weights: Sequence[float] | None = None,
+    clip: bool = True,
+    power: int = 1,
+    guesses: Sequence[Curve | None] | None = None,
+) -> Task[list[Mean]]:
+    """Find the means of several targets in the same rounds, each from its own clients.
+
+    With `clip` the method may narrow a target's range, minding that the `power`th moment is what
+    is wanted in the end. A guess at a target's curve spares a first round its blindness.
+    """
+    parts = rounds.shared(weights or [1] * len(targets), 3 * setting.cell_room)
+    tasks = [
+        _mean_of(setting, target, part, clip, power, guess)
+        for target, part, guess in zip(targets, parts, guesses or [None] * len(parts), strict=True)
+    ]
+    return together(tasks)
+
+
+def _mean_of(
+    setting: Setting, target: Target, rounds: Schedule, clip: bool, power: int, guess: Curve | None
+) -> Task[Mean]:
+    sketch = yield from locate(setting, target, rounds.locating)
+    if setting.method == "threshold":
+        mean = yield from measure(sketch, rounds.measuring, clip=clip, power=power, guess=guess)
+    elif setting.method in ("dithering", "rounding"):
+        mean = yield from _one_band(sketch, *rounds.measuring)
+    else:
+        window = _window_for_bits(sketch, sum(rounds.measuring), power)
+        mean = yield from push(setting, target, window, rounds.measuring)
+        mean = replace(mean, curve=Curve.fit(sketch) if len(sketch) else None)
+    return replace(mean, span=mean.span.within(mean.window.low, mean.window.high))
+
+
+def _window_for_bits(sketch: Sketch, size: int, power: int) -> Window:
+    setting, target = sketch.setting, sketch.target
+    if not len(sketch):
+        return Window(target.low, target.high)
+    low, high = Curve.fit(sketch).clip_points(setting.noise, size * setting.bits, power)
+    if power == 1:
+        # Keep the digits as they are, and drop the high ones that nobody uses.
+        origin = target.origin
+        low = max(origin + 1 - 2 ** max(origin - low, 0).bit_length(), target.low)
+        high = min(origin - 1 + 2 ** max(high - origin, 0).bit_length(), target.high)
+    return sketch.window(low, high)
+
+
+def _one_band(sketch: Sketch, size: int) -> Task[Mean]:
+    """The paper's one-bit baselines: an independent threshold for each client, anywhere."""
+    setting, target = sketch.setting, sketch.target
+    width, count = target.high - target.low, size * setting.bits
+    answers = yield from ask(
+        size, [Cell(Above(target.reading, target.low), width)], [count], evenly=False
+    )
+    reports = float(answers.reports[0])
+    if not reports:
+        return Mean.unknown(target)
+    span = weighted_sum(answers, np.array([float(width)]), setting.signal)
+    if setting.method == "dithering":
+        # With the thresholds subtracted, each error is uniform whatever the value.
+        value = span.value + float(answers.offsets[0]) / reports - (width - 1) / 2
+        reach = Z * width * math.sqrt((1 / 12 + setting.noise) / reports)
+        span = Span(value, value - reach, value + reach)
+    sketch = sketch.including(np.array([target.low]), np.array([target.high - 1]), answers)
+    return Mean(span.shifted(target.low), sketch.window(target.low, target.high))

@@ -1,0 +1,69 @@
+"""A quantile: each round asks only where the earlier ones have left it in doubt."""
+
+import numpy as np
+
+from protocol.estimators.answers import Task
+from protocol.estimators.curve import Curve
+from protocol.estimators.intervals import Span
+from protocol.estimators.ranging import affordable, ask_points, next_points
+from protocol.estimators.setting import Setting, apportion
+from protocol.estimators.sketch import Sketch, surprise
+from protocol.estimators.targets import Target
+
+# Several pools of neighbouring thresholds are tested, so each test is stricter than 1.96.
+_INTERVAL_Z = 2.3
+_POOLS = (1, 2, 4, 8, 16)
+
+
+def quantile(setting: Setting, q: float) -> Task[Span | None]:
+    """Find the lowest grid value with at least the share q of the clients at or under it."""
+    target = Target.of(setting.domains[0])
+    rounds = min(2 + target.depth // 7, max(setting.cohort // setting.round_room, 1), target.depth)
+    growth = 1.3 if setting.noise > 1 else 1.7
+    least = min(setting.round_room, setting.cohort)
+    sketch = Sketch.blank(setting, target)
+    for size in apportion(setting.cohort, growth ** np.arange(rounds), least).tolist():
+        points = next_points(sketch, size) if not len(sketch) else _closer(sketch, q, size)
+        sketch = yield from ask_points(sketch, size, points)
+    return read_quantile(sketch, q) if len(sketch) else None
+
+
+def _closer(sketch: Sketch, q: float, size: int) -> np.typing.NDArray[np.float64]:
+    low, high = _bracket(sketch, q, 2.0)
+    low, high = max(low - 1, sketch.target.low), min(high, sketch.target.high - 1)
+    count = affordable(sketch.setting, size, 24)
+    # Spaced by magnitude while that is in doubt, which is evenly once it is not.
+    curve = Curve.blind(sketch.target)
+    spread = curve.inside(curve.mass + 1e-300, low, high + 1)
+    points = np.floor(curve.split(spread, (np.arange(count) + 0.5) / count))
+    return np.unique(np.clip(points, low, high))
+
+
+def read_quantile(sketch: Sketch, q: float) -> Span:
+    """Estimate a quantile from any threshold answers. The interval assumes only that S falls."""
+    low, high = _bracket(sketch, q, _INTERVAL_Z)
+    target = sketch.target
+    knots = np.r_[target.low - 1.0, sketch.middles, target.high]
+    reached = np.r_[0.0, 1 - sketch.survival(), 1.0]
+    after = max(int(np.searchsorted(reached, q)), 1)
+    part = (q - reached[after - 1]) / (reached[after] - reached[after - 1])
+    value = float(np.ceil(knots[after - 1] + part * (knots[after] - knots[after - 1])))
+    return Span(min(max(value, low), high), low, high)
+
+
+def _bracket(sketch: Sketch, q: float, z: float) -> tuple[int, int]:
+    """Return the grid values that no pool of neighbouring thresholds rules out."""
+    rate = 0.5 + (0.5 - q) * sketch.setting.signal
+    reports, ones = np.r_[0, sketch.reports.cumsum()], np.r_[0, sketch.ones.cumsum()]
+    low, high = sketch.target.low, sketch.target.high
+    for pool in _POOLS:
+        if pool > len(sketch):
+            break
+        pooled = reports[pool:] - reports[:-pool], ones[pool:] - ones[:-pool]
+        evidence = surprise(*pooled, rate)
+        firsts = np.lib.stride_tricks.sliding_window_view(sketch.first, pool).min(axis=1)
+        lasts = np.lib.stride_tricks.sliding_window_view(sketch.last, pool).max(axis=1)
+        low = int(firsts[evidence > z * z / 2].max(initial=low - 1)) + 1
+        high = int(lasts[evidence < -z * z / 2].min(initial=high))
+    # The two can cross only if one test erred, and then either may be the one.
+    return (low, high) if low <= high else (high, low)

@@ -1,0 +1,218 @@
+"""Each statistic from its first round to its result, with the notes that a reader needs."""
+
+import math
+from collections.abc import Callable, Generator, Sequence
+from typing import Any
+
+import numpy as np
+from msgspec.structs import replace
+
+from ledger.errors import InputError
+from protocol.domain import Domain
+from protocol.estimators.answers import Task, in_rounds
+from protocol.estimators.checks import MOMENTS, check_query, minimum_cohort
+from protocol.estimators.intervals import Span
+from protocol.estimators.kendall import kendall
+from protocol.estimators.means import means_of, schedule
+from protocol.estimators.moments import moment
+from protocol.estimators.quantiles import quantile
+from protocol.estimators.result import Estimate
+from protocol.estimators.setting import Setting
+from protocol.estimators.shares import categories, histogram
+from protocol.estimators.targets import Mean, Target, Window
+from protocol.estimators.vectors import coordinates
+from protocol.questions import LOG_UNIT, Log, read
+from protocol.rounds import RoundPlan, Tally
+
+_MANY_DROPOUTS = 0.1
+_GAPS = "Some cells had too few reports to be used, and the interval is wider for it."
+
+
+def steps(setting: Setting) -> Generator[RoundPlan, Tally | None, Estimate]:
+    """Yield each round's plan, take its tally (None if it was too short), return the estimate.
+
+    The same tallies always lead to the same plans. The rounds' sizes owe nothing to the tallies,
+    and add up to the cohort.
+    """
+    check_query(setting.query, setting.domains)
+    if setting.cohort < (least := minimum_cohort(setting)):
+        raise InputError(f"this query needs {least:,} clients, and there are {setting.cohort:,}")
+    estimate, reports = yield from in_rounds(_statistic(setting), setting.bits)
+    if estimate.estimate is not None and reports < (1 - _MANY_DROPOUTS) * setting.cohort:
+        note = (
+            f"Only {reports:,} of {setting.cohort:,} clients' reports were used. If the others "
+            "differ from them, the estimate is biased in a way that the interval does not show."
+        )
+        estimate = replace(estimate, notes=(*estimate.notes, note))
+    return estimate
+
+
+def _statistic(setting: Setting) -> Task[Estimate]:
+    stat, domain = setting.query.stat, setting.domains[0]
+    if domain.categories is not None:
+        shares = yield from categories(setting)
+        return _result(setting, shares, stat="shares", labels=domain.categories)
+    if stat in MOMENTS:
+        span, means = yield from moment(setting)
+        notes = ["A normal distribution has kurtosis 3."] if stat == "kurtosis" else []
+        return _of_means(setting, span, means, notes)
+    if stat in ("median", "quantile"):
+        found = yield from quantile(setting, setting.query.q or 0.5)
+        return _of_ranks(setting, found and found.through(domain.value))
+    if stat == "kendall":
+        return _of_ranks(setting, (yield from kendall(setting)))
+    if stat == "histogram":
+        return (yield from _histogram(setting))
+    if stat in ("geomean", "logproduct"):
+        return (yield from _geometric(setting))
+    return (yield from _arithmetic(setting))
+
+
+def _plain_mean(setting: Setting, target: Target) -> Task[list[Mean]]:
+    clip = setting.query.find_range
+    rounds = schedule(setting, setting.cohort, target.depth, clip=clip)
+    return means_of(setting, [target], rounds, clip=clip)
+
+
+def _arithmetic(setting: Setting) -> Task[Estimate]:
+    [domain] = setting.domains
+    times = setting.cohort if setting.query.stat == "sum" else 1
+    notes = [f"This is the sum over the {times:,} eligible clients."] if times > 1 else []
+    means = yield from (
+        coordinates(setting) if domain.length else _plain_mean(setting, Target.of(domain))
+    )
+    spans = [mean.span.through(lambda point: domain.value(point) * times) for mean in means]
+    if domain.length is None:
+        return _of_means(setting, spans[0], means, notes)
+    windows = [mean.window for mean in means]
+    if any((window.low, window.high) != (0, domain.steps) for window in windows):
+        notes.append("Each coordinate is clipped to where its values were found; see clipped_at.")
+    if any(mean.gaps or not mean.known for mean in means):
+        notes.append(_GAPS)
+    return _result(
+        setting,
+        spans if any(mean.known for mean in means) else None,
+        notes,
+        labels=tuple(f"{domain.name}[{index}]" for index in range(domain.length)),
+        **_clipping([domain.value] * len(windows), windows, tuple),
+    )
+
+
+def _geometric(setting: Setting) -> Task[Estimate]:
+    [domain] = setting.domains
+    least = domain.value(domain.first_positive)
+    top = max(read(Log(), [domain], [domain.steps]), 1)
+    # A logarithm has no natural zero to count magnitudes from, and its range is never vast.
+    [mean] = yield from _plain_mean(setting, Target(Log(), 0, top, 0))
+
+    def value(point: float) -> float:
+        return min(least * math.exp(point / LOG_UNIT), domain.value(domain.steps))
+
+    span = mean.span.widened(0.5).within(0, top).through(value)
+    if setting.query.stat == "logproduct":
+        span = span.through(lambda geomean: setting.cohort * math.log(geomean))
+    notes = [f"Values of zero or less count as {least:g}."] if domain.first_positive else []
+    notes += _mean_notes(domain.name, mean, value, (0, top)) + [_GAPS] * mean.gaps
+    clipping = _clipping([value], [mean.window])
+    return _result(setting, span if mean.known else None, notes, **clipping)
+
+
+def _histogram(setting: Setting) -> Task[Estimate]:
+    [domain] = setting.domains
+    shares, edges, window = yield from histogram(setting)
+    values = [domain.value(edge) for edge in edges]
+    labels = tuple(
+        f"{domain.value(start):,.12g} to {domain.value(end - 1):,.12g}"
+        for start, end in zip(edges, edges[1:], strict=False)
+    )
+    narrowed = (window.low, window.high) != (0, domain.steps)
+    notes = ["The first and last bins also hold any values beyond them."] if narrowed else []
+    clipping = _clipping([domain.value], [window])
+    return _result(setting, shares, notes, labels=labels, edges=tuple(values), **clipping)
+
+
+def _of_ranks(setting: Setting, span: Span | None) -> Estimate:
+    """Ranks do not feel a far tail, so nothing is clipped but by the policy, or learnt about it."""
+    domains = setting.domains
+    windows = [Window(0, domain.steps) for domain in domains]
+    clipping = _clipping([domain.value for domain in domains], windows)
+    if span is not None and len(domains) == 1 and span.high < domains[0].value(domains[0].steps):
+        clipping["share_above"] = 1 - (setting.query.q or 0.5)
+    return _result(setting, span, **clipping)
+
+
+def _of_means(setting: Setting, span: Span, means: Sequence[Mean], notes: list[str]) -> Estimate:
+    """Build a result from the means behind it, of which the metrics' own come first."""
+    domains: Sequence[Domain] = setting.domains
+    for domain, mean in zip(domains, means, strict=False):
+        notes += _mean_notes(domain.name, mean, domain.value, (0, domain.steps))
+    notes += [_GAPS] * any(mean.gaps for mean in means)
+    windows = [mean.window for mean in means[: len(domains)]]
+    clipping = _clipping([domain.value for domain in domains], windows)
+    return _result(setting, span if all(m.known for m in means) else None, notes, **clipping)
+
+
+def _mean_notes(
+    name: str, mean: Mean, value: Callable[[float], float], limits: tuple[int, int]
+) -> list[str]:
+    window, curve = mean.window, mean.curve
+    ends = [
+        f"{side} {value(end):,.10g} (at most {_percent(share)} of clients)"
+        for side, end, share, limit in (
+            ("under", window.low, window.share_below, limits[0]),
+            ("over", window.high, window.share_above, limits[1]),
+        )
+        if end != limit
+    ]
+    notes = []
+    if ends:
+        notes.append(
+            f"Values of {name} {' and '.join(ends)} were clipped. "
+            "Single bits cannot rule out a rare extreme value."
+        )
+    if curve is not None and curve.is_heavy_tailed():
+        notes.append(
+            f"{name} has a heavy tail: a few clients hold much of the total, so the unclipped "
+            "statistic may lie well outside the interval. The median is steadier."
+        )
+    if curve is not None and limits[1] > 16 and curve.share_at_top() > 0.02:
+        notes.append(
+            f"Many values of {name} are at or near the policy's max, {value(limits[1]):,.10g}. "
+            "Devices clip anything larger, which would bias the result."
+        )
+    return notes
+
+
+def _percent(share: float) -> str:
+    """Write a bound to two digits, rounded up."""
+    unit = 10.0 ** (math.floor(math.log10(share * 100)) - 1)
+    return f"{np.format_float_positional(math.ceil(share * 100 / unit) * unit, 8, trim='-')}%"
+
+
+def _clipping(
+    values: Sequence[Callable[[float], float]],
+    windows: Sequence[Window],
+    pack: Callable[[list[float]], Any] = lambda each: each[0] if len(each) == 1 else tuple(each),
+) -> dict[str, Any]:
+    pairs = list(zip(values, windows, strict=True))
+    return {
+        "clipped_at": pack([value(window.high) for value, window in pairs]),
+        "share_above": pack([float(window.share_above) for window in windows]),
+        "clipped_below": pack([value(window.low) for value, window in pairs]),
+        "share_below": pack([float(window.share_below) for window in windows]),
+    }
+
+
+def _result(
+    setting: Setting, found: Span | list[Span] | None, notes: Sequence[str] = (), **fields: Any
+) -> Estimate:
+    stat, method = fields.pop("stat", setting.query.stat), setting.method
+    if found is None:
+        note = "Too few clients answered for any estimate; ask a larger cohort."
+        return Estimate(stat=stat, method=method, notes=(note,))
+    if isinstance(found, Span):
+        fields |= {"estimate": float(found.value), "interval": tuple(map(float, found[1:]))}
+    else:
+        fields["estimate"] = tuple(float(span.value) for span in found)
+        fields["interval"] = tuple((float(span.low), float(span.high)) for span in found)
+    return Estimate(stat=stat, method=method, notes=tuple(notes), **fields)

@@ -1,0 +1,215 @@
+"""The mean as the area under S(t), the share of clients above t.
+
+The range is cut into bands. Each client is asked about its own threshold in one band, so a band's
+share of ones is unbiased for the average of S over it, whatever shape S has. Clients go to bands
+in proportion to width * sqrt(S (1 - S) + noise), which minimises the variance.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from protocol.estimators.answers import Answers, Floats, Task, allocate, ask
+from protocol.estimators.curve import Curve, Tail
+from protocol.estimators.intervals import Span, weighted_sum
+from protocol.estimators.ranging import affordable
+from protocol.estimators.setting import Setting
+from protocol.estimators.sketch import Sketch, falling_fit
+from protocol.estimators.targets import Mean, Window
+from protocol.questions import Above
+from protocol.rounds import Cell, Integers
+
+_MOST_BANDS = 48
+# Against the cohort's own mean the variance is lower by Var(x) / n. That is itself estimated, so
+# only this much of it is taken off.
+_FINITE_COHORT_CREDIT = 0.6
+
+
+@dataclass(frozen=True, repr=False)
+class _Bands:
+    """Adjacent bands and their answers. Those outside low..high only look out for stragglers."""
+
+    edges: Floats
+    answers: Answers
+    low: int
+    high: int
+
+    def into(self, sketch: Sketch, which: np.typing.NDArray[np.bool_] | bool = True) -> Sketch:
+        count = len(self.edges) - 1
+        chosen = self.answers.moved(np.where(which, np.arange(count), -1), count)
+        return sketch.including(self.edges[:-1], self.edges[1:] - 1, chosen)
+
+
+def measure(
+    located: Sketch, sizes: Sequence[int], *, clip: bool, power: int = 1, guess: Curve | None = None
+) -> Task[Mean]:
+    """Find the mean in one round for each size. A band that is asked again pools its answers."""
+    setting, target = located.setting, located.target
+    budget = sum(sizes) * setting.bits
+    # The window serves the statistic that comes after, when there is one.
+    horizon = budget if power == 1 else setting.cohort * setting.bits
+    bands: _Bands | None = None
+    sketch = located
+    for size in sizes:
+        curve = guess if guess is not None and not len(sketch) else Curve.fit(sketch)
+        low, high = target.low, target.high
+        if clip:
+            low, high = curve.clip_points(setting.noise, horizon, power)
+        planned, counts = _plan(setting, curve, low, high, size, bands)
+        cells = [
+            Cell(Above(target.reading, int(start)), int(width))
+            for start, width in zip(planned.edges, np.diff(planned.edges), strict=False)
+        ]
+        answers = yield from ask(size, cells, counts)
+        if not answers.reports.any():
+            continue
+        if bands is not None:
+            left_out = (bands.edges[1:] <= planned.edges[0]) | (
+                bands.edges[:-1] >= planned.edges[-1]
+            )
+            located = bands.into(located, left_out)
+        bands = _Bands(planned.edges, planned.answers + answers, planned.low, planned.high)
+        sketch = bands.into(located)
+    if bands is None:
+        return Mean.unknown(target)
+
+    curve = Curve.fit(sketch)
+    first, last = 0, len(bands.edges) - 1
+    if clip:
+        first, last = _final_window(setting, bands, curve, horizon, power)
+    window: Window = sketch.window(int(bands.edges[first]), int(bands.edges[last]))
+    gaps = not bands.answers.reports[first:last].all()
+    return Mean(_area(setting, bands, first, last), window, gaps=gaps, curve=curve)
+
+
+def _plan(
+    setting: Setting, curve: Curve, low: int, high: int, size: int, old: _Bands | None
+) -> tuple[_Bands, Integers]:
+    """Cut bands, keeping old ones unless they have proved too coarse, and share out clients."""
+    most = affordable(setting, size, 10**9)
+    by_mass = 0.05 + 0.95 * curve.vagueness
+    density = (1 - by_mass) * curve.inside(curve.cost(setting.noise), low, high)
+    density += by_mass * curve.inside(curve.mass, low, high)
+    count = int(np.clip(most * (0.4 + 0.5 * curve.vagueness), 1, _MOST_BANDS))
+    cuts = np.rint(curve.split(density, np.arange(1, count) / count))
+    edges = np.r_[low, np.clip(cuts, low, high), high]
+    for side, tail, end in (-1, curve.lower, low), (1, curve.upper, high):
+        posts, share = _lookouts(setting, curve, side, tail, end, most, high - low)
+        edges = np.r_[edges, posts]
+        for band in zip([end, *posts], posts, strict=False):
+            density += share / len(posts) * curve.inside(np.diff(curve.edges), *sorted(band))
+    edges = np.unique(edges)
+    held = Answers.none(len(edges) - 1)
+    if old is not None:
+        edges, held = _merged(curve, density / density.sum(), edges, count, old)
+
+    total = size * setting.bits
+    wanted = curve.between(density, edges) / density.sum()
+    wanted = np.maximum(wanted * (total + held.reports.sum()) - held.reports, 0)
+    wanted *= total / max(wanted.sum(), 1e-9)
+    # A band that already has enough reports sits the round out, rather than be asked too thinly.
+    active = (held.reports == 0) | (wanted >= min(setting.cell_room / 2, wanted.max()))
+    counts = np.zeros(len(wanted), dtype=np.int64)
+    least = min(setting.cell_room, total // int(active.sum()))
+    counts[active] = allocate(setting, size, wanted[active], least)
+    return _Bands(edges, held, low, high), counts
+
+
+def _lookouts(
+    setting: Setting, curve: Curve, side: int, tail: Tail, end: int, most: int, core: int
+) -> tuple[list[float], float]:
+    """Return the outer edges of bands past one end of the window, and their share of clients."""
+    target = curve.target
+    limit = abs((target.high if side > 0 else target.low) - curve.centre)
+    start = max(abs(end - curve.centre), 1.0)
+    # If all found so far sit at one value, or the tail is not falling, anything may lie beyond.
+    open_ended = core <= 16 or tail.slope < 1.2
+    reach = limit if open_ended else max(8 * start, 2 * abs(curve.centre - target.origin))
+    reach = min(reach, limit)
+    share = (0.4 if open_ended else 0.04) / (1 + 50 * setting.noise)
+    count = int(
+        min(8 if open_ended else 3, share * most / 1.5, np.ceil(np.log2(max(reach / start, 1))))
+    )
+    if count < 1:
+        return [], 0.0
+    posts = np.rint(curve.centre + side * np.geomspace(start, reach, count + 1)[1:])
+    posts = np.unique(np.clip(posts, target.low, target.high))[::side]
+    return posts[side * (posts - end) > 0].tolist(), share
+
+
+def _merged(
+    curve: Curve, density: Floats, fresh: Floats, count: int, old: _Bands
+) -> tuple[Floats, Answers]:
+    starts, ends = old.edges[:-1], old.edges[1:]
+    coarse = curve.between(density, old.edges) > 3 / min(count, len(starts))
+    overlap = np.minimum(ends, fresh[-1]) - np.maximum(starts, fresh[0])
+    kept = (
+        (old.answers.reports > 0) & (2 * overlap > ends - starts) & ~(coarse & (ends - starts > 1))
+    )
+    holder = np.clip(np.searchsorted(old.edges, fresh, "right") - 1, 0, len(starts) - 1)
+    free = ~(kept[holder] & (fresh > starts[holder]) & (fresh < ends[holder]))
+    edges = np.unique(np.r_[starts[kept], ends[kept], fresh[free]])
+    places = np.where(kept, np.searchsorted(edges, starts), -1)
+    return edges, old.answers.moved(places, len(edges) - 1)
+
+
+def _final_window(
+    setting: Setting, bands: _Bands, curve: Curve, horizon: int, power: int
+) -> tuple[int, int]:
+    """Return the first and last edge to count between.
+
+    That is the planned window, widened to wherever clients were found, or narrowed if it has
+    turned out far too wide.
+    """
+    edges, centre, target = bands.edges, curve.centre, curve.target
+    low, high = curve.clip_points(setting.noise, horizon, power)
+    if centre - bands.low < 3 * (centre - low):
+        low = bands.low
+    if bands.high - centre < 3 * (high - centre):
+        high = bands.high
+    middles = (edges[:-1] + edges[1:] - 1) / 2
+    wanted = (middles >= min(low, centre - curve.lower.seen)) & (
+        middles <= max(high, centre + curve.upper.seen)
+    )
+    wanted[np.clip(np.searchsorted(edges, centre, "right") - 1, 0, len(middles) - 1)] = True
+    first, last = int(np.argmax(wanted)), len(wanted) - int(np.argmax(wanted[::-1]))
+
+    # Clip at the policy's own bound, where the answers reach it and it costs next to nothing.
+    def width(first: int, last: int) -> float:
+        span = _area(setting, bands, first, last)
+        return span.high - span.low
+
+    if last < len(middles) and edges[-1] == target.high:
+        last = len(middles) if width(first, len(middles)) <= 1.05 * width(first, last) else last
+    if first > 0 and edges[0] == target.low:
+        first = 0 if width(0, last) <= 1.05 * width(first, last) else first
+    return first, last
+
+
+def _area(setting: Setting, bands: _Bands, first: int, last: int) -> Span:
+    """Add up the bands between two edges. An unknown band lies between its known neighbours."""
+    edges, answers = bands.edges, bands.answers
+    widths = np.diff(edges)
+    widths[:first] = widths[last:] = 0
+    known = np.flatnonzero(answers.reports > 0)
+    levels = answers.means(setting.signal)[known]
+    levels = np.clip(falling_fit(levels, answers.reports[known]), 0, 1)
+    area = widths[known] @ levels
+    squares = (widths * (edges[:-1] + edges[1:] - 2 * edges[first]))[known] @ levels
+    gaps = bool(widths[answers.reports == 0].any())
+    saved = 0.0 if gaps else _FINITE_COHORT_CREDIT * max(squares - area**2, 0) / setting.cohort
+
+    def bound(neighbours: Integers) -> Span:
+        # Before the first known band S is at most 1, and after the last at least 0.
+        moved = np.bincount(neighbours + 1, widths, len(known) + 2)
+        weights = np.zeros(len(widths))
+        weights[known] = moved[1:-1]
+        span = weighted_sum(answers, weights, setting.signal, saved=saved)
+        return span.shifted(float(edges[first] + moved[0]))
+
+    places = np.arange(len(widths))
+    least = bound(np.searchsorted(known, places))
+    most = bound(np.searchsorted(known, places, "right") - 1) if gaps else least
+    value = (least.value + most.value) / 2
+    return Span(value, min(least.low, most.low), max(least.high, most.high))
