@@ -5,26 +5,36 @@ from collections.abc import Mapping
 from ledger.formats.entries import KeyEntry, format_entry
 from ledger.sealed_rounds import Granted
 from ledger.shard import Shard
+from ledger.witnessing import cosign
 from protocol.ticket import Included, LogNews, Opening, Ticket
 
 
+def require_witnesses(shard: Shard) -> None:
+    """Raise `WitnessError` unless a quorum answers now. Call it before charging any device."""
+    cosign(shard, afresh=True).require_quorum()
+
+
 class Issuer:
-    """Speaks for one shard as of its latest checkpoint."""
+    """Speaks for one shard as of its latest checkpoint, cosigned if the ledger has witnesses.
+
+    Making one may wait for a witness, so never make one inside a commit.
+    """
 
     def __init__(self, shard: Shard) -> None:
-        self._view = shard.view()
+        self.shard = shard
+        self.view = cosign(shard).view
         self._key_entries = tuple(
             format_entry(entry)
             for index, entry in shard.governance()
-            if isinstance(entry, KeyEntry) and entry.role == "log" and index < self._view.size
+            if isinstance(entry, KeyEntry) and entry.role == "log" and index < self.view.size
         )
         self._news: dict[int, LogNews] = {}
 
     def news(self, known_size: int) -> LogNews:
         """Return the checkpoint, for a device that last saw the log at `known_size`."""
         if known_size not in self._news:
-            proof = tuple(self._view.prove_consistency(known_size))
-            self._news[known_size] = LogNews(self._view.note, proof, self._key_entries)
+            proof = tuple(self.view.prove_consistency(known_size))
+            self._news[known_size] = LogNews(self.view.note, proof, self._key_entries)
         return self._news[known_size]
 
     def tickets(
@@ -37,7 +47,7 @@ class Issuer:
         if not grants:
             return {}
         index = next(iter(grants.values())).entry.round
-        round_ = self._included(index, self._view.raw_entries(index, index + 1)[0])
+        round_ = self.included(index)
         return {
             client: Ticket(
                 self.news(known_sizes[client]),
@@ -48,5 +58,9 @@ class Issuer:
             for client, grant in grants.items()
         }
 
+    def included(self, index: int) -> Included:
+        """Return any entry with its proof."""
+        return self._included(index, self.view.raw_entries(index, index + 1)[0])
+
     def _included(self, index: int, entry: bytes) -> Included:
-        return Included(index, entry, tuple(self._view.prove_inclusion(index)))
+        return Included(index, entry, tuple(self.view.prove_inclusion(index)))
