@@ -5,6 +5,7 @@ from enum import IntEnum
 import msgspec
 
 MAX_FINDINGS_A_CHECK = 20
+_MAX_MESSAGE = 1000  # Messages quote the evidence, whose author chooses its length.
 
 
 class Check(IntEnum):
@@ -91,7 +92,7 @@ class Findings(msgspec.Struct):
         """Record one finding."""
         self.counts[check] = self.counts.get(check, 0) + 1
         if self.counts[check] <= MAX_FINDINGS_A_CHECK:
-            self.kept.append(Finding(check, check.label, index, message, self.shard))
+            self.kept.append(Finding(check, check.label, index, message[:_MAX_MESSAGE], self.shard))
 
     def absorb(self, other: "Findings") -> None:
         """Take over another collection's findings."""

@@ -77,7 +77,7 @@ def audit_shard(
         tree = None
 
     state, signatures = None, Signatures(Findings(shard), 0, executor)
-    if saved and (resumed := _resume(saved, checkpoint, tree, findings)):
+    if saved and (resumed := _resume(saved, checkpoint, tree, brief.trust, findings)):
         state, signatures = resumed[0], Signatures(resumed[1], resumed[0].size, executor)
         outcome.extends.append(state.size)
         del resumed
@@ -105,15 +105,20 @@ def audit_shard(
 
 
 def _resume(
-    saved: bytes, checkpoint: Checkpoint, tree: Tree | None, findings: Findings
+    saved: bytes,
+    checkpoint: Checkpoint,
+    tree: Tree | None,
+    trust: outside.Trust,
+    findings: Findings,
 ) -> tuple[State, Findings] | None:
     state, signatures = parse_state(saved)
     origin = state.authority.origin if state.authority else ""
     if origin != checkpoint.origin:
-        raise InputError(
-            f"the saved audit state is of the log {origin!r}, not {checkpoint.origin!r}; "
-            "keep one state file for each ledger"
-        )
+        fault = f"the saved audit state is of the log {origin!r}, not {checkpoint.origin!r}"
+        if trust.keys is not None and origin not in {key.name for key in trust.keys}:
+            raise InputError(f"{fault}; keep one state file for each ledger")
+        findings.add(Check.HISTORY, None, f"{fault}, which has taken its place")
+        return None
     last = Checkpoint(origin, state.size, state.root)
     if outside.check_extends(checkpoint, tree, last, "the last audit", findings):
         return state, signatures

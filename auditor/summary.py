@@ -11,6 +11,7 @@ from auditor import wording
 from auditor.authority import Adoption
 from auditor.budgets import UNBOUNDED
 from auditor.checks import MAX_FINDINGS_A_CHECK, Check, Finding
+from auditor.remarks import remarks
 from auditor.result import (
     Activity,
     Audit,
@@ -23,9 +24,9 @@ from auditor.result import (
 from auditor.shard import Brief, Outcome
 from auditor.state import State
 from auditor.usage import Gauge, Period, Timeline
-from ledger.formats.policy import Policy
+from ledger.formats.policy import METERS, Policy
 from ledger.formats.signing import format_base64
-from ledger.formats.units import DAY, MILLION, format_time, to_decimal
+from ledger.formats.units import MILLION, format_time, to_decimal
 
 K = TypeVar("K")
 
@@ -49,17 +50,20 @@ def summarise(
         Check.AGAINST: brief.against is not None,
         Check.METER_TABLES: tables,
     }
+    partial = {Check.CHECKPOINT: brief.trust.keys is None, Check.SHARDS: bool(unverified)}
+    guarantees = _guarantees(readings, policy, brief, activity, unverified)
+    budgets = [*readings.uses(policy, "operator"), *readings.uses(brief.against, "auditor")]
     return Audit(
         ok=not findings,
         entries=sum(outcome.checkpoint.size for outcome in outcomes if outcome.checkpoint),
         findings=findings,
         unverified=unverified,
-        guarantees=[]
-        if findings
-        else [*_guarantees(readings, policy, brief, activity, unverified)],
-        remarks=[*_remarks(outcomes, brief, history)],
-        checks=[_check_result(c, outcomes, asked.get(c, True), unverified) for c in Check],
-        budgets=[*readings.uses(policy, "operator"), *readings.uses(brief.against, "auditor")],
+        guarantees=[] if findings else [*guarantees],
+        remarks=[*remarks(outcomes, brief, history, [] if findings else budgets)],
+        checks=[
+            _check_result(c, outcomes, asked.get(c, True), partial.get(c, False)) for c in Check
+        ],
+        budgets=budgets,
         activity=activity,
         policies=[*_policy_records(history)],
         shards=[_shard_record(shard, outcome) for shard, outcome in enumerate(outcomes)],
@@ -95,7 +99,7 @@ def _findings(outcomes: Sequence[Outcome]) -> list[Finding]:
 
 
 def _check_result(
-    check: Check, outcomes: Sequence[Outcome], asked: bool, unverified: list[str]
+    check: Check, outcomes: Sequence[Outcome], asked: bool, partial: bool
 ) -> CheckResult:
     count = sum(outcome.findings.counts.get(check, 0) for outcome in outcomes)
     if check in (Check.HISTORY, Check.WITNESSES):
@@ -107,7 +111,7 @@ def _check_result(
         status = "failed"
     elif not asked:
         status = "not run"
-    elif not finished or (check is Check.SHARDS and unverified):
+    elif partial or not finished:
         status = "incomplete"
     return CheckResult(check, check.label, check.promise, status, count)
 
@@ -177,7 +181,7 @@ def _guarantees(
         if gauge.scope.startswith("metrics.") and gauge[1:] == (None, "private_bits")
     }
     start, end = brief.period
-    for gauge in sorted(limited | of_a_value, key=lambda g: (g.scope, g.window or 0, g.meter)):
+    for gauge in sorted(limited | of_a_value, key=_reading_order):
         if 0 < (worst := readings.worst(gauge)) < UNBOUNDED:
             since = max(start or 0, readings.since.get(gauge, 0)) or None
             yield wording.guarantee(gauge, worst, _time(since), _time(end))
@@ -190,6 +194,10 @@ def _guarantees(
         yield "Every grant kept the policy then in force, and every refusal was due."
     if brief.against:
         yield f"The whole history also keeps the auditor's own policy, {brief.against.name}."
+
+
+def _reading_order(gauge: Gauge) -> tuple[str, int, int]:
+    return gauge.scope, gauge.window or 0, METERS.index(gauge.meter)
 
 
 def _activity(outcomes: Sequence[Outcome], states: Sequence[State], period: Period) -> Activity:
@@ -264,39 +272,3 @@ def _shard_record(shard: int, outcome: Outcome) -> ShardRecord:
         resumed_at=outcome.resumed_at,
         replayed=outcome.state.size if outcome.state else 0,
     )
-
-
-def _remarks(outcomes: Sequence[Outcome], brief: Brief, history: list[Adoption]) -> Iterator[str]:
-    if brief.trust.keys is None:
-        yield (
-            "No key was given, so the log was checked against the key that it names itself. That "
-            "shows it is consistent, not that it is the log which devices saw: whoever can write "
-            "to it could have replaced it whole. Give a key that you got elsewhere with --key."
-        )
-    for shard, outcome in enumerate(outcomes):
-        place = f" of shard {shard}" if len(outcomes) > 1 else ""
-        if (state := outcome.state) is None:
-            continue
-        if not outcome.whole:
-            yield (
-                f"The replay stopped at entry {state.size}{place}. Later entries were not judged, "
-                "and the figures leave them out."
-            )
-        for index, step in state.leaps[:MAX_FINDINGS_A_CHECK]:
-            yield (
-                f"Time steps forward by {step // DAY:,} days at entry {index}{place}. "
-                "That is allowed, and it frees rolling budgets."
-            )
-        if authority := state.authority:
-            for role, chain in (
-                ("log key", authority.log_keys),
-                ("policy keys", authority.policy_keys),
-            ):
-                for holders in chain[1:]:
-                    when = format_time(holders.time)
-                    yield f"The {role} changed at entry {holders.index}{place}, {when}."
-            if outcome.whole and len(authority.policies) < len(history):
-                yield f"Shard {shard} does not have policy {history[-1].serial} yet."
-    skipping = {m.name for adopted in history for m in adopted.policy.metrics if m.skip_missing}
-    for name in sorted(skipping):
-        yield f"A device with no value of {name} may decline, so that its absence is public."

@@ -1,0 +1,137 @@
+"""The ledger's meter and the auditor share no arithmetic, and must agree on every history."""
+
+import shutil
+import tempfile
+from pathlib import Path
+
+from hypothesis import HealthCheck, settings
+from hypothesis import strategies as st
+from hypothesis.stateful import RuleBasedStateMachine, initialize, precondition, rule
+from msgspec.structs import replace
+
+from auditor import Check, Trust, audit_log
+from ledger.formats.entries import GrantEntry, RefusalEntry, format_entry
+from ledger.formats.policy import Budget, Metric, Policy, Purpose
+from ledger.formats.units import MILLION, SECOND
+from ledger.keyfiles import read_signer_keys
+from ledger.ledger import Ledger
+from tests.support.forgery import START, faults, publish
+
+# Few values of each, so that limits are met exactly, windows end exactly and rules tie.
+IDS = ["ann", "bob"]
+WINDOWS = [None, SECOND, 2 * SECOND, 5 * SECOND]
+STEPS = [1, SECOND - 1, SECOND, 2 * SECOND, 3 * SECOND, -SECOND]
+NOISE = [{}, {"keep": "0.5"}, {"epsilon": "1"}, {"epsilon": "0.1"}, {"epsilon": "2"}]
+
+limits = st.sampled_from([3, 2, 6, 4, 12, 1, 0]).map(lambda whole: whole * MILLION)
+
+
+@st.composite
+def budgets(draw, least):
+    made = []
+    for window in draw(st.lists(st.sampled_from(WINDOWS), min_size=least, max_size=2, unique=True)):
+        meters = st.sampled_from(["private_bits", "fractional_bits", "epsilon"])
+        made.append(Budget(window, **draw(st.dictionaries(meters, limits, min_size=1, max_size=2))))
+    return tuple(made)
+
+
+@st.composite
+def policies(draw):
+    caps = st.sampled_from([None, None, MILLION])
+    metrics = tuple(
+        Metric(name, draw(budgets(1)), "0", "9", max_epsilon=draw(caps)) for name in "ab"
+    )
+    purposes = None
+    if draw(st.booleans()):
+        purposes = (
+            Purpose("p", ("a", "b"), draw(budgets(0))),
+            Purpose("q", ("a",), draw(budgets(0))),
+        )
+    return Policy(1, "random", 1, 1, metrics, draw(budgets(0)), purposes)
+
+
+class MeterAndAuditor(RuleBasedStateMachine):
+    ledger = None
+
+    @initialize(policy=policies())
+    def create(self, policy):
+        self.folder = Path(tempfile.mkdtemp())
+        self.time, self.states, self.known = START, [None], set()
+        self.ledger = Ledger.create(self.folder / "ledger", policy, clock=lambda: self.time)
+        self.keys = read_signer_keys(self.ledger.folder.log_key_file)
+
+    def audit(self, source=None, **options):
+        trust = Trust([self.keys[0].verifier])
+        return audit_log([source or self.ledger.shards[0].view()], trust, now=2 * START, **options)
+
+    @rule(
+        ids=st.lists(st.sampled_from(IDS), min_size=1, max_size=3),
+        metrics=st.sampled_from(["a", "b", ["a", "b"]]),
+        bits=st.sampled_from([1, 1, 2]),
+        noise=st.sampled_from(NOISE),
+        second_purpose=st.booleans(),
+        steps=st.lists(st.sampled_from(STEPS), min_size=1, max_size=4),
+    )
+    def ask(self, ids, metrics, bits, noise, second_purpose, steps):
+        purpose = "pq"[second_purpose] if self.ledger.policy.purposes else None
+        for step in steps:
+            self.time += step
+            self.ledger.request_many(ids, metrics, bits=bits, purpose=purpose, **noise)
+        self.known.update(ids)
+
+    @rule(metrics=st.sampled_from(["a", ["a", "z"]]), purpose=st.sampled_from([None, "p", "z"]))
+    def ask_carelessly(self, metrics, purpose):
+        self.ledger.request(IDS[0], metrics, purpose=purpose)
+        self.known.add(IDS[0])
+
+    @rule(policy=policies())
+    def change_policy(self, policy):
+        self.ledger.apply_policy(policy, allow_looser=True)
+
+    @precondition(lambda self: IDS[1] in self.known and self.time > START + 9 * SECOND)
+    @rule()
+    def revoke(self):
+        self.ledger.revoke(IDS[1])
+
+    @rule()
+    def audit_what_is_new(self):
+        assert self.audit(saved=self.states[-1], save=self.states.append).findings == []
+
+    def teardown(self):
+        if self.ledger is None:
+            return
+        try:
+            full, resumed = self.audit(), self.audit(saved=self.states[-1])
+            assert full.findings == []
+            assert replace(resumed, shards=[], checks=[]) == replace(full, shards=[], checks=[])
+            spent = [self.ledger.budget(id_).spent.private_bits for id_ in self.known]
+            assert full.activity.private_bits == sum(spent)
+            self.reverse_the_last_decision()
+        finally:
+            self.ledger.close()
+            shutil.rmtree(self.folder)
+
+    def reverse_the_last_decision(self):
+        """An auditor that found nothing by never looking would pass all the above."""
+        view = self.ledger.shards[0].view()
+        decisions = [(i, e) for i, e in view.entries() if isinstance(e, GrantEntry | RefusalEntry)]
+        for index, entry in decisions[-1:]:
+            if isinstance(entry, GrantEntry):
+                opposite = RefusalEntry(entry.time, entry.client, entry.round, "revoked", None)
+                checks = {Check.REFUSAL}
+            else:
+                opposite = GrantEntry(entry.time, entry.client, entry.round, None)
+                checks = {Check.BUDGET, Check.PERMISSION, Check.CLIENT}
+            forged = publish([*view.raw_entries(0, index), format_entry(opposite)], self.keys)
+            found = faults(self.audit(forged))
+            assert found
+            assert all(check in checks and at == index for check, at in found)
+
+
+TestMeterAndAuditor = MeterAndAuditor.TestCase
+TestMeterAndAuditor.settings = settings(
+    settings.get_profile("seeded"),
+    max_examples=30,
+    stateful_step_count=25,
+    suppress_health_check=list(HealthCheck),
+)
