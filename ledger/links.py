@@ -26,7 +26,7 @@ def tags_of(ids: Iterable[OutsideId], link_key: bytes) -> list[bytes]:
     keyed = hashlib.blake2s(key=link_key, digest_size=16, person=b"bm-link1")
     tags = []
     for id_ in ids:
-        text = id_ if type(id_) is str and id_.isascii() else _id_text(id_)
+        text = id_ if type(id_) is str and id_.isascii() else id_text(id_)
         if not 0 < len(text := text.strip()) <= MAX_ID_LENGTH:
             raise InputError(f"a client's id must have 1 to {MAX_ID_LENGTH} characters")
         digest = keyed.copy()
@@ -35,7 +35,8 @@ def tags_of(ids: Iterable[OutsideId], link_key: bytes) -> list[bytes]:
     return tags
 
 
-def _id_text(id_: object) -> str:
+def id_text(id_: object) -> str:
+    """Return an id as text, in the one Unicode spelling under which it is linked."""
     if isinstance(id_, str):
         return unicodedata.normalize("NFC", id_)
     if hasattr(id_, "__index__") and not isinstance(id_, bool):

@@ -92,6 +92,12 @@ class Coordinator:
         dealt = self._dealt_for(state) if _is_taking_reports(state) else None
         return dealt.slots if dealt else {}
 
+    def waiting(self, state: QueryState) -> frozenset[str]:
+        """Return the eligible clients whose round has not closed yet."""
+        cohort = (self.queries.attachment(state.id, "cohort") or b"").decode()
+        starts = range(state.dealt * _CLIENT_LENGTH, len(cohort), _CLIENT_LENGTH)
+        return frozenset(cohort[start : start + _CLIENT_LENGTH] for start in starts)
+
     def tickets(self, query_id: str, known_sizes: Mapping[str, int]) -> dict[str, Ticket]:
         """Charge those of these clients who are in the open round, once, and return their tickets.
 

@@ -23,6 +23,7 @@ class Status(StrEnum):
     DONE = "done"
     REFUSED = "refused"
     CANCELLED = "cancelled"
+    UNFILLED = "unfilled"  # Too few devices checked in, so it never started.
 
 
 class RoundState(msgspec.Struct):
