@@ -16,6 +16,7 @@ from bitmeter.cli.output import (
     say_table,
     warn,
 )
+from ledger.policies.wording import counted
 
 if TYPE_CHECKING:
     from decimal import Decimal
@@ -42,11 +43,6 @@ def register(app: typer.Typer) -> None:
         group.command()(command)
     policy_ledger.register(group)
     app.add_typer(group, name="policy")
-
-
-def counted(number: int, noun: str) -> str:
-    """Write a count with its noun."""
-    return f"{number:,} {noun}{'s' * (number != 1)}"
 
 
 def say_changes(changes: Sequence["Change"]) -> None:
@@ -102,7 +98,7 @@ def new(
 
 
 def check(
-    files: Annotated[list[Path], typer.Argument(help="Policy files.")],
+    files: Annotated[list[Path], typer.Argument(help="Policy files, or NAME.test.yaml files.")],
     strict: Annotated[bool, typer.Option("--strict", help="Exit 1 on a warning.")] = False,
     as_json: JsonFlag = False,
 ) -> None:
@@ -110,9 +106,16 @@ def check(
 
     Example: bitmeter policy check policy.yaml --strict
     """
-    from ledger.policies.check import check_policy
+    from ledger.policies.check import PolicyCheck, check_policy
+    from ledger.policies.presets import holds_scenarios
+    from ledger.policies.scenarios import check_scenarios
 
-    checks = [check_policy(file) for file in files]
+    checks = [
+        PolicyCheck(str(file), None, check_scenarios(file), ())
+        if holds_scenarios(file)
+        else check_policy(file)
+        for file in files
+    ]
     errors = [problem for found in checks for problem in found.errors]
     warnings = [problem for found in checks for problem in found.warnings]
     code = BAD_INPUT if errors else CHECK_FAILED if strict and warnings else 0
@@ -123,8 +126,10 @@ def check(
         say_json({"ok": not code, "errors": errors, "warnings": warnings})
     else:
         for found in checks:
-            if found.policy is None:
+            if found.errors:
                 say(f"{found.file}: {counted(len(found.errors), 'error')}")
+            elif found.policy is None:
+                say(f"{found.file}: valid scenarios")
             else:
                 metrics = counted(len(found.policy.metrics), "metric")
                 say(f"{found.file}: valid, {metrics}, {counted(len(found.warnings), 'warning')}")
@@ -196,7 +201,7 @@ def test(
         for report in reports:
             say(printable(report.policy))
             for result in report.scenarios:
-                say(f"  {'FAIL' if result.failure else 'pass'}  {result.name}")
+                say(f"  {'FAIL' if result.failure else 'pass'}  {printable(result.name)}")
                 if result.failure:
                     say(f"        {printable(result.failure)}")
             if report.untested_rules:

@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
+from bitmeter.cli.arguments import AcceptClock, LedgerDir
 from bitmeter.cli.output import (
     CHECK_FAILED,
     JsonFlag,
@@ -15,13 +16,13 @@ from bitmeter.cli.output import (
     say_table,
     warn,
 )
-from bitmeter.cli.policy import counted, say_changes
+from bitmeter.cli.policy import say_changes
+from ledger.policies.wording import counted
 
 if TYPE_CHECKING:
     from ledger.policies.history import PolicyVersion
     from ledger.policies.whatif import WhatIf
 
-Directory = Annotated[Path, typer.Argument(metavar="DIR", help="The ledger's folder.")]
 PolicyFile = Annotated[Path, typer.Argument(help="A policy file.")]
 
 
@@ -32,7 +33,7 @@ def register(group: typer.Typer) -> None:
 
 
 def whatif(
-    directory: Directory,
+    directory: LedgerDir,
     file: PolicyFile,
     purpose: Annotated[
         str | None, typer.Option(help="Give this purpose to requests that named none.")
@@ -88,14 +89,14 @@ def _say_what_if(result: "WhatIf") -> None:
             ((c.client, c.requests, format_time(c.time), c.rule) for c in result.clients),
         )
     if result.rounds_too_small:
-        say(f"\n{counted(result.rounds_too_small, 'used round')} would fall short of its minimums.")
+        say(f"\n{counted(result.rounds_too_small, 'used round')} would miss the draft's minimums.")
     if any(row.rule == PURPOSE_REQUIRED for row in result.refusals):
         say("\nTo replay requests that named no purpose as if they had, pass --purpose.")
     say("\nNothing was changed.")
 
 
 def apply(
-    directory: Directory,
+    directory: LedgerDir,
     file: PolicyFile,
     allow_looser: Annotated[
         bool, typer.Option("--allow-looser", help="Apply it even if it weakens the promise.")
@@ -106,10 +107,7 @@ def apply(
             metavar="KEYFILE", help="A policy key, in place of the ledger's own. Repeatable."
         ),
     ] = None,
-    accept_clock: Annotated[
-        bool,
-        typer.Option("--accept-clock", help="Accept a clock over 90 days past the last entry."),
-    ] = False,
+    accept_clock: AcceptClock = False,
     as_json: JsonFlag = False,
 ) -> None:
     """Show the diff, then sign a policy and put it in force. Exits 1 if it is looser.
@@ -161,13 +159,13 @@ def _summary(version: "PolicyVersion") -> dict[str, object]:
 
 
 def show(
-    directory: Directory,
+    directory: LedgerDir,
     serial: Annotated[
         int | None, typer.Option(help="An earlier policy, by its number in `policy history`.")
     ] = None,
     as_json: JsonFlag = False,
 ) -> None:
-    """Print the policy in force, as YAML that can be edited and applied.
+    """Print the policy in force, as YAML to edit.
 
     Example: bitmeter policy show my-ledger > draft.yaml
     """
@@ -185,8 +183,8 @@ def show(
         say(format_policy(version.policy).rstrip("\n"))
 
 
-def history(directory: Directory, as_json: JsonFlag = False) -> None:
-    """List every policy that a ledger has had, who signed it and what it changed.
+def history(directory: LedgerDir, as_json: JsonFlag = False) -> None:
+    """List a ledger's policies, their signers and their changes.
 
     Example: bitmeter policy history my-ledger
     """

@@ -1,12 +1,12 @@
 """`bitmeter status`: budget use across the fleet, and who can be asked."""
 
-from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
 import typer
 
+from bitmeter.cli.arguments import LedgerDir
 from bitmeter.cli.output import JsonFlag, printable, progress, say, say_json, say_table
-from bitmeter.cli.policy import counted
+from ledger.policies.wording import counted
 
 if TYPE_CHECKING:
     from decimal import Decimal
@@ -20,7 +20,7 @@ def register(app: typer.Typer) -> None:
 
 
 def status(
-    directory: Annotated[Path, typer.Argument(metavar="DIR", help="The ledger's folder.")],
+    directory: LedgerDir,
     bits: Annotated[
         int, typer.Option("--bits-per-client", help="Count who could give this many bits.")
     ] = 1,

@@ -11,8 +11,7 @@ It is built from three facts:
 
 import math
 from collections.abc import Iterable, Sequence
-from fractions import Fraction
-from functools import lru_cache
+from functools import cache, lru_cache
 from typing import NamedTuple
 
 from ledger.cost import MAX_EPSILON_A_BIT, Noise
@@ -21,7 +20,8 @@ from ledger.formats.units import MILLION, format_amount
 from ledger.policies.implication import LEAST_COST, allows_nothing
 
 # Past these a ceiling may be higher than it need be, but it still holds.
-_MAX_COVERS_TRIED = 2000
+_MAX_COVERS_TRIED = 500
+_MAX_RULES_A_SCOPE = 24
 _MAX_WINDOWS_COMBINED = 8
 
 # Floats err by parts in 10^16. Lifting a result by more than that keeps it a ceiling.
@@ -46,9 +46,9 @@ def _cheapest_cover(limits: frozenset[_Limit], span: int | None) -> float:
     if span is None:
         return best
     windows = [(window, int(limit)) for window, limit in limits if window and limit < math.inf]
-    windows.sort(key=lambda pair: (Fraction(pair[1], pair[0]), pair[0]))
+    windows.sort(key=lambda pair: (pair[1] / pair[0], pair[0]))
     best = min([best, *(-(-span // window) * limit for window, limit in windows)])
-    rates = [*(Fraction(limit, window) for window, limit in windows), math.inf]
+    rates = [*(limit / window for window, limit in windows), math.inf]
     # Branch and bound: as many of the cheapest window as fit, then fewer, filling with the rest.
     pending = [(0, span, 0, span)]
     for _ in range(_MAX_COVERS_TRIED):
@@ -121,6 +121,7 @@ class Ceiling:
         self._windows = sorted(windows)[:_MAX_WINDOWS_COMBINED]
         self._splits = splits
         self._known: dict[int | None, Most] = {}
+        self._combined = cache(self._combine)
         self.is_closed = any(map(allows_nothing, rules)) or not epsilon_a_bit
         self.epsilon_a_bit = 0 if self.is_closed else epsilon_a_bit
 
@@ -138,7 +139,7 @@ class Ceiling:
             self._known[span] = _reconcile(Most(*covers), self.epsilon_a_bit)
         return self._known[span]
 
-    def _combined(self, span: int | None) -> Most:
+    def _combine(self, span: int | None) -> Most:
         bounds = [[_cheapest_cover(limits, span) for limits in self._limits]]
         for parts in self._splits:
             bounds.append([*map(sum, zip(*(part.within(span) for part in parts), strict=True))])
@@ -154,6 +155,9 @@ class Ceilings:
         self._rules: dict[str, list[Rule]] = {}
         for rule in policy.rules() if rules is None else rules:
             self._rules.setdefault(rule.scope, []).append(rule)
+        for listed in self._rules.values():
+            listed.sort(key=lambda rule: rule.limit / (rule.window or math.inf))
+            del listed[_MAX_RULES_A_SCOPE:]
         self._pairs: dict[tuple[tuple[object, ...], ...], Ceiling] = {}
 
     def of_client(self) -> Ceiling:

@@ -14,9 +14,11 @@ from ledger.policies.document import Place, load_document
 from ledger.policies.implication import Limits, allows_nothing
 from ledger.policies.problems import PolicyError, Problem, quote
 from ledger.policies.reading import policy_of
+from ledger.policies.wording import counted
 
 # Each limit is tried against the policy without it, which takes time in the square of their number.
 MAX_LIMITS_TRIED = 200
+MAX_BUDGETS_TRIED_A_SCOPE = 8
 
 _Warning = tuple[Place, str, str]
 
@@ -69,7 +71,7 @@ def _about_metric(metric: Metric, limits: Limits, ceiling: Ceiling) -> Iterator[
         span = "" if window is None else f" in {format_window(window)}"
         yield (
             (*place, "per_value"),
-            f"all of {name} can be learned: it takes {width} bit{'s' * (width != 1)} to write, "
+            f"all of {name} can be learned: it takes {counted(width, 'bit')} to write, "
             f"and its budgets let {format_amount(int(out))} out{span}",
             "lower the budget, or require noise with max_epsilon",
         )
@@ -107,7 +109,7 @@ def _idle_limits(policy: Policy, ceilings: Ceilings) -> Iterator[_Warning]:
     placed = [
         ((*place, position, meter), Rule(scope, budget.window, meter, limit))
         for (place, scope), listed in zip(scopes, budgets, strict=True)
-        for position, budget in enumerate(listed)
+        for position, budget in enumerate(listed[:MAX_BUDGETS_TRIED_A_SCOPE])
         for meter, limit in budget.limits()
     ]
     # An idle limit is left out of later trials, so that of two twins only one is reported.

@@ -96,19 +96,15 @@ def _values(old: Metric, new: Metric) -> Iterator[Change]:
         was, now = getattr(old, key), getattr(new, key)
         if was is not None and (direction := Decimal(now).compare(Decimal(was))):
             yield Change(_looser_if(direction == wider), f"{key} goes from {was} to {now}")
-    # A value that no longer fits may be taken as absent, and under `skip` all can see that.
-    exposed = ", and with `missing: skip` a device whose value no longer fits may show it"
-    caveat = exposed * new.skip_missing
     if old.length and new.length and old.length != new.length:
-        message = f"length goes from {old.length} to {new.length}"
         grows = new.length > old.length
-        yield Change(_looser_if(grows or new.skip_missing), message + caveat * (not grows))
+        yield Change(_looser_if(grows), f"length goes from {old.length} to {new.length}")
     if old.categories != new.categories:
         added, removed = _added_and_removed(old.categories or (), new.categories or ())
         if added:
             yield Change("looser", f"categories gain {added}")
         if removed:
-            yield Change(_looser_if(new.skip_missing), f"categories lose {removed}{caveat}")
+            yield Change("tighter", f"categories lose {removed}")
         if not added and not removed:
             yield Change("neither", "the categories are in another order")
 

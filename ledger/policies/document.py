@@ -27,7 +27,8 @@ Place = tuple[str | int, ...]
 
 _NULLS = {"", "~", "null", "Null", "NULL"}
 _TAGS = {None, "!"} | {f"tag:yaml.org,2002:{n}" for n in ("str", "int", "float", "map", "seq")}
-_ODD_INDENT = re.compile(r"^ *([\xa0\u2000-\u200b\u202f\u3000]) *[^\s#]", re.MULTILINE)
+_ODD_SPACE = r"[\xa0\u2000-\u200b\u202f\u3000]"
+_ODD_INDENT = re.compile(rf"^ *+({_ODD_SPACE})(?: |{_ODD_SPACE})*+[^\s#]", re.MULTILINE)
 
 
 @dataclass
@@ -83,7 +84,7 @@ def parse_document(text: str, filename: str) -> Document:
     if odd := _ODD_INDENT.search(text):
         builder.stop(
             text.count("\n", 0, odd.start()) + 1,
-            f"the line is indented with U+{ord(odd[1]):04X}, which only looks like a space",
+            _only_looks_like_a_space(odd[1]),
             "retype the indentation with ordinary spaces",
         )
     # A tab that ends a line or leads to a comment is legal YAML, but trips the parser.
@@ -106,6 +107,10 @@ def parse_document(text: str, filename: str) -> Document:
     return Document(filename, builder.problems, root)
 
 
+def _only_looks_like_a_space(character: str) -> str:
+    return f"the line has U+{ord(character):04X}, which only looks like a space"
+
+
 def _without_idle_tabs(line: str) -> str:
     content, mark, comment = line.partition("#")
     if "\t" not in content or (mark and ("'" in content or '"' in content)):
@@ -120,6 +125,11 @@ def _syntax_fault(error: MarkedYAMLError, lines: list[str]) -> tuple[int, str, s
     context = str(error.context)
     if "\t" in lines[found].partition("#")[0]:
         return found + 1, "the line has a tab, and YAML is laid out with spaces", "use spaces"
+    if lines[found].lstrip().startswith("```"):
+        return found + 1, "the line is a Markdown code fence, not YAML", "remove both fences"
+    for line in range(max(began - 1, 0), found + 1):
+        if odd := re.search(f"[:-]({_ODD_SPACE})", lines[line]):
+            return line + 1, _only_looks_like_a_space(odd[1]), "retype it as an ordinary space"
     cause = f"not valid YAML: {error.problem}"
     if "flow" in context or "quoted" in context:
         return began + 1, cause, "close the bracket or quote that opens here, and check its commas"

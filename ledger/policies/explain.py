@@ -10,6 +10,7 @@ from ledger.cost import Noise
 from ledger.formats.policy import Budget, Metric, Policy
 from ledger.formats.units import DAY, HOUR, MILLION, MINUTE, SECOND, format_amount, to_decimal
 from ledger.policies.ceilings import Ceiling, Ceilings, most_keep
+from ledger.policies.wording import counted, listed
 
 YEAR = 365 * DAY
 
@@ -74,7 +75,7 @@ def _sentences(policy: Policy, client: Ceiling, of_metric: dict[str, Ceiling]) -
         return
     asked = [metric for metric in policy.metrics if not of_metric[metric.name].is_closed]
     yield (
-        f"Your device answers questions about {_listed([metric.name for metric in asked])}, "
+        f"Your device answers questions about {listed([metric.name for metric in asked])}, "
         "and nothing else. Each answer is one bit: a yes or a no."
     )
     if policy.per_client:
@@ -83,7 +84,7 @@ def _sentences(policy: Policy, client: Ceiling, of_metric: dict[str, Ceiling]) -
         yield " ".join(_about(metric, of_metric[metric.name]))
     for use in policy.purposes or ():
         share = f", and gets {_limits(use.per_client)}" if use.per_client else ""
-        yield f"The purpose {use.name} may ask only about {_listed(use.metrics)}{share}."
+        yield f"The purpose {use.name} may ask only about {listed(use.metrics)}{share}."
     if policy.purposes:
         yield "Every question must name one of these purposes."
     day, year, ever = (client.within(span).private_bits for span in (DAY, YEAR, None))
@@ -98,8 +99,8 @@ def _sentences(policy: Policy, client: Ceiling, of_metric: dict[str, Ceiling]) -
             f"and {_answers(ever)} ever."
         )
     yield (
-        f"Answers are counted only in rounds of at least {_count(policy.min_cohort, 'device')}, "
-        f"and each tally that is used has at least {_count(policy.min_reports_per_cell, 'answer')}."
+        f"Answers are counted only in rounds of at least {counted(policy.min_cohort, 'device')}, "
+        f"and each tally that is used has at least {counted(policy.min_reports_per_cell, 'answer')}."
     )
     yield (
         "The server that adds up the answers can see each one. The public log shows that a device "
@@ -138,8 +139,8 @@ def _limits(budgets: Sequence[Budget]) -> str:
     clauses = []
     for budget in sorted(budgets, key=lambda budget: budget.window or math.inf):
         amounts = [_limit(meter, limit) for meter, limit in budget.limits()]
-        clauses.append(f"at most {_listed(amounts)} {_span(budget.window)}")
-    return ", and ".join(filter(None, [", ".join(clauses[:-1]), clauses[-1]]))
+        clauses.append(f"at most {listed(amounts)} {_span(budget.window)}")
+    return listed(clauses, ", and ")
 
 
 def _limit(meter: str, limit: int) -> str:
@@ -160,17 +161,9 @@ def _span(window: int | None) -> str:
         return "ever"
     for unit, word in ((DAY, "day"), (HOUR, "hour"), (MINUTE, "minute"), (SECOND, "second")):
         if window % unit == 0 and (window, unit) != (DAY, DAY):
-            return f"in any {_count(window // unit, word).removeprefix('1 ')}"
-    return f"in any {_count(window, 'millisecond')}"
+            return f"in any {counted(window // unit, word).removeprefix('1 ')}"
+    return f"in any {counted(window, 'millisecond')}"
 
 
 def _answers(private_bits: float) -> str:
-    return _count(int(private_bits) // MILLION, "answer")
-
-
-def _count(number: int, noun: str) -> str:
-    return f"{number:,} {noun}{'s' * (number != 1)}"
-
-
-def _listed(items: Sequence[str]) -> str:
-    return " and ".join(filter(None, [", ".join(items[:-1]), *items[-1:]]))
+    return counted(int(private_bits) // MILLION, "answer")

@@ -23,11 +23,19 @@ _LONG_UNITS = re.compile(r"([0-9]{1,9}) ?(s|sec|second|min|minute|h|hr|hour|d|da
 
 
 class Fault(ValueError):
-    """Raised by a validator. `inside` leads from the value checked to the part at fault."""
+    """Raised by a validator. `inside` leads from the value checked to the part at fault.
 
-    def __init__(self, cause: str, suggestion: str, *inside: str | int) -> None:
+    A suggestion that takes a search is given as a function, and made only if it will be shown.
+    """
+
+    def __init__(self, cause: str, suggestion: str | Callable[[], str], *inside: str | int) -> None:
         super().__init__(cause)
-        self.cause, self.suggestion, self.inside = cause, suggestion, inside
+        self.cause, self._suggestion, self.inside = cause, suggestion, inside
+
+    @property
+    def suggestion(self) -> str:
+        """What the author should do."""
+        return self._suggestion if isinstance(self._suggestion, str) else self._suggestion()
 
 
 def read_scalar(value: object, wanted: str) -> str:

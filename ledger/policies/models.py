@@ -65,10 +65,11 @@ def _distinct(names: list[str]) -> list[str]:
 
 
 def _listed_metric(name: str, info: ValidationInfo) -> str:
-    listed = info.context
-    if listed and name not in listed:
-        meant = closest(name, listed)
-        advice = f"did you mean {quote(meant)}?" if meant else "add it under metrics, or remove it"
+    def advice() -> str:
+        meant = closest(name, info.context or ())
+        return f"did you mean {quote(meant)}?" if meant else "add it under metrics, or remove it"
+
+    if info.context and name not in info.context:
         raise Fault(f"is {quote(name)}, which is not one of the policy's metrics", advice)
     return name
 

@@ -15,7 +15,7 @@ def _folder() -> Path:
 
 def preset_names() -> list[str]:
     """Return the names of the presets, sorted."""
-    return sorted(path.stem for path in _folder().glob("*.yaml") if "." not in path.stem)
+    return sorted(path.stem for path in _folder().glob("*.yaml") if not holds_scenarios(path))
 
 
 def preset_path(name: str) -> Path:
@@ -41,6 +41,11 @@ def copy_preset(name: str, destination: str | Path) -> tuple[Path, Path]:
         with path.open("x", encoding="utf-8") as file:
             file.write(text.replace(f"policy test {source.name}", f"policy test {policy.name}"))
     return policy, scenarios_beside(policy)
+
+
+def holds_scenarios(path: Path) -> bool:
+    """Say whether a file is named as scenarios are."""
+    return path.stem.endswith(".test")
 
 
 def scenarios_beside(policy: Path) -> Path:

@@ -7,8 +7,6 @@ import msgspec
 
 from ledger.errors import InputError
 
-MAX_PROBLEMS_PRINTED = 50
-
 
 class Problem(msgspec.Struct, frozen=True):
     """One fault or warning: its place, its cause and what to do. Lines count from 1."""
@@ -31,10 +29,7 @@ class PolicyError(InputError):
         super().__init__(self.problems)
 
     def __str__(self) -> str:
-        lines = [str(problem) for problem in self.problems[:MAX_PROBLEMS_PRINTED]]
-        if unprinted := len(self.problems) - len(lines):
-            lines.append(f"and {unprinted:,} more")
-        return "\n".join(lines)
+        return "\n".join(map(str, self.problems))
 
 
 def quote(text: str) -> str:

@@ -26,8 +26,8 @@ from ledger.policies.fields import (
     whole_number,
     written_as,
 )
-from ledger.policies.presets import scenarios_beside
-from ledger.policies.problems import Problem, quote
+from ledger.policies.presets import holds_scenarios, scenarios_beside
+from ledger.policies.problems import PolicyError, Problem, quote
 from ledger.policies.reading import load_policy
 from ledger.policies.validation import Section, validate
 from ledger.rulebook import Rulebook
@@ -110,7 +110,9 @@ class StepSection(Section, title="step"):
 class ScenarioSection(Section, title="scenario"):
     """A story that starts with every budget unspent."""
 
-    name: Name = Field(description="The promise that it tests.", examples=["one bit of age"])
+    name: Annotated[str, reads(lambda given: read_scalar(given, "what it tests"))] = Field(
+        description="The promise that it tests.", examples=["one bit of age"]
+    )
     steps: list[StepSection] = Field(min_length=1, examples=[[{"ask": "age", "expect": "grant"}]])
 
 
@@ -143,13 +145,22 @@ class PolicyTestReport(msgspec.Struct, frozen=True):
     untested_rules: tuple[str, ...]
 
 
+def check_scenarios(path: str | Path) -> tuple[Problem, ...]:
+    """Return every error in a scenario file, without running it."""
+    try:
+        validate(load_document(path, "the scenario file"), ScenarioFile)
+    except PolicyError as error:
+        return error.problems
+    return ()
+
+
 def run_policy_tests(
     path: str | Path, scenario_files: Sequence[str | Path] = ()
 ) -> list[PolicyTestReport]:
     """Test a policy file, or each one in a folder. `NAME.yaml` is tested by `NAME.test.yaml`."""
     path = Path(path)
     if not path.is_dir():
-        if not scenario_files and path.stem.endswith(".test"):
+        if not scenario_files and holds_scenarios(path):
             path = _policy_beside(path)
         return [_report(path, scenario_files)]
     if scenario_files:
@@ -173,7 +184,7 @@ def _report(path: Path, scenario_files: Sequence[str | Path]) -> PolicyTestRepor
     refused_by: set[str] = set()
     results = []
     for file in scenario_files or [scenarios_beside(path)]:
-        document = load_document(file, "the scenarios")
+        document = load_document(file, "the scenario file")
         for number, scenario in enumerate(validate(document, ScenarioFile).scenarios):
             failure = _first_failure(policy, scenario, document, number, refused_by)
             results.append(ScenarioResult(scenario.name, failure))

@@ -7,7 +7,9 @@ from pydantic import BaseModel, ConfigDict, ValidationError
 
 from ledger.policies.document import Document, Place
 from ledger.policies.fields import Fault
-from ledger.policies.problems import PolicyError, closest, quote
+from ledger.policies.problems import PolicyError, Problem, closest, quote
+
+MAX_PROBLEMS = 100
 
 
 class Section(BaseModel):
@@ -25,7 +27,10 @@ def validate(document: Document, model: type[S], context: object = None) -> S:
     try:
         result = model.model_validate(document.data, context=context)
     except ValidationError as failure:
-        errors = failure.errors(include_url=False)
+        errors = failure.errors(include_url=False)[:MAX_PROBLEMS]
+        if untold := failure.error_count() - len(errors):
+            more = f"the file has {untold:,} more problems than are listed"
+            problems.append(Problem(document.filename, None, more, "fix these, and check again"))
         # A misspelt key is one mistake, though it also leaves the right key missing.
         misspelt = {
             (*error["loc"][:-1], _meant(model, error["loc"]))
@@ -45,7 +50,7 @@ def validate(document: Document, model: type[S], context: object = None) -> S:
 def _describe(model: type[Section], error: Mapping[str, Any]) -> tuple[Place, str, str]:
     place, kind, given = error["loc"], error["type"], error["input"]
     if isinstance(fault := error.get("ctx", {}).get("error"), Fault):
-        if place[-1:] == ("[key]",) and place[-2:-1] != () and isinstance(given, str):
+        if place[-1:] == ("[key]",) and len(place) % 2:
             cause = f"the name {quote(given)} under {_path(place[:-2])} {fault.cause}"
             return place[:-1], cause, fault.suggestion
         place = (*place, *fault.inside)
@@ -75,7 +80,7 @@ def _advice_on_key(model: type[Section], place: Place, value: object) -> str:
     if key.isdigit() and value == "":
         return "a comma ends a value: write numbers like 1000 or 0.5"
     if ":" in key:
-        return "put a space after the colon"
+        return "put an ordinary space after the colon"
     if homes := [_title(home) for home in _sections(model) if key in home.model_fields]:
         instead = f", or write {meant}" if (meant := _meant(model, place)) else ""
         return f"it belongs to {' or '.join(homes)}: check its indentation{instead}"

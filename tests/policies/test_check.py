@@ -95,6 +95,13 @@ def test_the_command_exits_0_on_warnings_1_if_strict_and_2_on_errors(cli, file):
     assert [error["line"] for error in json.loads(broken.stdout)["errors"]] == [7, 12, None]
 
 
+def test_a_folder_of_policies_and_scenarios_can_be_checked_at_once(cli, tmp_path):
+    files = sorted(preset_path("one-bit").parent.glob("one-bit*.yaml"))
+    assert cli("policy", "check", *files, "--strict").stdout.count(": valid") == 2
+    (tmp_path / "p.test.yaml").write_text("version: 1\nscenario: []\n")
+    assert "did you mean scenarios?" in cli("policy", "check", tmp_path / "p.test.yaml").stderr
+
+
 def validator(cli, *flags):
     return jsonschema_rs.validator_for(json.loads(cli("policy", "schema", *flags).stdout))
 

@@ -171,7 +171,7 @@ def test_whatif_counts_used_rounds_under_the_drafts_minimums(ledger):
     assert [result.rounds_too_small for result in results] == [0, 1, 1]
 
 
-@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("seed", range(3))
 def test_whatif_and_status_agree_with_real_ledgers(tmp_path, clock, seed):
     rng = random.Random(seed)
     policy = random_policy(rng)

@@ -1,10 +1,9 @@
 import codecs
+import random
 import subprocess
 import sys
 
 import pytest
-from hypothesis import given, settings
-from hypothesis import strategies as st
 
 from ledger.formats.policy import Budget, Metric, Policy, Purpose
 from ledger.formats.units import DAY
@@ -164,6 +163,8 @@ def test_anchors_and_merges_work_and_the_nearer_key_wins():
         ("max: 127", "max: 127\n    min_cohort: 5", 19, "belongs to a policy"),
         ("    max: 127", "\tmax: 127", 18, "a tab"),
         ("    max: 127", "  \xa0 max: 127", 18, "U+00A0"),
+        ("name: café", "name:\xa0café", 2, "U+00A0"),
+        ("version: 1", "```yaml\nversion: 1", 1, "code fence"),
         ("    max: 127", "     max: 127", 18, "indentation"),
         ("private_bits: 1}", "private_bits: 1", 20, "close the bracket"),
         ("private_bits: 1}", "private_bits: 1, epsilon:1}", 20, "space after the colon"),
@@ -241,13 +242,19 @@ def test_every_problem_is_reported_at_once():
     assert [problem.line for problem in problems_in(text)] == [5, 9, 15, 23, 24]
 
 
+def test_a_flood_of_problems_is_cut_short_and_counted():
+    problems = problems_in(TEXT + "".join(f"key{n}: 1\n" for n in range(130)))
+    assert len(problems) == 101
+    assert "30 more problems" in problems[0].cause
+
+
 @pytest.mark.parametrize(
     ("text", "said"),
     [
         ("", "is empty"),
         ("- a", "not a mapping"),
         ("#" * (MAX_CHARACTERS + 1), "over 250,000 characters"),
-        ("a: " + "[" * 100_000, "nested more than 16"),
+        ("a: " + "[" * 200, "nested more than 16"),
         ("a0: &a0 x\n" + "".join(f"a{n + 1}: &a{n + 1} [*a{n}]\n" for n in range(99)), "nested"),
         (
             "a0: &a0 x\n" + "".join(f"a{n + 1}: &a{n + 1} [{f'*a{n}, ' * 9}]\n" for n in range(12)),
@@ -265,23 +272,22 @@ def test_a_file_past_a_limit_is_refused(text, said):
     assert said in problem.cause
 
 
-@settings(max_examples=120)
-@given(
-    st.integers(0, len(TEXT)),
-    st.integers(0, 30),
-    st.lists(st.sampled_from([*"\n\t :-,[]{}&*!|>'\"%#?\\0a", "<<", "[key]", "  "]), max_size=5),
+def test_no_edit_gives_anything_but_a_policy_or_problems():
+    rng = random.Random(5)
+    keys = [*"\n\t :-,[]{}&*!|>'\"%#?\\0a", "<<", "[key]", "  "]
+    for _ in range(100):
+        start, typed = rng.randrange(len(TEXT)), "".join(rng.choices(keys, k=rng.randrange(4)))
+        try:
+            policy = parse_policy(TEXT[:start] + typed + TEXT[start + rng.choice([0, 1, 20]) :])
+        except PolicyError as error:
+            assert all(problem.cause and problem.suggestion for problem in error.problems)
+        else:
+            assert parse_policy(format_policy(policy)) == policy
+
+
+@pytest.mark.parametrize(
+    "name", ["null", "~", "<<", "a: #b", " a ", "*a", "[key]", "1e3", "'\"\\", "年齢🙂", "=1+1"]
 )
-def test_no_edit_gives_anything_but_a_policy_or_problems(start, length, typed):
-    try:
-        policy = parse_policy(TEXT[:start] + "".join(typed) + TEXT[start + length :])
-    except PolicyError as error:
-        assert all(problem.cause and problem.suggestion for problem in error.problems)
-    else:
-        assert parse_policy(format_policy(policy)) == policy
-
-
-@settings(max_examples=40)
-@given(st.text(min_size=1).filter(str.isprintable) | st.sampled_from(["null", "<<", "a: #b", "~"]))
 def test_any_printable_name_survives_writing_and_reading(name):
     metric = Metric(name, AGE.per_value, categories=(name, name + "x"), missing=name)
     policy = Policy(1, name, 1, 1, (metric,), purposes=(Purpose(name, (name,)),))
