@@ -139,7 +139,7 @@ class Device(msgspec.Struct, array_like=True):
         check_question(question, domains, cost.bits)
 
         values = [value_of(metric.name) for metric in metrics]
-        if any(m.skip_missing and _is_missing(v) for m, v in zip(metrics, values, strict=True)):
+        if any(m.skip_missing and is_missing(v) for m, v in zip(metrics, values, strict=True)):
             return Breach(NO_VALUE)  # The policy has declared this absence public.
         header = report_header(self.trust.origin, round_.id, self.client)
         bits = PrivateValue(domains, values).answer(question, cost.bits, secrets.randbelow)
@@ -169,7 +169,8 @@ def _metrics_of(
     return metrics, [Domain.of(metric) for metric in metrics], shapes_digest(metrics)
 
 
-def _is_missing(value: object) -> bool:
+def is_missing(value: object) -> bool:
+    """Say whether a value is absent: None, or not a number."""
     try:
         return value is None or bool(value != value)
     except (ArithmeticError, TypeError, ValueError):
