@@ -1,5 +1,6 @@
 """The `bitmeter` command. Commands import the library inside their bodies, so `--help` is quick."""
 
+import io
 import os
 import sys
 from importlib import import_module
@@ -70,6 +71,8 @@ def build_app() -> typer.Typer:
 def main(arguments: list[str] | None = None) -> None:
     """Run a command, turning every expected failure into a message and an exit code."""
     arguments = sys.argv[1:] if arguments is None else arguments
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")  # For names that the locale cannot spell.
     try:
         build_app()(arguments, prog_name="bitmeter")
     except BrokenPipeError:

@@ -14,6 +14,7 @@ METERS: tuple[MeterName, ...] = ("private_bits", "fractional_bits", "epsilon")
 # Leaves room in a 65,535-byte entry for the signatures of every policy key.
 MAX_POLICY_BYTES = 60_000
 MAX_NAME_LENGTH = 200
+_WHOLE = "1"
 
 Name = Annotated[str, msgspec.Meta(min_length=1, max_length=MAX_NAME_LENGTH)]
 DecimalText = Annotated[str, msgspec.Meta(pattern=r"^-?[0-9]{1,40}(\.[0-9]{1,40})?\Z")]
@@ -43,12 +44,17 @@ class Metric(_Part, frozen=True):
     per_value: Annotated[tuple[Budget, ...], msgspec.Meta(min_length=1)]
     min: DecimalText | None = None
     max: DecimalText | None = None
-    resolution: DecimalText = "1"
+    resolution: DecimalText = _WHOLE
     categories: tuple[Name, ...] | None = None
     length: Positive | None = None
     max_epsilon: Positive | None = None
     missing: Name | None = None  # The number or category that stands in for an absent value.
     skip_missing: bool = False
+
+    def __post_init__(self) -> None:
+        # A default is left out only if it is the very same object, and a policy has one spelling.
+        if self.resolution == _WHOLE:
+            msgspec.structs.force_setattr(self, "resolution", _WHOLE)
 
 
 class Purpose(_Part, frozen=True):

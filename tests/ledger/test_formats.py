@@ -8,10 +8,11 @@ from hypothesis import strategies as st
 from ledger.errors import InputError, VerificationError
 from ledger.formats import canonical, tiles
 from ledger.formats.checkpoint import Checkpoint, verify_checkpoint
-from ledger.formats.entries import GrantEntry, format_entry, parse_entry
+from ledger.formats.entries import GrantEntry, PolicyEntry, format_entry, parse_entry
 from ledger.formats.note import COSIGNATURE, Note, SignerKey, VerifierKey, sign_note
 from ledger.formats.signing import new_secret
 from ledger.formats.units import format_amount, format_window, parse_window
+from tests.support.ledgers import policy
 
 GRANT = b'{"client":"%s","commit":null,"kind":"grant","round":3,"time":5}' % (b"a" * 24)
 ROOT = base64.b64encode(bytes(32)).decode()
@@ -149,3 +150,11 @@ def test_windows_and_amounts_read_back_as_written():
 def test_a_bad_window_says_how_to_write_one(text):
     with pytest.raises(InputError, match="24h"):
         parse_window(text)
+
+
+def test_a_policy_has_one_spelling_of_its_defaults():
+    logged = format_entry(PolicyEntry(0, 1, policy(metric="resolution: 1"), ()))
+    assert parse_entry(logged).policy.digest() == policy().digest()
+    for default in (b'"resolution":"1"', b'"skip_missing":false'):
+        with pytest.raises(VerificationError, match="canonical"):
+            parse_entry(logged.replace(b'}]},{"max"', b'}],%s},{"max"' % default))
