@@ -8,9 +8,10 @@ import logging
 import secrets
 import threading
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
+from pathlib import Path
 from typing import TypeVar
 from weakref import WeakKeyDictionary
 
@@ -18,6 +19,7 @@ import msgspec
 from msgspec.structs import replace
 
 from ledger.errors import InputError, StoreError, VerificationError
+from ledger.export import Progress, export
 from ledger.formats.note import COSIGNATURE, VerifierKey
 from ledger.shard import Shard
 from ledger.stores import Transaction
@@ -37,7 +39,7 @@ _log = logging.getLogger("bitmeter.witnesses")
 
 
 class WitnessError(VerificationError):
-    """Too few witnesses cosign, so devices that want a quorum would refuse their grants."""
+    """A witness contradicts the log, or too few cosign for devices to accept their grants."""
 
 
 class WitnessAddress(msgspec.Struct, frozen=True):
@@ -132,6 +134,7 @@ class _Local:
 
     turn: threading.Lock = field(default_factory=threading.Lock)
     resting_until: dict[str, float] = field(default_factory=dict)
+    asked_at: float = 0.0
 
 
 _locals: "WeakKeyDictionary[Shard, _Local]" = WeakKeyDictionary()
@@ -184,36 +187,66 @@ def cosign(shard: Shard, *, afresh: bool = False) -> Witnessed:
 
     A witness is asked until it has cosigned that checkpoint; with `afresh`, even if it has. Nothing
     that a witness does or fails to do raises: see the statuses, and `Witnessed.require_quorum`.
+    Trouble is logged when it starts, not once a ticket.
     """
-    view, roster = shard.view(), roster_of(shard)
-    if not roster.witnesses:
-        return Witnessed(view, roster)
-    local = _locals.setdefault(shard, _Local())
-    needed = view.size
-    with local.turn:
-        for attempt in range(_MOST_ATTEMPTS):
-            known = _gathered(shard)
-            # Another thread or process may have done the work meanwhile.
-            if (attempt or not afresh) and known.size >= needed and _is_whole(known, roster):
-                return _witnessed(shard, roster, known)
-            gathered = _gather(shard, roster, known, local, afresh)
-            if all(reply.verdict is not Verdict.OVERTAKEN for reply in gathered.replies.values()):
-                break
-            time.sleep((5 + secrets.randbelow(5 << attempt)) / 1000)
-        _keep(shard, gathered)
-    result = _witnessed(shard, roster, gathered)
-    for key, status in zip(roster.keys, result.statuses, strict=True):
-        was = known.replies.get(key)
-        # Once for each change, not once a ticket.
-        if status.verdict is not Verdict.COSIGNED and not (was and was.verdict is status.verdict):
+    result, before = _cosign(shard, afresh)
+    verdicts = {status.witness: status.verdict for status in before}
+    _log_trouble(each for each in result.statuses if each.verdict != verdicts.get(each.witness))
+    return result
+
+
+def submit(shards: Sequence[Shard]) -> list[Witnessed]:
+    """Put every shard's latest checkpoint to every witness now. Nothing is logged."""
+    return [_cosign(shard, afresh=True)[0] for shard in shards]
+
+
+def export_witnessed(shards: Sequence[Shard], out: Path, progress: Progress | None) -> int:
+    """Export under cosigned checkpoints. A forked log is evidence too, so it is written first."""
+    witnessed = submit(shards)
+    export([each.view for each in witnessed], out, progress)
+    statuses = [status for each in witnessed for status in each.statuses]
+    _log_trouble(status for status in statuses if status.verdict is not Verdict.FORK)
+    if forks := [str(status) for status in statuses if status.verdict is Verdict.FORK]:
+        raise WitnessError("\n".join([*forks, f"The export was still written to {out}."]))
+    return sum(each.view.size for each in witnessed)
+
+
+def _log_trouble(statuses: Iterable[WitnessStatus]) -> None:
+    """Log each failure to cosign: a fork as critical, and the rest as warnings."""
+    for status in statuses:
+        if status.verdict is not Verdict.COSIGNED:
             is_fork = status.verdict is Verdict.FORK
             _log.log(logging.CRITICAL if is_fork else logging.WARNING, "%s", status)
-    return result
 
 
 def last_statuses(shard: Shard) -> list[WitnessStatus]:
     """Return what each witness last said, asking none."""
     return _statuses(shard, roster_of(shard), _gathered(shard))
+
+
+def _cosign(shard: Shard, afresh: bool) -> tuple[Witnessed, Sequence[WitnessStatus]]:
+    """Return the outcome, and what the witnesses had said before."""
+    view, roster = shard.view(), roster_of(shard)
+    if not roster.witnesses:
+        return Witnessed(view, roster), ()
+    local = _locals.setdefault(shard, _Local())
+    needed, called_at = view.size, time.monotonic()
+    with local.turn:
+        if afresh and local.asked_at > called_at:
+            afresh = False  # Another thread asked while this one waited for its turn.
+        elif afresh:
+            local.asked_at = time.monotonic()
+        for attempt in range(_MOST_ATTEMPTS):
+            known = _gathered(shard)
+            # Another thread or process may have done the work meanwhile.
+            if (attempt or not afresh) and known.size >= needed and _is_whole(known, roster):
+                return _witnessed(shard, roster, known), ()
+            gathered = _gather(shard, roster, known, local, afresh)
+            if all(reply.verdict is not Verdict.OVERTAKEN for reply in gathered.replies.values()):
+                break
+            time.sleep((5 + secrets.randbelow(5 << attempt)) / 1000)
+        _keep(shard, gathered)
+    return _witnessed(shard, roster, gathered), _statuses(shard, roster, known)
 
 
 def _gather(

@@ -1,17 +1,29 @@
 """Turning grants into tickets: each with its proofs under one checkpoint."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+
+from msgspec.structs import replace
 
 from ledger.formats.entries import KeyEntry, format_entry
 from ledger.sealed_rounds import Granted
 from ledger.shard import Shard
-from ledger.witnessing import cosign
-from protocol.ticket import Included, LogNews, Opening, Ticket
+from ledger.witnessing import Roster, cosign
+from protocol.ticket import Included, LogNews, LogTrust, Opening, Ticket
 
 
-def require_witnesses(shard: Shard) -> None:
+def require_witnesses(shards: Sequence[Shard]) -> Roster:
     """Raise `WitnessError` unless a quorum answers now. Call it before charging any device."""
-    cosign(shard, afresh=True).require_quorum()
+    for shard in shards:
+        witnessed = cosign(shard, afresh=True)
+        witnessed.require_quorum()
+    return witnessed.roster
+
+
+def pin_witnesses(trust: LogTrust, roster: Roster) -> LogTrust:
+    """Return a device's trust, made to want the quorum that the ledger is set up for."""
+    if not roster.witnesses and not trust.witnesses:
+        return trust
+    return replace(trust, witnesses=roster.keys, quorum=roster.quorum)
 
 
 class Issuer:

@@ -10,12 +10,15 @@ from ledger.cache_rows import damaged
 from ledger.cost import Cost
 from ledger.errors import InputError, VerificationError
 from ledger.formats import merkle
-from ledger.formats.entries import Entry, GrantEntry, RoundEntry, parse_entry
+from ledger.formats.entries import Entry, GrantEntry, PolicyEntry, RoundEntry, parse_entry
+from ledger.formats.policy import Policy
 from ledger.ledger import Ledger
+from ledger.witnessing import roster_of
 from protocol.coordinator import is_id
 from protocol.device import Answer, Device
-from protocol.issuing import Issuer
-from protocol.statement_words import describe_cost
+from protocol.fleet import Fleet
+from protocol.issuing import Issuer, pin_witnesses
+from protocol.statement_words import describe_cost, describe_question
 from protocol.ticket import Included, LogNews, LogTrust, follow_log
 
 
@@ -31,7 +34,7 @@ class GrantList(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
 
     client: str
     news: LogNews
-    enrolment: Included
+    enrolment: Included | None
     grants: tuple[ListedGrant, ...]
 
 
@@ -122,6 +125,40 @@ def compare(device: Device, listing: GrantList) -> Comparison:
     ok = all(each.kind is DifferenceKind.UNANSWERED for each in differences)
     counts = len(device.answers), len(listing.grants), matched
     return Comparison(ok, device.client, *counts, tuple(differences))
+
+
+class Recollection(msgspec.Struct, frozen=True):
+    """One of a device's answers in words. `index` is its grant's place in the log."""
+
+    time: int
+    index: int
+    cost: str
+    question: str
+
+
+def recall(answer: Answer, policy: Policy) -> Recollection:
+    """Put an answer in words, by a policy with the ranges that it was given under."""
+    spend, question = answer.spend, describe_question(answer.question, answer.metrics, policy)
+    return Recollection(spend.time, spend.index, describe_cost(spend.cost), question)
+
+
+def compare_simulated(ledger: Ledger, id: str) -> tuple[Comparison, list[Recollection]]:
+    """Compare one device of the ledger's simulated fleet with the log, and recall its answers."""
+    if (device := Fleet(ledger).device(id)) is None:
+        raise InputError("the simulated fleet has no device with that id; `run` makes them")
+    shard = ledger.shard_of_client(device.client)
+    issuer = Issuer(shard)
+    device.trust = pin_witnesses(device.trust, roster_of(shard))
+    try:
+        listing = list_grants_by(issuer, device.client, device.trust.size)
+    except InputError:  # The log has lost the enrolment too.
+        listing = GrantList(device.client, issuer.news(device.trust.size), None, ())
+    policies = [(at, e.policy) for at, e in shard.governance() if isinstance(e, PolicyEntry)]
+    answers = [
+        recall(answer, [policy for at, policy in policies if at < answer.spend.index][-1])
+        for answer in device.answers
+    ]
+    return compare(device, listing), answers
 
 
 def proven_entry(item: Included, trust: LogTrust) -> Entry:

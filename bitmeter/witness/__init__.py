@@ -1,0 +1,1 @@
+"""Being a witness: `cosigner` decides and remembers, and `server` speaks HTTP for it."""
