@@ -21,10 +21,11 @@ from ledger.formats.units import DAY
 from ledger.ledger import Ledger
 from ledger.links import NAMED_IDS
 from ledger.sealed_rounds import Report
+from ledger.witnessing import Roster
 from protocol.coordinator import Coordinator, refusal_reason
 from protocol.device import Device
 from protocol.device_store import DeviceStore
-from protocol.issuing import Issuer
+from protocol.issuing import Issuer, pin_witnesses, require_witnesses
 from protocol.query import Query
 from protocol.query_state import QueryState, Status
 from protocol.result import Result, result_of
@@ -170,12 +171,14 @@ class Fleet:
         self, store: DeviceStore, ids: Sequence[str], names: list[bytes], id_kind: bytes
     ) -> list[str | None]:
         """Have known devices check the log, then enrol the rest. None is a forgotten id."""
+        roster = require_witnesses(self.ledger.shards)
         issuers = [Issuer(shard) for shard in self.ledger.shards]
         clients: list[str | None] = []
         for start in range(0, len(names), _BATCH):
             known = store.load(names[start : start + _BATCH])
             for device in known.values():
                 issuer = issuers[shard_of(device.client, len(issuers))]
+                device.trust = pin_witnesses(device.trust, roster)
                 try:
                     device.observe(issuer.news(device.trust.size))
                 except VerificationError as error:
@@ -188,14 +191,14 @@ class Fleet:
         new = [row for row, client in enumerate(clients) if client is None]
         for start in range(0, len(new), _BATCH):
             rows = new[start : start + _BATCH]
-            devices = self._enrol([ids[row] for row in rows], id_kind)
+            devices = self._enrol([ids[row] for row in rows], id_kind, roster)
             store.save({names[row]: d for row, d in zip(rows, devices, strict=True) if d})
             for row, enrolled in zip(rows, devices, strict=True):
                 clients[row] = enrolled.client if enrolled else None
             self._progress("Enrolling", start + len(rows), len(new))
         return clients
 
-    def _enrol(self, ids: list[str], id_kind: bytes) -> list[Device | None]:
+    def _enrol(self, ids: list[str], id_kind: bytes, roster: Roster) -> list[Device | None]:
         secrets = [signing.new_secret() for _ in ids]
         keys = dict(zip(ids, map(signing.public_key, secrets), strict=True))
         clients = self.ledger.enrol(keys, id_kind=id_kind)
@@ -204,7 +207,7 @@ class Fleet:
         for shard in self.ledger.shards:
             with shard.snapshot() as snapshot:
                 pinned = LogTrust(snapshot.head.log_key, snapshot.head.log_key_serial)
-            trusts.append(follow_log(pinned, Issuer(shard).news(0)))
+            trusts.append(pin_witnesses(follow_log(pinned, Issuer(shard).news(0)), roster))
         return [
             Device(secret, client, trusts[shard_of(client, len(trusts))], policy)
             if client
@@ -236,6 +239,9 @@ class Fleet:
             loaded = store.load([names[row] for row in batch])
             devices = {row: loaded[names[row]] for row in batch}
             sizes = {device.client: device.trust.size for device in devices.values()}
+            roster = require_witnesses(self.ledger.shards)
+            for device in devices.values():
+                device.trust = pin_witnesses(device.trust, roster)
             tickets = self._coordinator.tickets(state.id, sizes)
             asked = [row for row in batch if devices[row].client in tickets]
             errands = [
