@@ -1,0 +1,1 @@
+"""Speed, memory and storage, each beside a yardstick measured in the same run."""
