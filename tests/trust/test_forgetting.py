@@ -1,0 +1,93 @@
+import json
+import sqlite3
+from contextlib import closing
+
+import pytest
+
+from bitmeter.auditing import audit
+from bitmeter.forgetting import forget
+from ledger import links
+from ledger.cost import Cost
+from ledger.decisions import Request
+from ledger.errors import StoreError
+from ledger.stores import pool
+from protocol.fleet import Fleet
+from protocol.query import Query
+from tests.support.ledgers import grants
+
+IDS = [f"person-{number}@example.org" for number in range(100)]
+
+
+def ask(ledger):
+    return Fleet(ledger).run(Query(metrics=("age",)), IDS, [list(range(100))])
+
+
+def copies(ledger, id_):
+    """Count an id's keyed hash in every byte of the folder, by file."""
+    [tag] = links.tags_of([id_], ledger.folder.link_key)
+    files = {f.name: f.read_bytes() for f in ledger.folder.path.rglob("*") if f.is_file()}
+    spellings = tag, tag.hex().encode(), id_.encode()
+    return {name: n for name, data in files.items() if (n := sum(map(data.count, spellings)))}
+
+
+def link(ledger, id_):
+    with ledger.shards[0].store.snapshot() as transaction:
+        tags = links.tags_of([id_], ledger.folder.link_key)
+        return transaction.query("SELECT enrolled_at FROM links WHERE tag = ?", tags)
+
+
+def test_a_forgotten_id_leaves_only_a_tombstone_and_gets_no_new_budget(ledger, cli):
+    ask(ledger)
+    ledger.decide([Request(IDS[7], Cost(("height",)), f"retry for {IDS[7]}")])
+    [pseudonym], secret = ledger.pseudonyms(IDS[7:8]), Fleet(ledger).device(IDS[7]).secret
+    forgotten = cli("forget", ledger.folder.path, IDS[7])
+    assert forgotten.returncode == 0 and pseudonym not in forgotten.stdout
+    assert copies(ledger, IDS[7]) == {"ledger.db": 1} and link(ledger, IDS[7]) == [(None,)]
+    fleet = b"".join(file.read_bytes() for file in Fleet(ledger).folder.iterdir())
+    assert secret not in fleet and pseudonym.encode() not in fleet
+    ledger.close()  # Reading the files above dropped this process's locks on them.
+
+    assert ledger.request(IDS[7], "age").rule == "forgotten"
+    assert (ask(ledger).granted, len(grants(ledger))) == (99, 200)
+    assert Fleet(ledger).device(IDS[7]) is None
+    assert json.loads(cli("forget", ledger.folder.path, IDS[7], "--json").stdout)["already"]
+    assert cli("forget", ledger.folder.path, "nobody").returncode == 2
+    assert audit(ledger, ledger.folder.public_key_file).ok
+
+
+def test_stale_copies_in_the_unused_part_of_a_page_go_too(ledger):
+    ask(ledger)
+    ledger.close()
+    [tag] = links.tags_of(IDS[:1], ledger.folder.link_key)
+    # A page split leaves such copies for about one row in a thousand; here one is made on purpose.
+    for file, table in [("ledger.db", "links"), ("fleet/devices.db", "devices")]:
+        with closing(sqlite3.connect(ledger.folder.path / file, isolation_level=None)) as database:
+            database.execute("PRAGMA secure_delete = OFF")
+            row = (b"padding!" + tag + b"stale", 5) if table == "links" else (None, tag + b"x", b"")
+            database.execute(f"INSERT INTO {table} VALUES ({','.join('?' * len(row))})", row)
+            column, value = ("tag", row[0]) if table == "links" else ("name", row[1])
+            database.execute(f"DELETE FROM {table} WHERE {column} = ?", (value,))
+    assert copies(ledger, IDS[0])["ledger.db"] > 1
+    forget(ledger, IDS[0])
+    assert copies(ledger, IDS[0]) == {"ledger.db": 1}
+
+
+def test_forgetting_again_finishes_what_a_crash_or_a_reader_left(ledger, monkeypatch):
+    ask(ledger)
+    ledger.forget(IDS[0])  # The first step alone.
+    assert Fleet(ledger).device(IDS[0]) is not None
+    monkeypatch.setattr(pool, "LOCK_SECONDS", 0.01)
+    with ledger.shards[0].snapshot(), pytest.raises(StoreError, match="forget it again"):
+        forget(ledger, IDS[0])
+    assert forget(ledger, IDS[0]) is None
+    assert copies(ledger, IDS[0]) == {"ledger.db": 1}
+
+
+def test_a_revoked_client_keeps_its_link_and_its_statement(sharded, cli, tmp_path):
+    folder = sharded.folder.path
+    sharded.request("a", "age")
+    assert [cli("revoke", folder, "a").returncode for _ in range(2)] == [0, 0]
+    assert sharded.request("a", "height").rule == "revoked"
+    assert "1 disclosure," in cli("statement", folder, "a", tmp_path / "out").stdout
+    assert cli("forget", folder, "a").returncode == 0
+    assert "was forgotten" in cli("statement", folder, "a", tmp_path / "again").stderr
