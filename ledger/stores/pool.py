@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from typing import Generic, Protocol, TypeVar
 
-from ledger.errors import DamagedLedgerError, InputError, StoreError
+from ledger.errors import DamagedLedgerError, StoreError
 
 LOCK_SECONDS = 30.0
 BUSY = "another writer holds it; try again when that has finished"
@@ -69,15 +69,6 @@ class Pool(Generic[C]):
         """Close the idle connections, unless they are a parent process's."""
         while self._pid == os.getpid() and (connection := self.take()):
             connection.close()
-
-
-@contextmanager
-def storable_text() -> Iterator[None]:
-    """Refuse half a surrogate pair as bad input, without quoting the text around it."""
-    try:
-        yield
-    except UnicodeEncodeError:
-        raise InputError(BAD_TEXT) from None
 
 
 def damaged_tables(place: object, code: str) -> DamagedLedgerError:

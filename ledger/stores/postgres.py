@@ -55,7 +55,8 @@ _ADVICE = {
 }
 # A failure to connect has no SQLSTATE, and its text may quote parts of the URL.
 _CONNECT_ADVICE = {
-    "password": "the password was refused or is missing; check the URL, PGPASSWORD or ~/.pgpass",
+    "password authentication failed": "the password was refused; check the role and password",
+    "no password supplied": "it wants a password; set it in the URL, PGPASSWORD or ~/.pgpass",
     "pg_hba.conf": "the server does not admit this role from here; check its pg_hba.conf",
     'role "': "there is no such role, or it may not log in; check the URL",
     'database "': "there is no such database, or it is closed to this role; make it with createdb",
@@ -194,8 +195,9 @@ class PostgresStore:
     @contextmanager
     def _translated(self) -> Iterator[None]:
         try:
-            with pool.storable_text():
-                yield
+            yield
+        except UnicodeEncodeError:
+            raise InputError(pool.BAD_TEXT) from None
         except psycopg.Error as error:
             raise self._explain(error) from None
 

@@ -1,11 +1,19 @@
 """Named values kept beside the log: queries in flight, tokens, replies to retried requests."""
 
+from ledger.errors import InputError
 from ledger.stores import Transaction
+
+_MAX_NAME_LENGTH = 512
 
 _UPSERT = (
     "INSERT INTO records VALUES (?, ?, ?) "
     "ON CONFLICT (space, name) DO UPDATE SET value = excluded.value"
 )
+
+
+def _is_name(text: str) -> bool:
+    """Hold every engine to what PostgreSQL can index."""
+    return len(text) <= _MAX_NAME_LENGTH and "\0" not in text
 
 
 class Records:
@@ -31,13 +39,16 @@ class Records:
 
     def put(self, values: dict[str, bytes]) -> None:
         """Add or replace values."""
+        if not all(map(_is_name, values)):
+            raise InputError(f"a name has at most {_MAX_NAME_LENGTH} characters, and no NUL")
         rows = [(self._space, name, value) for name, value in values.items()]
         self._transaction.execute_many(_UPSERT, rows)
 
     def delete(self, name: str) -> None:
         """Remove one value, if it is there."""
         sql = "DELETE FROM records WHERE space = ? AND name = ?"
-        self._transaction.query(sql, (self._space, name))
+        if _is_name(name):
+            self._transaction.query(sql, (self._space, name))
 
     def clear(self) -> None:
         """Remove the whole space."""

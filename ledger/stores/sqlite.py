@@ -1,20 +1,18 @@
 """A store in one SQLite file: WAL, fully synchronous, shared safely between processes."""
 
-import os
 import sqlite3
-import threading
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import closing, contextmanager, suppress
 from itertools import chain
 from pathlib import Path
 from typing import Any
 
-from ledger.errors import DamagedLedgerError, StoreError
+from ledger.errors import InputError, StoreError
 from ledger.files import sync_folder
-from ledger.stores import Row, Transaction
+from ledger.stores import Row, Transaction, pool
 from ledger.stores.schema import Schema
 
-LOCK_SECONDS = 30.0
+_SCRUB_WAIT_MS = 2000
 _MOST_PARAMETERS = 990  # Every build of SQLite takes 999.
 _PRAGMAS = """
     PRAGMA synchronous = FULL; PRAGMA fullfsync = ON; PRAGMA secure_delete = ON;
@@ -22,11 +20,12 @@ _PRAGMAS = """
     PRAGMA journal_size_limit = 33554432;
 """
 _ADVICE = {
-    "SQLITE_BUSY": "another process holds it; try again when that has finished",
+    "SQLITE_BUSY": pool.BUSY,
+    "SQLITE_PROTOCOL": pool.BUSY,
     "SQLITE_FULL": "free some disk space and try again",
     "SQLITE_READONLY": "make the file and its folder writable",
     "SQLITE_CANTOPEN": "check that it exists and may be read and written",
-    "SQLITE_IOERR": "check the disk, then try again",
+    "SQLITE_IOERR": "check the disk and its free space, then try again",
     "SQLITE_CORRUPT": "restore it from a backup",
     "SQLITE_NOTADB": "restore it from a backup",
 }
@@ -73,128 +72,118 @@ class SqliteStore:
     def __init__(self, path: Path, schema: Schema, *, create: bool = False) -> None:
         self.path = path
         self._schema = schema
-        self._idle: list[sqlite3.Connection] = []
-        self._pid = os.getpid()
-        # Threads queue here, because SQLite's own waiting sleeps and is unfair.
-        self._writing = threading.Lock()
+        self._pool = pool.Pool[sqlite3.Connection](str(path))
         if create:
-            path.touch(mode=0o600)
+            # Closing any handle on an existing file would drop this process's locks on it.
+            with suppress(FileExistsError):
+                path.touch(mode=0o600, exist_ok=False)
             sync_folder(path.parent)
             with self._translated(), closing(self._connect()) as connection:
-                _create_tables(connection, schema)
+                self._make_current(connection)
 
     @contextmanager
     def transaction(self) -> Iterator[Transaction]:
         """Exclude all other writers. Leaving normally means the writes are durable."""
-        with self._writing, self._begin("BEGIN IMMEDIATE") as transaction:
-            yield transaction
-
-    @contextmanager
-    def snapshot(self) -> Iterator[Transaction]:
-        """Read one committed state, blocking nobody."""
-        with self._begin("BEGIN") as transaction:
-            yield transaction
-
-    def scrub(self) -> None:
-        """Empty the write-ahead log, which may still hold pages of deleted rows."""
-        with self._writing, self._borrow() as connection:
-            connection.execute("PRAGMA wal_checkpoint(TRUNCATE)").fetchall()
-
-    def close(self) -> None:
-        """Release connections."""
-        while self._idle:
-            self._idle.pop().close()
-
-    @contextmanager
-    def _begin(self, statement: str) -> Iterator[Transaction]:
-        with self._borrow() as connection:
-            connection.execute(statement)
+        with self._pool.turn_to_write(), self._borrow() as connection:
+            connection.execute("BEGIN IMMEDIATE")
+            # A later bitmeter may have migrated the file since this connection was made.
+            [(version,)] = connection.execute("PRAGMA user_version")
+            if version != self._schema.version:
+                raise pool.other_format(self.path, version, self._schema.version)
             yield _Transaction(connection)
             connection.execute("COMMIT")
 
     @contextmanager
+    def snapshot(self) -> Iterator[Transaction]:
+        """Read one committed state, blocking nobody."""
+        with self._borrow() as connection:
+            connection.execute("BEGIN")
+            yield _Transaction(connection)
+            connection.execute("ROLLBACK")
+
+    def scrub(self) -> None:
+        """Empty the write-ahead log, which may still hold pages of deleted rows."""
+        with self._pool.turn_to_write(), self._translated(), closing(self._connect()) as connection:
+            # Writers wait while this waits for readers, and a backup reads for a long time.
+            connection.execute(f"PRAGMA busy_timeout = {_SCRUB_WAIT_MS}")
+            connection.execute("PRAGMA wal_checkpoint(TRUNCATE)").fetchall()
+
+    def close(self) -> None:
+        """Release connections."""
+        self._pool.close()
+
+    @contextmanager
     def _borrow(self) -> Iterator[sqlite3.Connection]:
-        if self._pid != os.getpid():
-            raise StoreError(f"{self.path} was opened before a fork; open it anew in each process")
         with self._translated():
-            try:
-                connection = self._idle.pop()
-            except IndexError:
-                connection = self._connect_checked()
-            try:
+            idle = self._pool.take()
+            with self._pool.lent(idle or self._connect()) as connection:
+                if not idle and self._version(connection) != self._schema.version:
+                    self._make_current(connection)
                 yield connection
-            except BaseException:
-                # Closing rolls back, and leaves no connection in a doubtful state for reuse.
-                with suppress(sqlite3.Error):
-                    connection.close()
-                raise
-            self._idle.append(connection)
 
     @contextmanager
     def _translated(self) -> Iterator[None]:
         try:
             yield
+        except UnicodeEncodeError:
+            raise InputError(pool.BAD_TEXT) from None
         except sqlite3.Error as error:
             code = "_".join(getattr(error, "sqlite_errorname", "").split("_")[:2])
             if code in _ADVICE:
                 raise StoreError(f"{self.path}: {error}; {_ADVICE[code]}") from None
-            raise DamagedLedgerError(
-                f"{self.path}: its tables are damaged ({code or type(error).__name__}); "
-                "run `bitmeter repair`, or restore a backup"
-            ) from None
+            raise pool.damaged_tables(self.path, code or type(error).__name__) from None
 
     def _connect(self) -> sqlite3.Connection:
         connection = sqlite3.connect(
             f"{self.path.absolute().as_uri()}?mode=rw",
             uri=True,
-            timeout=LOCK_SECONDS,
+            timeout=pool.LOCK_SECONDS,
             isolation_level=None,
             check_same_thread=False,
         )
         connection.executescript(_PRAGMAS)
         return connection
 
-    def _connect_checked(self) -> sqlite3.Connection:
-        connection, schema = self._connect(), self._schema
+    def _version(self, connection: sqlite3.Connection) -> int:
+        """Return the file's version, if it is this one or can be migrated to it."""
+        schema = self._schema
         [(kind, version)] = connection.execute(
             "SELECT * FROM pragma_application_id, pragma_user_version"
         )
-        if (kind, version) == (schema.application_id, schema.version):
-            return connection
-        connection.close()
         if kind != schema.application_id:
             raise StoreError(f"{self.path} is not a bitmeter {schema.name} store; check the path")
-        raise StoreError(
-            f"{self.path} has store format {version}, and this bitmeter reads format "
-            f"{schema.version}; upgrade bitmeter"
-        )
+        steps = range(version, schema.version)
+        if version > schema.version or any(n not in schema.sqlite_migrations for n in steps):
+            raise pool.other_format(self.path, version, schema.version)
+        return int(version)
 
+    def _make_current(self, connection: sqlite3.Connection) -> None:
+        """Run the migrations that are due and make whatever is missing, in one transaction."""
+        from sqlite_utils import Database
 
-def _create_tables(connection: sqlite3.Connection, schema: Schema) -> None:
-    """Make whatever tables and views are missing, in one transaction."""
-    from sqlite_utils import Database
-
-    database = Database(connection, execute_plugins=False)
-    [(kind, version)] = connection.execute(
-        "SELECT * FROM pragma_application_id, pragma_user_version"
-    )
-    if database.table_names() and (kind, version) != (schema.application_id, schema.version):
-        raise StoreError(
-            f"the database is not an empty or current {schema.name} store; name another"
-        )
-    connection.execute("PRAGMA journal_mode = WAL")
-    connection.execute("BEGIN IMMEDIATE")
-    for name, table in schema.tables.items():
-        sql = database.create_table_sql(name, table.columns, pk=table.key, if_not_exists=True)
-        # With a rowid, a table keyed by anything but one integer stores its keys twice.
-        by_rowid = [table.columns[column] for column in table.key] == [int] or table.large_rows
-        connection.execute(sql.rstrip("; \n") + ("" if by_rowid else " WITHOUT ROWID"))
-        for column in table.unique:
-            connection.execute(
-                f"CREATE UNIQUE INDEX IF NOT EXISTS {name}_{column} ON {name} ({column})"
-            )
-    for name, select in schema.sqlite_views.items():
-        connection.execute(f"CREATE VIEW IF NOT EXISTS {name} AS {select}")
-    connection.execute(f"PRAGMA application_id = {schema.application_id}")
-    connection.execute(f"PRAGMA user_version = {schema.version}")
-    connection.execute("COMMIT")
+        schema, database = self._schema, Database(connection, execute_plugins=False)
+        if database.table_names():
+            self._version(connection)  # Leave another program's database as it is.
+        connection.execute("PRAGMA journal_mode = WAL")
+        connection.execute("BEGIN IMMEDIATE")
+        # Read under the lock, since another process may have been first.
+        found = self._version(connection) if database.table_names() else schema.version
+        if found < schema.version:
+            for name in schema.sqlite_views:
+                connection.execute(f"DROP VIEW IF EXISTS {name}")
+            for version in range(found, schema.version):
+                schema.sqlite_migrations[version](database)
+        for name, table in schema.tables.items():
+            sql = database.create_table_sql(name, table.columns, pk=table.key, if_not_exists=True)
+            # With a rowid, a table keyed by anything but one integer stores its keys twice.
+            by_rowid = [table.columns[column] for column in table.key] == [int] or table.large_rows
+            connection.execute(sql.rstrip("; \n") + ("" if by_rowid else " WITHOUT ROWID"))
+            for column in table.unique:
+                connection.execute(
+                    f"CREATE UNIQUE INDEX IF NOT EXISTS {name}_{column} ON {name} ({column})"
+                )
+        for name, select in schema.sqlite_views.items():
+            connection.execute(f"CREATE VIEW IF NOT EXISTS {name} AS {select}")
+        connection.execute(f"PRAGMA application_id = {schema.application_id}")
+        connection.execute(f"PRAGMA user_version = {schema.version}")
+        connection.execute("COMMIT")
