@@ -145,7 +145,8 @@ class Coordinator:
         while (state := self.queries.get(query_id)).status is Status.RUNNING:
             round_ = state.round
             if round_ is None:
-                self._plan_round(state)
+                with self._keys.swept(self._rounds_in_flight):
+                    self._plan_round(state)
             elif round_.outcome is not None:
                 self._close_round(state, round_, round_.outcome)
             elif not round_.opened:
@@ -169,6 +170,14 @@ class Coordinator:
         counts = [sealed_rounds.progress(shard, round_.id) for shard in self.ledger.shards]
         decisions, grants, receipts = map(sum, zip(*counts, strict=True))
         return decisions, grants, receipts
+
+    def sweep_keys(self) -> int:
+        """Destroy the round keys that a crash left behind, and return how many there were."""
+        with self._keys.swept(self._rounds_in_flight) as count:
+            return count
+
+    def _rounds_in_flight(self) -> list[str]:
+        return [state.round.id for state in self.queries.running() if state.round]
 
     def _screen(
         self, query_id: str, terms: Terms, clients: list[str], progress: Progress | None

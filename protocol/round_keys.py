@@ -2,10 +2,11 @@
 
 import hashlib
 import os
-from contextlib import suppress
+from collections.abc import Callable, Collection, Iterator
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
-from ledger.files import sync_folder, write_durably
+from ledger.files import locked, sync_folder, write_durably
 from protocol.sealing import public_round_key
 
 
@@ -15,12 +16,25 @@ class RoundKeys:
     def __init__(self, folder: Path) -> None:
         self._folder = folder
 
-    def create(self, round_id: str) -> bytes:
-        """Make a round's key durable, and return its public half."""
-        secret = os.urandom(32)
+    @contextmanager
+    def swept(self, in_use: Callable[[], Collection[str]]) -> Iterator[int]:
+        """Destroy and count the keys that a crash left with no round, and hold off other sweeps.
+
+        A key must be made, and its round saved, inside this block, or it would pass for one.
+        """
         if not self._folder.is_dir():
             self._folder.mkdir(mode=0o700, exist_ok=True)
             sync_folder(self._folder.parent)
+        with locked(self._folder):
+            files = {path.name for path in self._folder.iterdir() if path.is_file()}
+            orphans = files and files - set(in_use())
+            for name in orphans:
+                self.destroy(name)
+            yield len(orphans)
+
+    def create(self, round_id: str) -> bytes:
+        """Make a round's key durable, and return its public half."""
+        secret = os.urandom(32)
         write_durably(self._folder / round_id, secret, mode=0o600)
         return public_round_key(secret)
 
