@@ -1,6 +1,8 @@
 """Clients' rows in the cache. A decision touches one small row, however long the history."""
 
-from collections.abc import Iterator, Sequence
+import struct
+from collections.abc import Iterable, Iterator, Sequence
+from zlib import crc32
 
 import msgspec
 
@@ -28,11 +30,12 @@ class ClientState(Account, array_like=True, gc=False):
 
 
 class Client(msgspec.Struct, gc=False):
-    """A client's row, decoded."""
+    """A client's row, decoded. `stored` is its state as it was read."""
 
     enrolled_at: int
     pseudonym: str
     state: ClientState
+    stored: bytes = b""
 
 
 _STATE = msgspec.msgpack.Decoder(ClientState)
@@ -42,7 +45,38 @@ _REVOKED = Breach(REVOKED)
 
 def decode_client(enrolled_at: int, pseudonym: str, state: bytes) -> Client:
     """Decode a row of `clients`."""
-    return Client(enrolled_at, pseudonym, unpack(state, enrolled_at, _STATE))
+    place = crc32(f"{pseudonym}".encode(), enrolled_at)
+    return Client(enrolled_at, pseudonym, unpack(state, place, _STATE), state)
+
+
+def _encode_state(client: Client) -> bytes:
+    return pack(client.state, crc32(client.pseudonym.encode(), client.enrolled_at))
+
+
+def _chunk_place(client: Client, chunk: int) -> int:
+    return crc32(chunk.to_bytes(8), client.enrolled_at)
+
+
+def _sum_of_checksums(rows: Iterable[bytes]) -> int:
+    checksums = b"".join([row[-4:] for row in rows])
+    return sum(struct.unpack(f">{len(checksums) // 4}I", checksums))
+
+
+def require_current_rows(transaction: Transaction, row_sum: int) -> None:
+    """Read every client's checksum. A row from an older state passes its own, but not their sum."""
+    sql = (
+        "SELECT enrolled_at, substr(state, length(state) - 3) FROM clients "
+        "WHERE enrolled_at > ? ORDER BY enrolled_at LIMIT 65536"
+    )
+    after = -1
+    while rows := transaction.query(sql, (after,)):
+        try:
+            row_sum -= _sum_of_checksums([checksum for _, checksum in rows])
+        except (TypeError, struct.error):
+            raise damaged("a row fails its checksum") from None
+        after = rows[-1][0]
+    if row_sum:
+        raise damaged("a client's meter is missing, or older than the log")
 
 
 class Accounts:
@@ -90,7 +124,7 @@ class Accounts:
         state = client.state
         state.charge(charge)
         if len(state.recent) == _CHUNK_LENGTH:
-            body = pack(state.recent, client.enrolled_at + state.chunks)
+            body = pack(state.recent, _chunk_place(client, state.chunks))
             self._transaction.insert("spends", [(client.enrolled_at, state.chunks, body)])
             state.recent = []
             state.chunks += 1
@@ -110,20 +144,19 @@ class Accounts:
             rows = self._transaction.query(sql, (client.enrolled_at, chunk))
             if not rows:
                 raise damaged("part of a client's history is missing")
-            flat = unpack(rows[0][0], client.enrolled_at + chunk, _CHUNK)
+            flat = unpack(rows[0][0], _chunk_place(client, chunk), _CHUNK)
 
-    def save(self) -> None:
-        """Write every added or changed row."""
+    def save(self) -> int:
+        """Write every added or changed row, and return the change in the sum of their checksums."""
         added, changed = self._added, self._changed
-        self._transaction.insert(
-            "clients",
-            [(at, client.pseudonym, pack(client.state, at)) for at, client in added.items()],
-        )
-        if updates := sorted(changed.keys() - added.keys()):
-            self._transaction.execute_many(
-                "UPDATE clients SET state = ? WHERE enrolled_at = ?",
-                [(pack(changed[at].state, at), at) for at in updates],
-            )
+        new = [(at, client.pseudonym, _encode_state(client)) for at, client in added.items()]
+        updates = [(_encode_state(changed[at]), at) for at in sorted(changed.keys() - added.keys())]
+        self._transaction.insert("clients", new)
+        if updates:
+            sql = "UPDATE clients SET state = ? WHERE enrolled_at = ?"
+            self._transaction.execute_many(sql, updates)
+        written = _sum_of_checksums([row[2] for row in new] + [row[0] for row in updates])
+        return written - _sum_of_checksums([client.stored for client in changed.values()])
 
     def _cost(self, round_: int) -> Cost:
         cost = self._committed_costs.get(round_) or self._new_costs.get(round_)

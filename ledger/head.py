@@ -24,6 +24,7 @@ class Head(msgspec.Struct, array_like=True):
     policy_keys: tuple[str, ...] = ()
     policy_threshold: int = 0
     policy_key_serial: int = 0
+    row_sum: int = 0  # Of the checksums of all clients' rows.
 
     def govern(self, transaction: Transaction, index: int, entry: Entry) -> None:
         """Take note of an entry if it sets the policy or a key."""

@@ -109,6 +109,11 @@ def check_id_kind(transaction: Transaction, kind: bytes, *, claim: bool) -> None
     """Keep a ledger to one kind of id. With `claim`, the first kind asked for becomes that kind."""
     records = Records(transaction, "ledger")
     known = records.get("id-kind")
+    if known is None and transaction.query("SELECT 1 FROM links LIMIT 1"):
+        raise DamagedLedgerError(
+            "the record of how this ledger knows its clients is missing, and the log cannot "
+            "rebuild it; restore a backup"
+        )
     if known is None and claim:
         records.put({"id-kind": kind})
     if known in (None, kind):

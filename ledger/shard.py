@@ -4,11 +4,11 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 
-from ledger.accounts import Accounts, Client
+from ledger.accounts import Accounts, Client, require_current_rows
 from ledger.cache_rows import damaged
 from ledger.commit import Commit
 from ledger.cost import Cost
-from ledger.errors import InputError, StoreError, VerificationError
+from ledger.errors import DamagedLedgerError, InputError, StoreError, VerificationError
 from ledger.formats.checkpoint import Checkpoint, verify_checkpoint
 from ledger.formats.entries import Entry, GenesisEntry, PolicyEntry
 from ledger.formats.note import SignerKey, VerifierKey, sign_note
@@ -53,6 +53,7 @@ class Shard:
         self._rulebook: tuple[int, Rulebook] | None = None
         self._costs: dict[int, Cost] = {}
         self._checked: tuple[bytes, list[bytes]] | None = None
+        self._reached = 0
 
     def begin(self, transaction: Transaction, genesis: GenesisEntry, policy: PolicyEntry) -> None:
         """Write the first two entries into an empty store."""
@@ -64,6 +65,8 @@ class Shard:
     @contextmanager
     def commit(self) -> Iterator[Commit]:
         """Append, charge and sign, all or nothing. Results are durable once the block is left."""
+        if not self._reached:
+            self._check_rows()
         with self.store.transaction() as transaction:
             head, note = read_head(transaction)
             self._check_head(head, note)
@@ -72,6 +75,7 @@ class Shard:
             first_key = head.log_key
             yield commit
             self._finish(commit, first_key)
+        self._reached = max(self._reached, head.size)
         if commit.entries:
             self._accept_clock = False  # Consent covers one step, not every later one.
 
@@ -125,7 +129,7 @@ class Shard:
         if not commit.entries:
             return
         transaction, head = commit.transaction, commit.head
-        commit.accounts.save()
+        head.row_sum += commit.accounts.save()
         transaction.insert("entries", list(enumerate(commit.entries, head.size)))
         head.grow(transaction, commit.entries)
         head.time = commit.time
@@ -135,8 +139,20 @@ class Shard:
         head.save(transaction, note)
         self._checked = note, head.frontier
 
+    def _check_rows(self) -> None:
+        """Catch meters put back from an older copy. It reads them all, so it is done once."""
+        with self.store.snapshot() as transaction:
+            head, _ = read_head(transaction)
+            require_current_rows(transaction, head.row_sum)
+        self._reached = head.size
+
     def _check_head(self, head: Head, note: bytes) -> None:
         """Build only on a tree that this log signed, or the next checkpoint would fork it."""
+        if head.size < self._reached:
+            raise DamagedLedgerError(
+                f"the log {self.origin} had {self._reached:,} entries and now has {head.size:,}: "
+                "its store has gone back to an older state; bring back the latest"
+            )
         if self._checked == (note, head.frontier):
             return
         key = VerifierKey.parse(head.log_key)
