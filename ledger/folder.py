@@ -9,7 +9,8 @@ import msgspec
 from ledger.errors import InputError, StoreError
 from ledger.files import read_text
 from ledger.formats.note import SignerKey
-from ledger.keyfiles import read_signer_keys
+from ledger.key_encryption import Passphrase, is_encrypted
+from ledger.keyfiles import read_secret, read_signer_keys
 
 FOLDER_FORMAT = 1
 
@@ -24,6 +25,11 @@ class Settings(_Versioned):
     origins: list[str]
     stores: list[str]
     link_check: str
+    id: str = ""
+    backup: bool = False
+
+    def __repr__(self) -> str:
+        return f"Settings(origins={self.origins!r})"  # A store's URL may hold a password.
 
 
 def link_key_of(text: str) -> bytes:
@@ -56,8 +62,9 @@ def read_settings(path: Path) -> Settings:
 class Folder:
     """Where everything is. Keys are read when first needed, so that reading a log needs none."""
 
-    def __init__(self, path: str | Path) -> None:
+    def __init__(self, path: str | Path, passphrase: str | None = None) -> None:
         self.path = Path(path).absolute()
+        self.passphrase = Passphrase(passphrase)
         self.settings_file = self.path / "ledger.json"
         self.public_key_file = self.path / "log.vkey"
         self.keys = self.path / "keys"
@@ -80,15 +87,30 @@ class Folder:
     @cached_property
     def link_key(self) -> bytes:
         """The key under which outside ids are hashed."""
-        key = link_key_of(read_text(self.link_key_file, "the link key"))
+        key = link_key_of(read_secret(self.link_key_file, "the link key", self.passphrase))
         if link_check(key) != self.settings.link_check:
             raise StoreError(f"{self.link_key_file} is not this ledger's link key; restore it")
         return key
 
+    @property
+    def is_encrypted(self) -> bool:
+        """Whether the private keys are kept under a passphrase."""
+        return is_encrypted(read_text(self.log_key_file, "the key file"))
+
+    def unlock(self) -> None:
+        """Get any passphrase now, so that no prompt comes while a commit holds the store."""
+        read_signer_keys(self.log_key_file, self.passphrase)
+
+    def policy_signers(self) -> list[SignerKey]:
+        """Return the policy keys kept here: none, if all are with co-signers."""
+        file = self.policy_key_file
+        return read_signer_keys(file, self.passphrase) if file.exists() else []
+
     def signer(self, vkey: str) -> SignerKey:
         """Return the private log key for `vkey`, reading the file again after a rotation."""
         if vkey not in self._signers:
-            self._signers = {str(key.verifier): key for key in read_signer_keys(self.log_key_file)}
+            keys = read_signer_keys(self.log_key_file, self.passphrase)
+            self._signers = {str(key.verifier): key for key in keys}
         if vkey not in self._signers:
             raise StoreError(f"{self.log_key_file} lacks the log key in force, {vkey}; restore it")
         return self._signers[vkey]

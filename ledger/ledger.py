@@ -11,12 +11,11 @@ from ledger.commit import Commit
 from ledger.cost import Cost, Number
 from ledger.decisions import FORGOTTEN, ClientBudget, Decision, Refusal, Request
 from ledger.errors import InputError
-from ledger.export import Progress, export
+from ledger.export import Progress
 from ledger.folder import Folder
 from ledger.formats.entries import shard_of
 from ledger.formats.note import SignerKey
 from ledger.formats.policy import Policy
-from ledger.keyfiles import read_signer_keys
 from ledger.links import NAMED_IDS, OutsideId
 from ledger.meter import readings
 from ledger.shard import Clock, Shard
@@ -24,6 +23,7 @@ from ledger.stores import open_store
 from ledger.view import LogView
 
 if TYPE_CHECKING:
+    from ledger.kept import KeptSource
     from ledger.policies.diff import Change
 
 
@@ -41,8 +41,9 @@ class Ledger:
     def __init__(self, folder: Folder, clock: Clock, accept_clock: bool) -> None:
         settings = folder.settings
         self.folder = folder
+        signer = _refuse_to_sign if settings.backup else folder.signer
         self.shards = [
-            Shard(origin, open_store(store, folder.path), folder.signer, clock, accept_clock)
+            Shard(origin, open_store(store, folder.path), signer, clock, accept_clock)
             for origin, store in zip(settings.origins, settings.stores, strict=True)
         ]
         self._id_kind: bytes | None = None
@@ -57,19 +58,31 @@ class Ledger:
         stores: Sequence[str] = (),
         origin: str | None = None,
         clock: Clock = system_clock,
+        passphrase: str | None = None,
+        encrypt_keys: bool = False,
     ) -> Self:
-        """Make a ledger, never over an old one. Each of `stores` holds one shard."""
+        """Make a ledger, never over an old one. Each of `stores` holds one shard.
+
+        Its keys are encrypted under `passphrase`, or with `encrypt_keys` under one that is looked
+        for in the environment and then asked for.
+        """
         from ledger.creation import create
 
-        create(Folder(path), _policy_of(policy), stores, origin, clock)
-        return cls.open(path, clock=clock)
+        folder, encrypt_keys = Folder(path, passphrase), encrypt_keys or passphrase is not None
+        create(folder, _policy_of(policy), stores, origin, clock, encrypt_keys)
+        return cls(folder, clock, accept_clock=False)
 
     @classmethod
     def open(
-        cls, path: str | Path, *, accept_clock: bool = False, clock: Clock = system_clock
+        cls,
+        path: str | Path,
+        *,
+        accept_clock: bool = False,
+        clock: Clock = system_clock,
+        passphrase: str | None = None,
     ) -> Self:
         """Open a ledger, never creating one. `accept_clock` allows one step of over 90 days."""
-        return cls(Folder(path), clock, accept_clock)
+        return cls(Folder(path, passphrase), clock, accept_clock)
 
     def close(self) -> None:
         """Release the stores' connections."""
@@ -102,7 +115,8 @@ class Ledger:
         """Put a policy in force over all past and future spending, and return what changed."""
         from ledger.governance import apply_policy
 
-        keys = signing_keys or read_signer_keys(self.folder.policy_key_file)
+        self.folder.unlock()
+        keys = signing_keys or self.folder.policy_signers()
         return apply_policy(self.shards, _policy_of(policy), keys, allow_looser)
 
     def request(
@@ -156,7 +170,10 @@ class Ledger:
         """Decide requests of any costs, in order, in one commit a shard. New ids are enrolled."""
         tags = self._tags([request.id for request in requests])
         decisions: dict[int, Decision] = {}
-        for number, places in self._by_shard(tags):
+        groups = list(self._by_shard(tags))
+        if self.shards[1:]:
+            self._make_ready([number for number, _ in groups])
+        for number, places in groups:
             self.check_id_kind(NAMED_IDS, claim=True)
             own_tags = [tags[place] for place in places]
             with self.shards[number].commit() as commit:
@@ -257,26 +274,38 @@ class Ledger:
         return [shard.view() for shard in self.shards]
 
     def export(self, out: str | Path, *, progress: Progress | None = None) -> int:
-        """Write the log as tlog-tiles, and return its number of entries."""
-        views = self.views()
-        export(views, Path(out), progress)
-        return sum(view.size for view in views)
+        """Write the log as tlog-tiles, with its witnesses' cosignatures, and count its entries.
 
-    def verify_cache(self) -> None:
-        """Raise `DamagedLedgerError` unless the meter tables are what the log makes them."""
+        If a witness contradicts the log, `WitnessError` is raised once the export is written.
+        """
+        from ledger.witnessing import export_witnessed
+
+        return export_witnessed(self.shards, Path(out), progress)
+
+    def verify_cache(self, checkpoints: "Sequence[KeptSource]" = ()) -> None:
+        """Raise `DamagedLedgerError` unless the meter tables are what the log makes them.
+
+        The log must also extend `checkpoints`: notes, files of them, or exports.
+        """
+        from ledger.kept import read_kept
         from ledger.repair import verify_cache
 
-        for shard in self.shards:
-            verify_cache(shard)
+        kept = read_kept(checkpoints, self.folder.settings.origins)
+        for shard, own in zip(self.shards, kept, strict=True):
+            verify_cache(shard, own)
 
-    def repair(self) -> None:
-        """Rebuild the meter tables from the log, which is never edited."""
+    def repair(
+        self, checkpoints: "Sequence[KeptSource]" = (), *, trust_unsigned_entries: bool = False
+    ) -> None:
+        """Rebuild the meter tables from the log, which is never edited.
+
+        A lost checkpoint is taken from `checkpoints`, or with `trust_unsigned_entries` signed anew.
+        """
+        from ledger.kept import read_kept
         from ledger.repair import repair
 
-        for shard, location in zip(self.shards, self.folder.settings.stores, strict=True):
-            shard.view()  # Fails on a store that is not there, which `create` would make.
-            open_store(location, self.folder.path, create=True).close()
-            repair(shard)
+        for number, kept in enumerate(read_kept(checkpoints, self.folder.settings.origins)):
+            repair(self.folder, number, kept, trust_unsigned_entries)
 
     def _tags(self, ids: Sequence[OutsideId]) -> list[bytes]:
         return links.tags_of(ids, self.folder.link_key)
@@ -290,6 +319,17 @@ class Ledger:
         for place, tag in enumerate(tags):
             places.setdefault(links.shard_of_tag(tag, count), []).append(place)
         yield from sorted(places.items())
+
+    def _make_ready(self, numbers: list[int]) -> None:
+        """Before any is charged, see that these shards are up and have shard 0's policy."""
+        serials = {}
+        for number in dict.fromkeys([0, *numbers]):
+            with self.shards[number].snapshot() as now:
+                serials[number] = now.head.policy_serial
+        if behind := [self.shards[n] for n, serial in serials.items() if serial < serials[0]]:
+            from ledger.governance import catch_up
+
+            catch_up([self.shards[0], *behind])
 
     def _find_or_enrol(
         self, commit: Commit, number: int, keys: dict[bytes, bytes | None]
@@ -316,6 +356,13 @@ class Ledger:
         if forget:
             shard.store.scrub()
         return client.pseudonym
+
+
+def _refuse_to_sign(vkey: str) -> SignerKey:
+    raise InputError(
+        "this folder is a backup, and writing to it would fork the log; "
+        "make a ledger of it with `bitmeter restore`"
+    )
 
 
 def _known(clients: dict[bytes, Client | None], tag: bytes) -> Client:

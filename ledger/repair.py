@@ -1,41 +1,71 @@
 """Rebuilding the cache from the log, and checking it against such a rebuild."""
 
 import tempfile
-from collections.abc import Iterator
-from contextlib import closing
-from itertools import zip_longest
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import closing, suppress
+from itertools import chain, zip_longest
 from pathlib import Path
 
-from ledger.accounts import Accounts, decode_client
+from msgspec.structs import replace
+
+from ledger.accounts import Accounts, decode_client, require_current_rows
 from ledger.cache_rows import damaged
 from ledger.cost import Cost
 from ledger.errors import DamagedLedgerError, VerificationError
+from ledger.folder import Folder
 from ledger.formats import entries as kinds
-from ledger.formats.checkpoint import verify_checkpoint
+from ledger.formats.checkpoint import Checkpoint, verify_checkpoint
 from ledger.formats.entries import Entry
-from ledger.formats.note import VerifierKey
+from ledger.formats.note import SignerKey, VerifierKey, sign_note
 from ledger.head import Head, read_head
+from ledger.kept import Kept
 from ledger.meter import Charge, charge_for
 from ledger.shard import Shard
-from ledger.stores import Row, Transaction
+from ledger.stores import Row, Store, Transaction, open_store
+from ledger.stores.scan import scan
 from ledger.stores.schema import LEDGER
 from ledger.stores.sqlite import SqliteStore
-from ledger.view import parse_stored, read_entries
+from ledger.view import parse_stored, read_entries, read_entry
 
 CACHE_TABLES = ("nodes", "governance", "clients", "spends", "rounds", "tickets")
 _BATCH = 16_384
 
 
-def repair(shard: Shard) -> None:
-    """Replace a shard's cache in one transaction, provided that its log matches its checkpoint."""
-    with shard.store.transaction() as transaction:
-        for table in CACHE_TABLES:
-            transaction.query(f"DELETE FROM {table}")
-        head, note = _rebuild(transaction, transaction)
-        head.save(transaction, note)
+def repair(
+    folder: Folder, number: int, kept: Sequence[Kept], trust_unsigned_entries: bool = False
+) -> None:
+    """Replace a shard's cache in one transaction, provided that its log is the one signed."""
+    origin, location = folder.settings.origins[number], folder.settings.stores[number]
+    with closing(open_store(location, folder.path)) as store:
+        with store.snapshot() as transaction:
+            _require_origin(
+                transaction, origin
+            )  # Or `create` would make a store that is not there.
+        _drop_misshapen(store)
+    with (
+        closing(open_store(location, folder.path, create=True)) as store,
+        store.transaction() as transaction,
+    ):
+        rebuild(transaction, origin, kept, folder.signer if trust_unsigned_entries else None)
 
 
-def verify_cache(shard: Shard) -> None:
+def rebuild(
+    transaction: Transaction,
+    origin: str,
+    kept: Sequence[Kept],
+    signer: Callable[[str], SignerKey] | None = None,
+) -> Head:
+    """Make the cache and head from the log. Only with `signer` may no checkpoint cover it all."""
+    for table in CACHE_TABLES:
+        transaction.query(f"DELETE FROM {table}")
+    head, note = _replay(transaction, transaction, origin, kept, signer)
+    transaction.query("DELETE FROM head")
+    head.save(transaction, note)
+    _require_links(transaction)
+    return head
+
+
+def verify_cache(shard: Shard, kept: Sequence[Kept] = ()) -> None:
     """Rebuild a shard's cache in a scratch database, and raise at the first difference."""
     with (
         tempfile.TemporaryDirectory() as scratch,
@@ -43,49 +73,119 @@ def verify_cache(shard: Shard) -> None:
         store.transaction() as rebuilt,
         shard.store.snapshot() as actual,
     ):
-        if _rebuild(actual, rebuilt) != read_head(actual):
+        head, note = _replay(actual, rebuilt, shard.origin, kept)
+        stored, stored_note = read_head(actual)
+        if (replace(head, row_sum=stored.row_sum), note) != (stored, stored_note):
             raise damaged("the head differs from the log")
         for table in CACHE_TABLES:
             if any(a != b for a, b in zip_longest(_rows(actual, table), _rows(rebuilt, table))):
                 raise damaged(f"the table {table} differs from the log")
+        require_current_rows(actual, stored.row_sum)
+        _require_links(actual)
+        for table in LEDGER.tables:
+            _require_shape(actual, table)
+
+
+def _require_shape(transaction: Transaction, table: str) -> None:
+    """Run a statement that fails unless the table has just the columns it should."""
+    columns = ", ".join(LEDGER.tables[table].columns)
+    transaction.query(f"SELECT {columns} FROM {table} UNION ALL SELECT * FROM {table} LIMIT 0")
+
+
+def _drop_misshapen(store: Store) -> None:
+    """Drop each cache table that has lost or gained a column, so that it can be made again."""
+    for table in CACHE_TABLES:
+        try:
+            with store.snapshot() as transaction:
+                _require_shape(transaction, table)
+        except DamagedLedgerError:
+            with store.transaction() as transaction:
+                transaction.query(f"DROP TABLE IF EXISTS {table}")
 
 
 def _rows(transaction: Transaction, table: str) -> Iterator[object]:
-    columns, key = list(LEDGER.tables[table].columns), LEDGER.tables[table].key
-    order, marks = ", ".join(key), ", ".join("?" * len(key))
-    where, last = "", list[object]()
-    while rows := transaction.query(
-        f"SELECT * FROM {table} {where} ORDER BY {order} LIMIT {_BATCH}", last
-    ):
-        yield from map(_without_shortcuts if table == "clients" else tuple, rows)
-        where, last = f"WHERE ({order}) > ({marks})", [rows[-1][columns.index(c)] for c in key]
+    rows = chain.from_iterable(scan(transaction, table))
+    return map(_without_shortcuts, rows) if table == "clients" else rows
 
 
 def _without_shortcuts(row: Row) -> object:
     client = decode_client(*row)
-    client.state.expired = {}
+    client.state.expired, client.stored = {}, b""
     return client
 
 
-def _rebuild(log: Transaction, cache: Transaction) -> tuple[Head, bytes]:
-    notes = log.query("SELECT checkpoint FROM head")
-    [(last,)] = log.query("SELECT max(idx) FROM entries")
-    if not notes or last is None or type(notes[0][0]) is not bytes:
-        raise DamagedLedgerError("the log or its checkpoint is missing; restore a backup")
-    replay = _Replay(cache)
-    for start in range(0, last + 1, _BATCH):
-        replay.add(read_entries(log, start, min(start + _BATCH, last + 1)))
-    head, note = replay.head, notes[0][0]
+def _require_origin(log: Transaction, origin: str) -> None:
     try:
-        checkpoint = verify_checkpoint(note, VerifierKey.parse(head.log_key))
-        if (checkpoint.size, checkpoint.root) != (head.size, head.root()):
-            raise VerificationError("its entries have another root")
-    except VerificationError as error:
+        genesis = read_entry(log, 0)
+    except DamagedLedgerError:
+        genesis = None
+    if not isinstance(genesis, kinds.GenesisEntry) or origin != genesis.log_key.split("+")[0]:
         raise DamagedLedgerError(
-            f"the log does not match its checkpoint ({error}), and nothing can be rebuilt from "
-            "it; restore a backup"
-        ) from None
-    return head, note
+            f"the store does not hold the log {origin}; check ledger.json, or restore a backup"
+        )
+
+
+def _require_links(transaction: Transaction) -> None:
+    """Each client has one link or, once forgotten, one tombstone."""
+    [(links, live, distinct, clients)] = transaction.query(
+        "SELECT count(*), count(links.enrolled_at), count(DISTINCT clients.enrolled_at), "
+        "(SELECT count(*) FROM clients) "
+        "FROM links LEFT JOIN clients ON clients.enrolled_at = links.enrolled_at"
+    )
+    if links < clients or live != distinct:
+        raise DamagedLedgerError(
+            "links from ids to clients are missing or wrong, and the log cannot rebuild them; "
+            "restore a backup"
+        )
+
+
+def _replay(
+    log: Transaction,
+    cache: Transaction,
+    origin: str,
+    kept: Sequence[Kept],
+    signer: Callable[[str], SignerKey] | None = None,
+) -> tuple[Head, bytes]:
+    """Replay the log, which must extend every checkpoint known, and return its head and note."""
+    _require_origin(log, origin)
+    [(size,)] = log.query("SELECT max(idx) + 1 FROM entries")
+    known = [*_own_checkpoint(log, origin), *kept]
+    for each in known:
+        if each.checkpoint.size > size:
+            raise DamagedLedgerError(
+                f"the log {origin} has {size:,} entries and {each.name} covers "
+                f"{each.checkpoint.size:,}: it is cut short or an old copy, and using it would "
+                "fork the log and free budgets; restore a later copy"
+            )
+    replay = _Replay(cache)
+    for end in sorted({*range(_BATCH, size, _BATCH), *(k.checkpoint.size for k in known), size}):
+        replay.add(read_entries(log, replay.head.size, end))
+        for each in known:
+            if each.checkpoint.size == end and each.checkpoint.root != replay.head.root():
+                raise DamagedLedgerError(
+                    f"the log {origin} does not match {each.name}, and nothing can be rebuilt "
+                    "from it; restore a backup"
+                )
+    head = replay.head
+    for each in known:
+        with suppress(VerificationError):
+            if verify_checkpoint(each.note, VerifierKey.parse(head.log_key)).size == size:
+                return head, each.note
+    if signer is None:
+        raise DamagedLedgerError(
+            f"no signed checkpoint covers all {size:,} entries of {origin}, so some may be missing "
+            "or altered; run `bitmeter repair` with the latest export or kept checkpoint as "
+            "--checkpoint, or vouch for the entries with --trust-unsigned-entries"
+        )
+    return head, sign_note(Checkpoint(origin, size, head.root()).text(), [signer(head.log_key)])
+
+
+def _own_checkpoint(log: Transaction, origin: str) -> Iterator[Kept]:
+    for (note,) in log.query("SELECT checkpoint FROM head"):
+        with suppress(VerificationError):
+            own = Kept.parse(note if type(note) is bytes else b"", "its own checkpoint")
+            if own.checkpoint.origin == origin:
+                yield own
 
 
 class _Replay:
@@ -104,6 +204,8 @@ class _Replay:
         self._accounts = Accounts(self._cache, {})
         named = {client for entry in entries if (client := getattr(entry, "client", None))}
         self._clients = self._accounts.by_pseudonym(list(named))
+        self._tickets: list[tuple[int, int, int | None, None]] = []
+        self._receipts: list[tuple[int, int, int]] = []
         for index, entry in enumerate(entries, first):
             try:
                 self._apply(index, entry)
@@ -111,7 +213,12 @@ class _Replay:
                 raise DamagedLedgerError(
                     f"entry {index} names an unknown client or round; restore a backup"
                 ) from None
-        self._accounts.save()
+        self.head.row_sum += self._accounts.save()
+        self._cache.insert("tickets", [row for row in self._tickets if row[0] in self._sealed])
+        self._cache.execute_many(
+            "UPDATE tickets SET received_at = ? WHERE round = ? AND enrolled_at = ?",
+            [row for row in self._receipts if row[1] in self._sealed],
+        )
         self.head.grow(self._cache, raw)
 
     def _apply(self, index: int, entry: Entry) -> None:
@@ -124,10 +231,7 @@ class _Replay:
             case kinds.GrantEntry() | kinds.RefusalEntry():
                 self._decide(index, entry)
             case kinds.ReceiptEntry():
-                cache.query(
-                    "UPDATE tickets SET received_at = ? WHERE round = ? AND enrolled_at = ?",
-                    (index, entry.round, self._clients[entry.client].enrolled_at),
-                )
+                self._receipts.append((index, entry.round, self._clients[entry.client].enrolled_at))
             case kinds.EnrolEntry() if entry.client not in self._clients:
                 self._clients[entry.client] = self._accounts.add(index, entry.client, entry.key)
             case kinds.EnrolEntry():
@@ -158,5 +262,6 @@ class _Replay:
                 client, self._charges[entry.round], entry.time, entry.round, index
             )
         if entry.round in self._sealed:
-            ticket = (entry.round, client.enrolled_at, index if granted else None, None)
-            self._cache.insert("tickets", [ticket])
+            self._tickets.append(
+                (entry.round, client.enrolled_at, index if granted else None, None)
+            )
