@@ -76,9 +76,8 @@ def make_key_pair(
             f"a key's name has 1 to {MAX_NAME_LENGTH} characters and no space or +, "
             "such as example.org/alice"
         )
-    public = path.with_suffix(".vkey")
-    if path == public:
-        raise InputError(f"{path} is where the public key goes; end the name in .key")
+    if not path.name or path == (public := path.with_suffix(".vkey")):
+        raise InputError(f"{path} cannot be a private key's file; give a name that ends in .key")
     for taken in filter(os.path.lexists, (path, public)):
         raise InputError(f"{taken} exists, and a key is never overwritten; name another file")
     key = SignerKey.generate(name, algorithm)

@@ -28,6 +28,8 @@ from ledger.formats.policy import Name, Policy
 from ledger.governance import LooserPolicyError, catch_up, require_loggable, sign_all
 from ledger.head import Head
 from ledger.policies.diff import Change, diff_policies
+from ledger.policies.reading import parse_policy
+from ledger.policies.writing import format_policy
 from ledger.shard import Shard
 
 
@@ -128,8 +130,6 @@ def enact(shards: Sequence[Shard], proposal: Proposal, allow_looser: bool = Fals
 
 def describe_proposal(proposal: Proposal, *, in_full: bool = True) -> str:
     """Say what a signature on a proposal agrees to. It is made from the signed fields alone."""
-    from ledger.policies.writing import format_policy
-
     if isinstance(proposal, KeysProposal):
         need = f"any {proposal.threshold} of these keys can set the policy of {proposal.origin}:"
         return "\n  ".join([need, *proposal.keys])
@@ -139,11 +139,15 @@ def describe_proposal(proposal: Proposal, *, in_full: bool = True) -> str:
 
 def read_proposal(path: str | Path) -> Proposal:
     """Read a proposal's file."""
+    text = read_text(path, "the proposal")
     try:
-        proposal = _DECODER.decode(read_text(path, "the proposal"))
-        for key in proposal.keys if isinstance(proposal, KeysProposal) else ():
-            VerifierKey.parse(key)
-    except (msgspec.DecodeError, RecursionError, VerificationError) as error:
+        proposal = _DECODER.decode(text)
+        if isinstance(proposal, KeysProposal):
+            list(map(VerifierKey.parse, proposal.keys))
+        # A co-signer reads the YAML, so nothing may be signed that the YAML would not show.
+        elif parse_policy(format_policy(proposal.policy)) != proposal.policy:
+            raise VerificationError("no policy file gives this policy")
+    except (msgspec.DecodeError, RecursionError, ValueError, TypeError, VerificationError) as error:
         raise InputError(
             f"{path} is not a proposal that this bitmeter reads ({str(error)[:200]}); "
             "make one with `bitmeter keys propose`"

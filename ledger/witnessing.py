@@ -230,7 +230,7 @@ def _cosign(shard: Shard, afresh: bool) -> tuple[Witnessed, Sequence[WitnessStat
     if not roster.witnesses:
         return Witnessed(view, roster), ()
     local = _locals.setdefault(shard, _Local())
-    needed, called_at = view.size, time.monotonic()
+    called_at = time.monotonic()
     with local.turn:
         if afresh and local.asked_at > called_at:
             afresh = False  # Another thread asked while this one waited for its turn.
@@ -239,7 +239,8 @@ def _cosign(shard: Shard, afresh: bool) -> tuple[Witnessed, Sequence[WitnessStat
         for attempt in range(_MOST_ATTEMPTS):
             known = _gathered(shard)
             # Another thread or process may have done the work meanwhile.
-            if (attempt or not afresh) and known.size >= needed and _is_whole(known, roster):
+            is_recent = known.note == view.note or view.size < known.size <= shard.view().size
+            if (attempt or not afresh) and is_recent and _is_whole(known, roster):
                 return _witnessed(shard, roster, known), ()
             gathered = _gather(shard, roster, known, local, afresh)
             if all(reply.verdict is not Verdict.OVERTAKEN for reply in gathered.replies.values()):

@@ -21,7 +21,7 @@ from ledger.formats.units import DAY
 from ledger.ledger import Ledger
 from ledger.links import NAMED_IDS
 from ledger.sealed_rounds import Report
-from ledger.witnessing import Roster
+from ledger.witnessing import Roster, WitnessError
 from protocol.coordinator import Coordinator, refusal_reason
 from protocol.device import Device
 from protocol.device_store import DeviceStore
@@ -239,7 +239,12 @@ class Fleet:
             loaded = store.load([names[row] for row in batch])
             devices = {row: loaded[names[row]] for row in batch}
             sizes = {device.client: device.trust.size for device in devices.values()}
-            roster = require_witnesses(self.ledger.shards)
+            try:
+                roster = require_witnesses(self.ledger.shards)
+            except WitnessError:
+                while in_flight:  # These are already charged, so their answers should count.
+                    deliver()
+                raise
             for device in devices.values():
                 device.trust = pin_witnesses(device.trust, roster)
             tickets = self._coordinator.tickets(state.id, sizes)

@@ -16,7 +16,7 @@ from ledger.files import read_text
 from ledger.formats import entries as kinds
 from ledger.formats.checkpoint import Checkpoint
 from ledger.formats.entries import GRANT_LIFETIME, Entry, GrantEntry, RoundEntry, parse_entry
-from ledger.formats.note import MAX_NOTE_BYTES, Note, VerifierKey
+from ledger.formats.note import COSIGNATURE, MAX_NOTE_BYTES, Note, VerifierKey
 from ledger.formats.proof_file import SUFFIX, ProofFile
 from ledger.formats.units import format_time
 from ledger.ledger import Ledger
@@ -111,6 +111,8 @@ def verify_statement(
     folder, count = Path(folder), len({witness.public for witness in witnesses})
     if not (folder / WORDS_FILE).is_file():
         raise InputError(f"{folder} has no {WORDS_FILE}; name a folder that `statement` wrote")
+    if any(witness.algorithm != COSIGNATURE for witness in witnesses):
+        raise InputError("a log's key is given as a witness's; give the witness's own witness.vkey")
     if quorum is not None and not 1 <= quorum <= count:
         raise InputError(f"a quorum of {quorum} cannot be met by {count} witnesses; name them")
     words = read_text(folder / WORDS_FILE, "the statement", 1 << 28)

@@ -59,7 +59,7 @@ def test_stale_copies_in_the_unused_part_of_a_page_go_too(ledger):
     ask(ledger)
     ledger.close()
     [tag] = links.tags_of(IDS[:1], ledger.folder.link_key)
-    # A page split leaves such copies for about one row in a thousand; here one is made on purpose.
+    # A page split leaves such copies of a few rows; here one is made on purpose.
     for file, table in [("ledger.db", "links"), ("fleet/devices.db", "devices")]:
         with closing(sqlite3.connect(ledger.folder.path / file, isolation_level=None)) as database:
             database.execute("PRAGMA secure_delete = OFF")

@@ -2,7 +2,9 @@ import json
 import shutil
 from pathlib import Path
 
+import msgspec
 import pytest
+from msgspec.structs import replace
 
 from bitmeter.auditing import audit
 from ledger import proposals, rotation
@@ -124,3 +126,12 @@ def test_no_key_or_policy_is_overwritten_by_a_slip(shared_say, cli):
     assert cli("keys", "propose", "S", "tighter.yaml", "alice.key").returncode == 2
     assert cli("keys", "sign", "tighter.yaml", "--sign-with", "alice.key").returncode == 2
     assert (Path("alice.key").read_bytes(), Path("tighter.yaml").read_bytes()) == before
+
+
+def test_a_co_signer_signs_nothing_that_it_was_not_shown(ledger, roomy, tmp_path):
+    [age, _], [_, shown] = roomy.metrics, policy(TIGHTER).metrics
+    for metrics in [(replace(age, name="height"), shown), (replace(age, min=None),)]:
+        draft = proposals.propose_policy(ledger.shards, replace(roomy, metrics=metrics))
+        (tmp_path / "p.json").write_bytes(msgspec.json.encode(draft))
+        with pytest.raises(InputError, match="not a proposal"):
+            proposals.read_proposal(tmp_path / "p.json")

@@ -5,7 +5,7 @@ import msgspec
 import pytest
 from msgspec.structs import replace
 
-from ledger.errors import VerificationError
+from ledger.errors import InputError, VerificationError
 from ledger.formats.proof_file import ProofFile
 from ledger.keyfiles import read_verifier_keys
 from ledger.policies.reading import parse_policy
@@ -88,6 +88,8 @@ def test_a_statement_follows_rotations_and_carries_cosignatures(ledger, new_witn
     write_statement(ledger, "quiet", tmp_path / "S")
     for keys in (first, latest):
         assert not verify_statement(tmp_path / "S", keys, witnesses=witnesses, quorum=1).disclosures
+    with pytest.raises(InputError, match="given as a witness's"):
+        verify_statement(tmp_path / "S", first, witnesses=latest)
     with pytest.raises(VerificationError, match="and 2 must"):
         verify_statement(tmp_path / "S", first, witnesses=witnesses)
 

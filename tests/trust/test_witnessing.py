@@ -12,13 +12,16 @@ from bitmeter.auditing import audit
 from bitmeter.witness.cosigner import Response
 from ledger import witnessing
 from ledger.errors import InputError, VerificationError
+from ledger.formats.entries import ReceiptEntry
 from ledger.formats.note import COSIGNATURE, Note, SignerKey, VerifierKey
 from ledger.ledger import Ledger
 from ledger.witnessing import WitnessError, add_witness, cosign, remove_witness, set_quorum, submit
+from protocol import fleet
 from protocol.fleet import Fleet
 from protocol.issuing import Issuer
+from protocol.query import Query
 from protocol.ticket import LogNews
-from tests.support.ledgers import grants, run_fleet
+from tests.support.ledgers import entries, grants, run_fleet
 
 VALUES = list(range(100))
 
@@ -66,6 +69,19 @@ def test_nobody_is_charged_while_the_quorum_is_down(ledger, new_witness):
     assert ledger.request("0", "height")  # The meter alone needs no witness.
     remove_witness(ledger.shards, "witness.example/0")
     assert run_fleet(ledger, VALUES).reports == 100
+
+
+def test_a_run_that_loses_its_quorum_midway_wastes_no_charge(ledger, new_witness, monkeypatch):
+    served, answer_all = new_witness().watch(ledger), fleet._answer_all
+    monkeypatch.setattr(fleet, "_BATCH", 8)
+    with monkeypatch.context() as patch, pytest.raises(WitnessError):
+        patch.setattr(fleet, "_answer_all", lambda *errands: served.stop() or answer_all(*errands))
+        run_fleet(ledger, VALUES)
+    assert len(grants(ledger)) == len(entries(ledger, ReceiptEntry)) == 8
+    served.start()
+    monkeypatch.setattr(fleet, "_BATCH", 100)
+    ids = list(map(str, VALUES))
+    assert Fleet(ledger).run(Query(metrics=("age",)), ids, [VALUES], resume=True).reports == 100
 
 
 def test_a_checkpoint_is_submitted_once_whichever_process_asks(ledger, new_witness, monkeypatch):
