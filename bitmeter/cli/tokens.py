@@ -1,0 +1,139 @@
+"""`token`: who may use the service."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from bitmeter.cli.arguments import LedgerDir
+from bitmeter.cli.output import REFUSED, JsonFlag, printable, say, say_json, say_table, warn
+from ledger.errors import InputError
+
+
+def create(
+    folder: LedgerDir,
+    role: Annotated[
+        str,
+        typer.Option("--role", metavar="ROLE", help="analyst, meter, auditor, viewer or enroller."),
+    ],
+    name: Annotated[str, typer.Option("--name", metavar="NAME", help="Whose token it is.")],
+    purpose: Annotated[
+        list[str] | None, typer.Option(metavar="P", help="A purpose that it may ask for.")
+    ] = None,
+    expires: Annotated[
+        str, typer.Option(metavar="TIME", help="How long it lasts, such as 90d.")
+    ] = "lifetime",
+    as_json: JsonFlag = False,
+) -> None:
+    """Make a token, and print it this once.
+
+    Example: export BITMETER_TOKEN=$(bitmeter token create ledger --role analyst --name ada)
+    """
+    import msgspec
+
+    from bitmeter.service import Tokens
+    from ledger.formats.units import parse_window
+    from ledger.ledger import Ledger
+
+    with Ledger.open(folder) as ledger:
+        lifetime = parse_window(expires)
+        secret, token = Tokens(ledger).create(role, name, purposes=purpose or (), lifetime=lifetime)
+    if as_json:
+        say_json({"token": secret, **msgspec.structs.asdict(token)})
+    else:
+        say(secret)
+        warn(f"That is token {token.id}. Only its hash is kept, so it cannot be shown again.")
+
+
+def list_(folder: LedgerDir, as_json: JsonFlag = False) -> None:
+    """List the tokens.
+
+    Example: bitmeter token list ledger
+    """
+    from bitmeter.service import Tokens
+    from ledger.formats.units import format_time
+    from ledger.ledger import Ledger
+
+    with Ledger.open(folder) as ledger:
+        tokens = Tokens(ledger).all()
+    if as_json:
+        say_json({"tokens": tokens})
+        return
+    rows = []
+    for each in tokens:
+        ends = "revoked" if each.revoked else format_time(each.expires) if each.expires else "never"
+        rows.append((each.id, each.name, each.role, ", ".join(each.purposes) or "-", ends))
+    say_table(("id", "name", "role", "purposes", "expires"), rows)
+
+
+def revoke(
+    folder: LedgerDir,
+    which: Annotated[str, typer.Argument(metavar="TOKEN", help="A token's id or name.")],
+    as_json: JsonFlag = False,
+) -> None:
+    """Revoke a token, or all that have a name. Running services refuse it within a second.
+
+    Example: bitmeter token revoke ledger ada
+    """
+    from bitmeter.service import Tokens
+    from ledger.ledger import Ledger
+
+    with Ledger.open(folder) as ledger:
+        revoked = Tokens(ledger).revoke(which)
+    if as_json:
+        say_json({"revoked": revoked})
+    else:
+        for token in revoked:
+            say(f"Revoked the {token.role} token {token.id} ({token.name}).")
+
+
+def enrol(
+    folder: LedgerDir,
+    ids: Annotated[
+        list[str] | None, typer.Argument(metavar="[ID]...", help="Clients' outside ids.")
+    ] = None,
+    ids_from: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="More ids, one a line.")
+    ] = None,
+    expires: Annotated[str, typer.Option(metavar="TIME", help="How long each lasts.")] = "7d",
+    as_json: JsonFlag = False,
+) -> None:
+    """Print, for each id in turn, a token with which one device can enrol.
+
+    Example: bitmeter token enrol ledger user-42
+    """
+    from bitmeter.service import enrolment_tokens
+    from ledger.files import read_text
+    from ledger.formats.units import parse_window
+    from ledger.ledger import Ledger
+
+    lines = read_text(ids_from, "the list of ids", 1 << 26).split("\n") if ids_from else []
+    wanted = [*(ids or ()), *filter(None, map(str.strip, lines))]
+    if not wanted:
+        raise InputError("give at least one id, or a file of them with --ids-from")
+    with Ledger.open(folder) as ledger:
+        tokens = enrolment_tokens(ledger, wanted, parse_window(expires) or 0)
+    if as_json:
+        say_json({"tokens": dict(zip(wanted, tokens, strict=True))})
+    for id_, token in zip(wanted, tokens, strict=True):
+        if token is None:
+            warn(f"{printable(id_)} was revoked or forgotten, and gets no token")
+        if not as_json:
+            say(token or "")
+    if None in tokens:
+        raise typer.Exit(REFUSED)
+
+
+def register(app: typer.Typer) -> None:
+    """Add the `token` group."""
+    group = typer.Typer(
+        no_args_is_help=True,
+        rich_markup_mode=None,
+        help="Make, list and revoke the service's tokens.\n\n"
+        "Example: bitmeter token create ledger --role analyst --name ada",
+    )
+    group.command()(create)
+    group.command("list")(list_)
+    group.command()(revoke)
+    group.command()(enrol)
+    app.add_typer(group, name="token")

@@ -1,0 +1,172 @@
+"""What the holder of a token can ask of a service: queries, the meter, and enrolment tokens."""
+
+import re
+import secrets
+import time
+from collections.abc import Callable, Iterable, Sequence
+from decimal import Decimal, InvalidOperation
+from typing import Self, TypeVar
+
+from msgspec.structs import replace
+
+from bitmeter.remote import messages
+from bitmeter.remote.connection import PATIENCE, Connection, ServiceError
+from bitmeter.remote.messages import MAX_BATCH, Ask, QueryStatus
+from ledger.commit import random_id
+from ledger.cost import Number
+from ledger.decisions import Decision
+from ledger.errors import InputError, VerificationError
+from ledger.formats.units import SECOND
+from ledger.links import OutsideId, id_text
+from protocol.coordinator import is_id
+from protocol.query import Query
+from protocol.result import Result
+
+_MAX_REPLY_BYTES = 64 << 20
+
+T = TypeVar("T")
+
+
+class Client:
+    """One token's access to a service. Several URLs name several processes of the same service.
+
+    Every call is safe to repeat, and is repeated through passing trouble for `patience` seconds.
+    """
+
+    def __init__(
+        self,
+        url: str | Sequence[str],
+        token: str,
+        *,
+        patience: float = PATIENCE,
+        unsafe_http: bool = False,
+    ) -> None:
+        if not re.fullmatch(r"[\x21-\x7e]{1,200}", token := token.strip()):
+            raise InputError(
+                "the token is empty, or has spaces or unusual characters; copy it again"
+            )
+        self._connection = Connection(url, patience=patience, unsafe_http=unsafe_http)
+        self._bearer = lambda *_: f"Bearer {token}"
+
+    def close(self) -> None:
+        """Hang up."""
+        self._connection.close()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+    def start(
+        self,
+        query: Query,
+        *,
+        clients: int | None = None,
+        gather_seconds: float = messages.GATHER_TIME / SECOND,
+        round_seconds: float = messages.ROUND_TIME / SECOND,
+    ) -> QueryStatus:
+        """Put a query to the fleet. It gathers `clients` devices, or else all that come in time."""
+        times = round(gather_seconds * SECOND), round(round_seconds * SECOND)
+        submission = messages.Submission(query, random_id(), clients, *times)
+        return self._call("POST", "/v1/queries", submission, QueryStatus)
+
+    def status(self, query_id: str) -> QueryStatus:
+        """Say where a query stands. One that has ended has its `result`."""
+        return self._call("GET", _path_of(query_id), None, QueryStatus)
+
+    def wait(
+        self,
+        query_id: str,
+        *,
+        timeout: float | None = None,
+        watch: Callable[[QueryStatus], object] | None = None,
+    ) -> Result:
+        """Return a query's result when it has ended, showing `watch` each status on the way."""
+        started, pause = time.monotonic(), 0.05
+        while (status := self.status(query_id)).result is None:
+            if watch:
+                watch(status)
+            if timeout is not None and time.monotonic() - started > timeout:
+                raise ServiceError(f"query {query_id} is still {status.status}; ask again later")
+            time.sleep(pause := min(1.5 * pause, 1.0))
+        return status.result
+
+    def cancel(self, query_id: str) -> QueryStatus:
+        """End a query without a result. What it has charged stays charged."""
+        return self._call("DELETE", _path_of(query_id), None, QueryStatus)
+
+    def queries(self) -> list[QueryStatus]:
+        """Return the latest queries for this token's purposes, newest first."""
+        return self._call("GET", "/v1/queries", None, messages.QueryList).queries
+
+    def authorise(
+        self,
+        ids: Iterable[OutsideId],
+        metric: str | Sequence[str],
+        *,
+        bits: int = 1,
+        epsilon: Number | None = None,
+        keep: Number | None = None,
+        purpose: str | None = None,
+        public_bits: int = 0,
+        idempotency_key: str | None = None,
+    ) -> list[Decision]:
+        """Ask the meter for the same disclosure by each client, as `Ledger.request_many` does.
+
+        Calling again with the same `idempotency_key` returns the same decisions, uncharged.
+        """
+        metrics = (metric,) if isinstance(metric, str) else tuple(metric)
+        terms = Ask(0, metrics, bits, _decimal(epsilon), _decimal(keep), purpose, public_bits)
+        key = secrets.token_hex(16) if idempotency_key is None else idempotency_key
+        asks, seen = [], dict[OutsideId, int]()
+        for id_ in _listed(ids):
+            # An id given twice is two disclosures, so its second must not pass for a retry.
+            repeats = seen[id_] = seen.get(id_, -1) + 1
+            asks.append(replace(terms, id=id_, idempotency_key=key + f"#{repeats}" * bool(repeats)))
+        decisions: list[Decision] = []
+        for start in range(0, len(asks), MAX_BATCH):
+            batch = messages.Asks(asks[start : start + MAX_BATCH])
+            decisions += self._call("POST", "/v1/authorise", batch, messages.Decisions).decisions
+        return _one_each(decisions, asks)
+
+    def enrolment_tokens(
+        self, ids: Iterable[OutsideId], *, seconds: float = messages.ENROLMENT_LIFETIME / SECOND
+    ) -> list[str | None]:
+        """Issue each id a token for its device, voiding any earlier one. None is a revoked id."""
+        wanted = _listed(ids)
+        tokens: list[str | None] = []
+        for start in range(0, len(wanted), MAX_BATCH):
+            invite = messages.Invite(wanted[start : start + MAX_BATCH], round(seconds * SECOND))
+            tokens += self._call("POST", "/v1/enrolments", invite, messages.Invitations).tokens
+        return _one_each(tokens, wanted)
+
+    def _call(self, method: str, path: str, message: object, reply: type[T]) -> T:
+        return self._connection.call(method, path, message, reply, self._bearer, _MAX_REPLY_BYTES)
+
+
+def _path_of(query_id: str) -> str:
+    if not is_id(query_id):
+        raise InputError("a query's id has 24 hexadecimal digits; `bitmeter query list` shows them")
+    return f"/v1/queries/{query_id}"
+
+
+def _listed(ids: Iterable[OutsideId]) -> list[OutsideId]:
+    if isinstance(ids, str):
+        raise InputError("give a list of ids, even for one")
+    return [id_text(id_).strip() for id_ in ids]
+
+
+def _one_each(replies: list[T], requests: Sequence[object]) -> list[T]:
+    if len(replies) != len(requests):
+        raise VerificationError("the service did not answer once for each id")
+    return replies
+
+
+def _decimal(number: Number | None) -> Decimal | None:
+    try:
+        if number is None or Decimal(str(number)).is_finite():
+            return None if number is None else Decimal(str(number))
+    except InvalidOperation:
+        pass
+    raise InputError("epsilon and keep are numbers above 0, like 2 or 0.5")

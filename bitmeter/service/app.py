@@ -1,0 +1,141 @@
+"""The ASGI application. Every request takes the same path: credential, size, body, handler."""
+
+import asyncio
+import time
+from collections.abc import AsyncIterator
+from contextlib import asynccontextmanager
+from functools import cache
+from typing import Any
+
+import msgspec
+from fastapi import FastAPI, Request, Response
+from starlette.exceptions import HTTPException
+from starlette.routing import compile_path
+
+from bitmeter.remote.messages import encode
+from bitmeter.service import page, problems
+from bitmeter.service.core import Call, Service
+from bitmeter.service.openapi import describe_api
+from bitmeter.service.problems import ProblemError
+from bitmeter.service.routes import ROUTES, Caller, Route
+from bitmeter.service.settings import BODY_SECONDS, Settings
+from bitmeter.service.tokens import Role
+from ledger.ledger import Ledger
+
+_NOT_STORED = {"Cache-Control": "no-store"}
+
+
+def create_app(ledger: Ledger, settings: Settings | None = None) -> FastAPI:
+    """Return the service for a ledger, to be run once by an ASGI server with lifespan events."""
+    service = Service(ledger, settings or Settings())
+
+    @asynccontextmanager
+    async def lifespan(_: FastAPI) -> AsyncIterator[None]:
+        service.driver.start()
+        try:
+            yield
+        finally:
+            await asyncio.to_thread(service.close)
+
+    patterns = [(route.method, compile_path(route.path)[0]) for route in ROUTES]
+
+    async def unrouted(request: Request, error: Exception) -> Response:
+        status = error.status_code if isinstance(error, HTTPException) else 404
+        path = request.scope["path"]
+        methods = {method for method, pattern in patterns if pattern.match(path)}
+        headers = {"Allow": ", ".join(sorted(methods))} if status == 405 else {}
+        service.telemetry.request("none", status, 0)
+        detail = "there is no such route or method; see /openapi.json"
+        return _as_response(ProblemError(status, detail, headers))
+
+    app = FastAPI(
+        lifespan=lifespan,
+        openapi_url=None,
+        redirect_slashes=False,
+        exception_handlers={HTTPException: unrouted},
+        # It would record paths and exceptions, which may name a client.
+        telemetry={"tracing": False, "metrics": False, "logs": False, "auto_configure": False},
+    )
+    app.openapi = cache(describe_api)  # type: ignore[method-assign]
+    for route in ROUTES:
+        # Plain routes: bodies are read by msgspec, whose errors can be kept from quoting them.
+        app.router.add_route(route.path, _Endpoint(service, route).respond, [route.method])
+    return app
+
+
+class _Endpoint:
+    def __init__(self, service: Service, route: Route) -> None:
+        self._service, self._route = service, route
+        self._name = route.handler.__name__
+        is_public = route.access is Role.AUDITOR and service.settings.public_log
+        self._access = Caller.ANYONE if is_public else route.access
+        is_json = route.body not in (None, bytes)
+        self._decode = msgspec.json.Decoder(route.body).decode if is_json else bytes
+
+    async def respond(self, request: Request) -> Response:
+        started, telemetry = time.perf_counter(), self._service.telemetry
+        try:
+            reply = await self._handle(Call(self._service, request))
+            if not isinstance(reply, Response):
+                reply = Response(encode(reply), 200, _NOT_STORED, "application/json")
+        except Exception as error:
+            problem = problems.problem_of(error)
+            if problem.status >= 500:
+                telemetry.trouble((problem is error and error.__cause__) or error)
+            is_for_a_person = self._route.path == "/" and page.is_wanted_by(request)
+            reply = (
+                page.sign_in_form(problem, request) if is_for_a_person else _as_response(problem)
+            )
+        telemetry.request(self._name, reply.status_code, time.perf_counter() - started)
+        return reply
+
+    async def _handle(self, call: Call) -> object:
+        route, access, gate = self._route, self._access, self._service.gate
+        request, address = call.request, call.address
+        header = request.headers.get("authorization", "")
+        if isinstance(access, Role):
+            secret = header[7:].strip() if header[:7].lower() == "bearer " else ""
+            if access is Role.VIEWER:
+                secret = secret or request.cookies.get(page.COOKIE, "")
+            token = await gate.bearer(secret, access, address)
+            return await route.handler(call, token, self._parse(await self._read(request)))
+        if access is Caller.ANYONE:
+            gate.stranger(address)
+            return await route.handler(call, None, self._parse(await self._read(request)))
+        signed = gate.signed(header, route.path, await self._read(request), address)
+        if access is Caller.DEVICE:
+            await gate.device(signed, address)
+        message = self._parse(signed.body)
+        if access is Caller.NEW_DEVICE:
+            gate.newcomer(signed, message.key, address)
+        return await route.handler(call, signed.client, message)
+
+    async def _read(self, request: Request) -> bytes:
+        if self._route.body is None:
+            return b""
+        limit = self._route.limit
+        body: bytes = b""
+        size = int(request.headers.get("content-length", 0))
+        try:
+            async with asyncio.timeout(BODY_SECONDS):
+                while max(size, len(body)) <= limit:
+                    event = await request.receive()
+                    if event["type"] != "http.request":
+                        raise TimeoutError
+                    body += event.get("body", b"")
+                    if not event.get("more_body") and len(body) <= limit:
+                        return body
+        except TimeoutError:
+            raise ProblemError(408, f"the body did not arrive in {BODY_SECONDS:g} s") from None
+        raise ProblemError(413, f"the body is over this route's limit of {limit:,} bytes")
+
+    def _parse(self, body: bytes) -> Any:
+        try:
+            return self._decode(body)
+        except (msgspec.DecodeError, UnicodeError, RecursionError) as error:
+            raise problems.unreadable(error) from None
+
+
+def _as_response(problem: ProblemError) -> Response:
+    headers = _NOT_STORED | problem.headers
+    return Response(encode(problem.body()), problem.status, headers, problems.MEDIA_TYPE)

@@ -1,0 +1,341 @@
+"""A device against a service that lies, over real HTTP. It never exceeds its own policy."""
+
+import base64
+import copy
+import json
+import shutil
+from contextlib import closing
+from functools import partial
+from types import SimpleNamespace
+
+import pytest
+from msgspec.structs import replace
+
+from bitmeter.remote import Client, RemoteDevice, ServiceError
+from bitmeter.remote.connection import Connection
+from bitmeter.remote.messages import Health
+from ledger.errors import InputError, VerificationError
+from ledger.formats.units import DAY, MINUTE
+from ledger.ledger import Ledger, system_clock
+from protocol.query import Query
+from tests.support.ledgers import Clock, grants, make_ledger
+from tests.support.service import Middleman, Served, drive, small_policy, until
+
+AGE = Query(metrics=("age",), method="rounding")
+ME = {"age": 40, "height": 90}
+POLL, REPORT = "/v1/device/poll", "/v1/device/report"
+
+
+def edited(text, old, new):
+    data = base64.b64decode(text)
+    assert old in data
+    return base64.b64encode(data.replace(old, new, 1)).decode()
+
+
+def flipped(text):
+    data = base64.b64decode(text)
+    return base64.b64encode(bytes([data[0] ^ 1]) + data[1:]).decode()
+
+
+def reply_with_ticket(device, liar):
+    """Poll until a ticket comes, and return that reply, having kept it from the device."""
+    held = []
+
+    def hold(path, reply):
+        if reply.get("ticket"):
+            held.append(copy.deepcopy(reply))
+            reply["ticket"] = None
+        return reply
+
+    liar.rewrite = hold
+    until(lambda: device.poll(ME) and held)
+    return held[0]
+
+
+def open_round(service, devices, analyst):
+    """Bring a query to where four of six have answered, and the last two can have their grants."""
+    query_id = analyst.start(AGE, clients=6, round_seconds=3600).id
+    for device in devices:
+        until(partial(lambda each: each.poll(ME).waiting, device))
+    drive(devices[:4], analyst, query_id, stop=lambda s: s.stage and s.stage.reports == 4)
+    return query_id
+
+
+@pytest.fixture(scope="module")
+def granted(tmp_path_factory):
+    """Two devices with real, unanswered tickets, and the middleman that they talk through."""
+    folder = tmp_path_factory.mktemp("liar")
+    with (
+        make_ledger(folder / "ledger", small_policy()) as ledger,
+        Served(ledger) as service,
+        Middleman(service.port) as liar,
+    ):
+        victims = [service.device(name, url=liar.url) for name in ("victim", "other")]
+        open_round(service, [*service.devices(4), *victims], service.client())
+        replies = [reply_with_ticket(device, liar) for device in victims]
+        victims[0].close()
+        yield victims[0].folder, liar, *replies
+
+
+@pytest.fixture
+def victim(granted, tmp_path):
+    """A copy of the granted device, to which the middleman hands whatever ticket a test gives."""
+    folder, liar, reply, _ = granted
+    liar.seen.clear()
+    liar.rewrite = lambda path, reply: reply
+    opened = []
+
+    def facing(ticket, **options):
+        def instead(handler):
+            if handler.path == REPORT:
+                return handler.reply(200, b'{"receipt": "accepted"}')
+            checks_in = json.loads(handler.body)["check_in"]
+            lie = reply | {"ticket": ticket if checks_in else None}
+            return handler.reply(200, json.dumps(lie).encode())
+
+        liar.instead = instead
+        if not (tmp_path / "copy").exists():
+            shutil.copytree(folder, tmp_path / "copy")
+        opened.append(RemoteDevice(tmp_path / "copy", patience=0, **options))
+        return opened[-1]
+
+    yield facing
+    for device in opened:
+        device.close()
+
+
+def forged_grant(ticket, _):
+    grant = json.loads(base64.b64decode(ticket["grant"]["entry"]))
+    time = str(grant["time"]).encode()
+    ticket["grant"]["entry"] = edited(ticket["grant"]["entry"], time, b"%d" % (int(time) + 1))
+
+
+def forged_checkpoint(ticket, _):
+    note = base64.b64decode(ticket["news"]["checkpoint"])
+    root = note.split(b"\n")[2]
+    ticket["news"]["checkpoint"] = edited(
+        ticket["news"]["checkpoint"], root, flipped(root).encode()
+    )
+
+
+def other_devices_grant(ticket, other):
+    ticket.update(other)
+
+
+def swapped_question(ticket, _):
+    question = b'["q1",[["above",["value",0,0],1000]],[],0]'
+    ticket["opening"]["question"] = base64.b64encode(question).decode()
+
+
+def swapped_metric(ticket, _):
+    ticket["opening"]["metrics"] = ["height"]
+
+
+def swapped_sealing_key(ticket, _):
+    key = json.loads(base64.b64decode(ticket["round"]["entry"]))["key"]
+    ticket["round"]["entry"] = edited(ticket["round"]["entry"], key.encode(), flipped(key).encode())
+
+
+@pytest.mark.parametrize(
+    ("lie", "words"),
+    [
+        (forged_grant, "proof"),
+        (forged_checkpoint, "signature"),
+        (other_devices_grant, "another client"),
+        (swapped_question, "commits to"),
+        (swapped_metric, "commits to"),
+        (swapped_sealing_key, "proof"),
+    ],
+)
+def test_a_false_ticket_gets_nothing_and_the_owner_is_told(granted, victim, lie, words):
+    _, liar, reply, other = granted
+    ticket, looked_at = copy.deepcopy(reply["ticket"]), []
+    lie(ticket, other["ticket"])
+    device = victim(ticket)
+    with pytest.raises(VerificationError, match=words):
+        device.poll(looked_at.append)
+    status = device.status()
+    assert (liar.bodies(REPORT), looked_at, status.spent.private_bits) == ([], [], 0)
+    assert words in status.alarm
+
+
+def test_a_replayed_grant_gets_the_same_bytes_across_a_restart(granted, victim):
+    _, liar, reply, _ = granted
+    for age in (0, 127):
+        device = victim(reply["ticket"])
+        assert len(device.poll({"age": age}).sent) == 1
+    first, second = liar.bodies(REPORT)
+    assert first == second
+    assert device.status().spent.private_bits == 1
+
+
+def test_an_expired_grant_is_declined(granted, victim):
+    _, liar, reply, _ = granted
+    device = victim(reply["ticket"], clock=Clock(system_clock() + 11 * MINUTE))
+    assert [each.rule for each in device.poll(ME).declined] == ["expired"]
+    assert not liar.bodies(REPORT)
+
+
+def test_a_grant_from_a_fast_clock_is_rejected(granted, victim):
+    _, liar, reply, _ = granted
+    device = victim(reply["ticket"], clock=Clock(system_clock() - DAY))
+    with pytest.raises(VerificationError, match="dated after"):
+        device.poll(ME)
+    assert not liar.bodies(REPORT)
+
+
+def test_a_fast_ledger_clock_frees_nothing_on_the_device(serve):
+    clock = Clock(system_clock())
+    service = serve(small_policy("{window: 24h, private_bits: 1}"), ledger_options={"clock": clock})
+    devices, analyst = service.devices(6), service.client()
+    drive(devices, analyst, analyst.start(AGE, clients=6).id)
+    clock.move(2 * DAY)
+    analyst.start(AGE, clients=6)
+    [declined] = until(lambda: devices[0].poll(ME).declined)
+    assert declined.rule == "metrics.age.per_value.24h.private_bits"
+
+
+def test_a_cheap_offer_does_not_let_a_dear_grant_past_the_devices_meter(serve):
+    service = serve(small_policy("{window: lifetime, private_bits: 5}"))
+    with Middleman(service.port) as liar:
+        device, analyst = service.device("victim", url=liar.url), service.client()
+        device.tighten(small_policy("{window: lifetime, fractional_bits: 0.5}"))
+
+        def understate(path, reply):
+            for offer in reply.get("offers", ()):
+                offer["cost"]["noise"] = {"keep": 1000, "epsilon": 10_000}
+            return reply
+
+        liar.rewrite = understate
+        open_round(service, [*service.devices(5), device], analyst)
+        [declined] = until(lambda: device.poll(ME).declined)
+        assert declined.rule == "metrics.age.per_value.lifetime.fractional_bits"
+        assert service.ledger.budget("victim").spent.private_bits == 1
+        assert not liar.bodies(REPORT)
+
+
+def test_a_looser_policy_waits_for_the_owner_and_a_tighter_one_does_not(serve):
+    service = serve()
+    devices, analyst, ledger = service.devices(6), service.client(), service.ledger
+    device = devices[0]
+    drive(devices, analyst, analyst.start(AGE, clients=6).id)
+    [asked] = device.status().disclosures
+    ledger.apply_policy(small_policy("{window: lifetime, private_bits: 9}"), allow_looser=True)
+    analyst.start(AGE, clients=6)
+
+    assert until(lambda: device.poll(ME).declined)[0].rule.endswith("lifetime.private_bits")
+    shown = device.status().proposal
+    assert {change.effect for change in shown.changes} == {"looser"}
+    ledger.apply_policy(small_policy("{window: lifetime, private_bits: 99}"), allow_looser=True)
+    device.poll(ME)
+    with pytest.raises(InputError, match="not the code"):
+        device.consent(shown.code)
+    device.consent(device.status().proposal.code)
+    assert device.poll(ME).waiting
+    assert len(grants(ledger)) == 6
+
+    narrower = replace(ledger.policy.metrics[0], min="100")
+    ledger.apply_policy(replace(ledger.policy, metrics=(narrower,)))
+    assert [each.rule for each in device.poll(ME).declined] == ["other_range"]
+    assert (device.policy, device.status().disclosures) == (ledger.policy, [asked])
+
+
+def test_a_policy_that_is_not_in_the_log_is_not_pinned(shared_service):
+    def loosen(path, reply):
+        if reply.get("policy"):
+            reply["policy"]["entry"] = edited(reply["policy"]["entry"], b":1000000", b":9000000")
+        return reply
+
+    with Middleman(shared_service.port) as liar:
+        liar.rewrite = loosen
+        with pytest.raises(VerificationError, match="proof"):
+            shared_service.device("newcomer", url=liar.url)
+
+
+def test_a_fork_is_caught_before_the_device_checks_in(serve, tmp_path):
+    honest = serve()
+    device = honest.device("victim")
+    honest.stop()
+    honest.ledger.close()
+    shutil.copytree(tmp_path / "ledger", tmp_path / "fork")
+    with Served(honest.ledger, honest.port):
+        honest.ledger.request("somebody", "age")
+        device.poll(ME)
+    with Ledger.open(tmp_path / "fork") as ledger, Served(ledger, honest.port) as fork:
+        ledger.request_many(["x", "y", "z"], "age")
+        analyst = fork.client()
+        query_id = analyst.start(AGE).id
+        for _ in range(3):
+            with pytest.raises(VerificationError, match="forked"):
+                device.poll(ME)
+        assert analyst.status(query_id).stage.present == 0
+        assert not device.compare().ok
+
+
+def test_a_report_that_was_lost_is_sent_again_and_charged_once(serve):
+    service = serve()
+    with Middleman(service.port) as lossy:
+        device, analyst = service.device("unlucky", url=lossy.url), service.client()
+        others = service.devices(5)
+        query_id = open_round(service, [*others, device], analyst)
+        lossy.instead = lambda handler: handler.path == REPORT
+        with pytest.raises(ServiceError):
+            until(lambda: device.poll(ME).sent)
+        lossy.instead = lambda handler: False
+        with RemoteDevice(device.folder) as restarted:
+            assert drive([restarted, *others], analyst, query_id).result.reports == 6
+        assert len(set(lossy.bodies(REPORT))) == 1
+    assert service.ledger.budget("unlucky").spent.private_bits == 1
+
+
+def test_a_token_never_follows_a_redirect():
+    with Middleman() as elsewhere, Middleman() as liar, Client(liar.url, "secret") as client:
+        liar.instead = lambda handler: handler.reply(307, Location=elsewhere.url + handler.path)
+        with pytest.raises(ServiceError, match="redirect"):
+            client.queries()
+        assert elsewhere.seen == []
+
+
+@pytest.mark.parametrize(
+    ("status", "body", "error", "words"),
+    [
+        (200, b" " * (2**20 + 1), VerificationError, "over the limit"),
+        (200, b"<html>", VerificationError, "not answer as a bitmeter service"),
+        (200, b'{"x":' + b"[" * 500_000, VerificationError, "not answer as a bitmeter service"),
+        (400, b'{"type":"","title":"","status":1,"detail":"a\\u001b\\nb"}', ServiceError, "a  b$"),
+    ],
+    ids=["endless", "foreign", "deep", "escapes"],
+)
+def test_a_reply_is_bounded_and_stays_text(status, body, error, words):
+    with Middleman() as liar:
+        liar.instead = lambda handler: handler.reply(status, body)
+        with pytest.raises(error, match=words):
+            Connection(liar.url).call("GET", "/healthz", None, Health)
+
+
+def test_trouble_is_retried_with_growing_pauses_and_other_urls(shared_service, monkeypatch):
+    with Middleman(shared_service.port) as flaky:
+        pauses, statuses = [], [503, 502, 503, 429]
+        flaky.instead = lambda h: (
+            statuses and h.reply(statuses.pop(0), Retry_After=7 * (not statuses))
+        )
+        fake_time = SimpleNamespace(sleep=pauses.append, monotonic=lambda: sum(pauses))
+        monkeypatch.setattr("bitmeter.remote.connection.time", fake_time)
+        assert Connection(flaky.url).call("GET", "/healthz", None, Health).status == "ok"
+        assert pauses == sorted(pauses)
+        assert 0.05 <= pauses[0] <= 0.1 and pauses[3] > 7
+
+        flaky.instead = lambda handler: handler.reply(503)
+        with closing(Connection([flaky.url, shared_service.url], patience=0)) as either:
+            assert either.call("GET", "/healthz", None, Health).status == "ok"
+        with pytest.raises(ServiceError, match="503"):
+            Connection(flaky.url, patience=60).call("GET", "/healthz", None, Health)
+
+
+@pytest.mark.parametrize(
+    "url", ["http://ledger.invalid", "ftp://127.0.0.1", "http://u:pw@127.0.0.1", "127.0.0.1:80", ""]
+)
+def test_an_unsafe_or_malformed_url_is_refused_before_connecting(url):
+    with pytest.raises(InputError, match="https") as caught:
+        Client(url, "secret")
+    assert ":pw" not in str(caught.value)
