@@ -3,7 +3,6 @@
 import time
 from collections.abc import Callable, Sequence
 from concurrent.futures import Executor, Future
-from contextlib import suppress
 from functools import partial
 
 from auditor.agreement import check_agreement
@@ -12,12 +11,10 @@ from auditor.result import Audit
 from auditor.shard import Brief, Outcome, audit_shard
 from auditor.state import join_states, split_states
 from auditor.summary import summarise
-from auditor.tree import fetch
+from auditor.tree import claimed_size, fetch
 from auditor.trust import Trust
 from auditor.usage import Period
-from ledger.errors import InputError, StoreError, VerificationError
-from ledger.formats.checkpoint import Checkpoint
-from ledger.formats.note import Note
+from ledger.errors import DamagedLedgerError, InputError, VerificationError
 from ledger.formats.policy import Policy
 from ledger.formats.tiles import TileSource
 
@@ -40,15 +37,15 @@ def audit_log(
     executor: Executor | None = None,
     send_shards: bool = False,
     progress: Progress | None = None,
-    check_tables: Callable[[], object] | None = None,
+    table_checks: Sequence[Callable[[], object]] = (),
 ) -> Audit:
     """Audit a log, given its shards in order. Bad evidence gives findings, never an exception.
 
     Times are Unix milliseconds; `start` and `end` narrow the figures, not the checks. `save` is
     given the bytes that let a later audit, passed them as `saved`, read only what is new. The
     `executor` verifies device signatures or, with `send_shards`, audits whole shards, whose
-    sources must then be picklable and readable from its workers. `check_tables` raises
-    StoreError if a live ledger's tables contradict its log.
+    sources must then be picklable and readable from its workers. `table_checks` has a function
+    for each shard of a live ledger, raising DamagedLedgerError if its tables contradict its log.
     """
     if not shards:
         raise InputError("an audit needs at least one shard")
@@ -60,7 +57,7 @@ def audit_log(
     now = time.time_ns() // 1_000_000 if now is None else now
     brief = Brief(trust, against, Period(start, end), now, save is not None)
 
-    sizes = [_size(note) for note in notes]
+    sizes = [claimed_size(note) if isinstance(note, bytes) else 0 for note in notes]
 
     def advance(shard: int, done: int) -> None:
         if progress:
@@ -90,13 +87,13 @@ def audit_log(
     unverified = check_agreement(outcomes, trust)
     # Tables can be compared only with a log that holds.
     if any(outcome.findings.counts for outcome in outcomes):
-        check_tables = None
-    if check_tables:
+        table_checks = ()
+    for outcome, check_tables in zip(outcomes, table_checks, strict=False):
         try:
             check_tables()
-        except StoreError as error:
-            outcomes[0].findings.add(Check.METER_TABLES, None, str(error))
-    result = summarise(outcomes, brief, unverified, check_tables is not None)
+        except DamagedLedgerError as error:
+            outcome.findings.add(Check.METER_TABLES, None, str(error))
+    result = summarise(outcomes, brief, unverified, bool(table_checks))
     if save:
         packed = [o.saved for o in outcomes if o.saved and not _DOUBTS & set(o.findings.counts)]
         if len(packed) == len(outcomes):
@@ -112,13 +109,6 @@ def _read_checkpoint(source: TileSource) -> bytes | VerificationError:
     except VerificationError as error:
         return error
     return VerificationError("no checkpoint was found") if note is None else note
-
-
-def _size(note: bytes | VerificationError) -> int:
-    if isinstance(note, bytes):
-        with suppress(VerificationError):
-            return Checkpoint.parse(Note.parse(note).text).size
-    return 0
 
 
 def _missing(shard: int, shards: int, cause: str) -> Outcome:

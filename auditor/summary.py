@@ -237,9 +237,9 @@ def _activity(outcomes: Sequence[Outcome], states: Sequence[State], period: Peri
 
 
 def _information_bound(keep: int) -> float:
-    """Return 1 - H(p), for an answer that is true with probability p = (1 + keep) / 2."""
+    """Return 1 - H(p), rounded up, for an answer that is true with probability p = (1 + keep) / 2."""
     odds = ((MILLION + keep) / (2 * MILLION), (MILLION - keep) / (2 * MILLION))
-    return 1 + sum(p * math.log2(p) for p in odds if p)
+    return math.ceil(MILLION * (1 + sum(p * math.log2(p) for p in odds if p))) / MILLION
 
 
 def _policy_records(history: Sequence[Adoption]) -> Iterator[PolicyRecord]:

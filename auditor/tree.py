@@ -13,6 +13,7 @@ from auditor.checks import Check, Findings
 from ledger.errors import StoreError, VerificationError
 from ledger.formats import merkle
 from ledger.formats.checkpoint import Checkpoint
+from ledger.formats.note import Note
 from ledger.formats.tiles import (
     HEIGHT,
     WIDTH,
@@ -34,6 +35,13 @@ def fetch(source: TileSource, path: str) -> bytes | None:
     except (StoreError, OSError) as error:
         cause = getattr(error, "strerror", None) or error
         raise VerificationError(f"{path} cannot be read: {cause}") from None
+
+
+def claimed_size(note: bytes | None) -> int:
+    """Return the size that a checkpoint claims, unverified, or 0 if it is not a checkpoint."""
+    with suppress(VerificationError):
+        return Checkpoint.parse(Note.parse(note or b"").text).size
+    return 0
 
 
 class Tree:

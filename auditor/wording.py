@@ -62,7 +62,7 @@ def guarantee(gauge: Gauge, worst: int, start: str | None, end: str | None) -> s
         claim = f"revealed more than {amount} {kind}{'s' * (worst != MILLION)} {subject}"
     until = f" before {end}" if end else ""
     if gauge.window is None:
-        return f"No device {claim}{until or ', ever'}."
+        return f"No device {claim}{until or ', to date'}."
     since = f" from {start}{' and' if end else ' on'}" if start else ""
     return f"No device {claim} in any {duration(gauge.window)}{since}{until}."
 

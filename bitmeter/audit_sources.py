@@ -7,6 +7,7 @@ import time
 import urllib.request
 import zlib
 from collections.abc import Callable
+from concurrent.futures import Future, ThreadPoolExecutor
 from email.message import Message
 from http.client import HTTPException, HTTPResponse
 from pathlib import Path
@@ -14,17 +15,19 @@ from typing import IO
 from urllib.error import HTTPError, URLError
 from urllib.parse import urlsplit
 
+from auditor.tree import claimed_size
 from ledger.errors import InputError, StoreError, VerificationError
 from ledger.folder import Folder
 from ledger.formats.entries import MAX_SHARDS
 from ledger.formats.note import MAX_NOTE_BYTES
-from ledger.formats.tiles import MAX_BUNDLE_BYTES, WIDTH, TileSource, shard_prefix
+from ledger.formats.tiles import MAX_BUNDLE_BYTES, WIDTH, Tile, TileSource, shard_prefix
 from ledger.ledger import system_clock
 from ledger.shard import Shard
 from ledger.stores import open_store
 from ledger.view import LogView
 
 SECONDS_A_READ = 60
+_TILES_AHEAD = 4
 _RETRY_PAUSES = (0.2, 1.0, 3.0)
 _MAX_RETRY_AFTER = 30
 _PASSING_TROUBLE = (429, 502, 503, 504)
@@ -62,6 +65,10 @@ class FolderSource:
             return _bounded(path, file.read(min(found.st_size, _limit(path)) + 1))
 
 
+class _Denied(InputError):
+    """The server answered 401 or 403."""
+
+
 class _WebRedirects(urllib.request.HTTPRedirectHandler):
     def redirect_request(
         self,
@@ -82,16 +89,43 @@ class _WebRedirects(urllib.request.HTTPRedirectHandler):
 class UrlSource:
     """One log served as tlog-tiles. The token goes to this URL, and never on to a redirect."""
 
-    def __init__(self, url: str, token: str | None) -> None:
+    def __init__(self, url: str, token: str | None, size: int = 0) -> None:
         self._url = url
         self._token = token
-        self._opener: urllib.request.OpenerDirector | None = None
+        self._size = size
+        self._opener = urllib.request.build_opener(_WebRedirects)
+        self._threads = ThreadPoolExecutor(2 * _TILES_AHEAD)
+        self._last: dict[int | None, int] = {}
+        self._ahead: dict[int | None, dict[int, Future[bytes | None]]] = {}
 
-    def __reduce__(self) -> tuple[type, tuple[str, str | None]]:
-        return UrlSource, (self._url, self._token)
+    def __reduce__(self) -> tuple[type, tuple[str, str | None, int]]:
+        return UrlSource, (self._url, self._token, self._size)
 
     def read(self, path: str) -> bytes | None:
-        """Return a response's bytes, or None for "not found". Passing trouble is retried."""
+        """Return a response's bytes, or None for "not found"."""
+        if path != "checkpoint":
+            tile = Tile.parse(path)
+            return (
+                self._read_ahead(tile)
+                if tile.width == WIDTH and not tile.level
+                else self._try(path)
+            )
+        self._size = claimed_size(note := self._try(path))
+        return note
+
+    def _read_ahead(self, tile: Tile) -> bytes | None:
+        """Once tiles are read in order, fetch the next few, or round trips would set the pace."""
+        level, index = tile.level, tile.index
+        ahead = self._ahead.pop(level, {})
+        if self._last.get(level) == index - 1:
+            self._ahead[level] = {
+                n: ahead.get(n) or self._threads.submit(self._try, Tile(level, n).path)
+                for n in range(index + 1, min(index + 1 + _TILES_AHEAD, self._size // WIDTH))
+            }
+        self._last[level] = index
+        return ahead[index].result() if index in ahead else self._try(tile.path)
+
+    def _try(self, path: str) -> bytes | None:
         for pause in (*_RETRY_PAUSES, None):
             try:
                 return self._get(path)
@@ -100,7 +134,7 @@ class UrlSource:
                 if error.code in (404, 410):
                     return None
                 if error.code in (401, 403):
-                    raise InputError(self._denied(path, error)) from None
+                    raise _Denied(self._denied(path, error)) from None
                 trouble = f"the server answered {error.code}"
                 if pause is None or error.code not in _PASSING_TROUBLE:
                     break
@@ -131,7 +165,6 @@ class UrlSource:
         request = urllib.request.Request(self._url + path, headers={"Accept-Encoding": "gzip"})
         if self._token:
             request.add_unredirected_header("Authorization", f"Bearer {self._token}")
-        self._opener = self._opener or urllib.request.build_opener(_WebRedirects)
         with self._opener.open(request, timeout=SECONDS_A_READ) as response:
             data = _read_body(response, path)
             encoding = response.headers.get("Content-Encoding", "identity").strip().lower()
@@ -230,20 +263,27 @@ def export_shards(folder: Path, expected: int) -> list[TileSource]:
 
 
 def _discover(source_at: Callable[[str], TileSource], expected: int) -> list[TileSource]:
-    if _is_there(whole := source_at("")):
+    # Some servers deny a path that they lack, so a denial counts only if nothing else answers.
+    denials: list[_Denied] = []
+
+    def is_there(source: TileSource) -> bool:
+        try:
+            return source.read("checkpoint") is not None
+        except _Denied as denial:
+            denials.append(denial)
+            return False
+        except (StoreError, VerificationError, OSError):
+            return True  # The audit will meet the same trouble, and report it.
+
+    if is_there(whole := source_at("")):
         return [whole]
     shards, found = [], 0
     for number in range(MAX_SHARDS):
         shards.append(source_at(shard_prefix(number, MAX_SHARDS)))
-        if _is_there(shards[-1]):
+        if is_there(shards[-1]):
             found = number + 1
         elif number >= expected:
             break
+    if denials and not found:
+        raise denials[0]
     return shards[: max(found, expected)] if found else []
-
-
-def _is_there(source: TileSource) -> bool:
-    try:
-        return source.read("checkpoint") is not None
-    except (StoreError, VerificationError, OSError):
-        return True  # The audit will meet the same trouble, and report it.

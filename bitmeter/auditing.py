@@ -3,13 +3,14 @@
 import multiprocessing
 import signal
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import BrokenExecutor, Executor, ProcessPoolExecutor
+from concurrent.futures import BrokenExecutor, CancelledError, Executor, ProcessPoolExecutor
 from contextlib import ExitStack, closing, contextmanager, suppress
 from datetime import UTC, date, datetime, timedelta
 from functools import partial
 from pathlib import Path
 
 from auditor import Audit, Trust, audit_log
+from auditor.tree import claimed_size
 from bitmeter import audit_sources as sources
 from ledger.errors import BitmeterError, InputError, StoreError, VerificationError
 from ledger.files import read_text, write_durably
@@ -20,6 +21,7 @@ from ledger.formats.policy import Policy
 from ledger.formats.tiles import TileSource
 from ledger.keyfiles import read_verifier_keys
 from ledger.ledger import Ledger
+from ledger.repair import verify_cache
 
 Keys = str | Path | VerifierKey
 Kept = str | Path | bytes
@@ -29,6 +31,7 @@ Moment = str | date | datetime
 _WORTH_PROCESSES = 20_000
 # One reader keeps about this many workers busy with signatures; past it, shards move instead.
 _WORTH_SENDING_SHARDS = 4
+_NO_VERDICT = "the audit lost its workers, so there is no verdict; run it again"
 
 
 def audit(
@@ -74,13 +77,12 @@ def audit(
     saved = _saved(state_file) if state_file else None
     with ExitStack() as stack:
         shards, folder = _open(source, trust, token, stack)
-        check_tables: Callable[[], object] | None = None
+        table_checks: list[Callable[[], object]] = []
         if folder and meter_tables:
-            check_tables = partial(_verify_tables, folder)
+            table_checks = [partial(_verify_tables, folder, n) for n in range(len(shards))]
         if executor is None and workers > 1 and _size(shards) >= _WORTH_PROCESSES:
             executor = stack.enter_context(_local_processes(workers))
-            if check_tables:
-                check_tables = executor.submit(check_tables).result
+            table_checks = [executor.submit(check).result for check in table_checks]
         try:
             return audit_log(
                 shards,
@@ -94,17 +96,17 @@ def audit(
                 executor=executor,
                 send_shards=sources.is_url(source) and len(shards) >= _WORTH_SENDING_SHARDS,
                 progress=progress,
-                check_tables=check_tables,
+                table_checks=table_checks,
             )
         except BrokenExecutor:
-            raise BitmeterError("a worker died, so there is no verdict; audit again") from None
+            raise BitmeterError(_NO_VERDICT) from None
 
 
 @contextmanager
 def dask_executor(scheduler: str) -> Iterator[Executor]:
     """Yield an executor on a Dask cluster, whose workers need this version of bitmeter."""
     try:
-        from distributed import Client
+        from distributed import Client, KilledWorker
     except ImportError:
         raise InputError("a scheduler needs Dask: pip install 'bitmeter[dask]'") from None
     try:
@@ -114,7 +116,10 @@ def dask_executor(scheduler: str) -> Iterator[Executor]:
     with client:
         if not client.nthreads():  # type: ignore[no-untyped-call]
             raise InputError(f"the Dask scheduler {scheduler} has no workers; start some")
-        yield client.get_executor(pure=False)  # type: ignore[no-untyped-call]
+        try:
+            yield client.get_executor(pure=False)  # type: ignore[no-untyped-call]
+        except (KilledWorker, CancelledError):
+            raise BitmeterError(_NO_VERDICT) from None
 
 
 @contextmanager
@@ -128,9 +133,9 @@ def _local_processes(workers: int) -> Iterator[Executor]:
         pool.shutdown(cancel_futures=True)
 
 
-def _verify_tables(folder: Path) -> None:
+def _verify_tables(folder: Path, shard: int) -> None:
     with Ledger.open(folder) as ledger:
-        ledger.verify_cache()
+        verify_cache(ledger.shards[shard])
 
 
 def _open(
@@ -140,6 +145,11 @@ def _open(
     if isinstance(source, Ledger):
         source = source.folder.path
     if not sources.is_url(source) and (folder := Folder(source)).settings_file.exists():
+        if trust.witnesses:
+            raise InputError(
+                "a ledger's own checkpoint has no cosignatures; gather them with `bitmeter export`, "
+                "and audit the export"
+            )
         numbers = range(len(folder.settings.stores))
         stores = [stack.enter_context(closing(sources.StoreSource(folder, n))) for n in numbers]
         return [*stores], folder.path
@@ -160,7 +170,7 @@ def _size(shards: Sequence[TileSource]) -> int:
     size = 0
     for shard in shards:
         with suppress(StoreError, VerificationError, OSError):
-            size += Checkpoint.parse(Note.parse(shard.read("checkpoint") or b"").text).size
+            size += claimed_size(shard.read("checkpoint"))
     return size
 
 

@@ -75,7 +75,7 @@ def _activity(audit: Audit) -> Iterator[str]:
         used = counted(did.rounds_used, "round")
         yield f"{used} used, {did.rounds_unused:,} unused, {did.rounds_open:,} open"
     for level in [level for level in did.noise if level.keep < 1][:5]:
-        bound = f"each telling at most {level.information_bound:.3g} bits"
+        bound = f"each telling at most {level.information_bound:g} bits"
         yield f"{counted(level.bits, 'noisy bit')} at keep {level.keep}, {bound}"
 
 

@@ -112,6 +112,7 @@ def test_witnesses_and_an_own_policy_come_from_files(here, cli):
     (here / "E/checkpoint").write_bytes(note + line.encode())
     command = ["audit", "E", "--key", "L/log.vkey", "--witness", "w0", "--witness", "w1"]
     assert cli(*command).returncode == 1
+    assert "audit the export" in cli("audit", "L", "--witness", "w0").stderr
     assert "cosigned by w0" in cli(*command, "--quorum", 1).stdout
     for limit, code in ((1, 0), (0, 1)):
         (here / "own.yaml").write_text(POLICY_TEXT.replace("bits: 1}", f"bits: {limit}}}"))
@@ -141,6 +142,9 @@ def test_a_lost_shard_is_a_finding_in_a_ledger_and_in_its_export(tmp_path):
         ledger.export(tmp_path / "E")
     key = tmp_path / "L/log.vkey"
     assert [audit(tmp_path / name, key).activity.grants for name in "LE"] == [30, 30]
+    with closing(sqlite3.connect(stores[2])) as database, database:
+        database.execute("DELETE FROM governance")
+    assert [(f.check, f.shard) for f in audit(tmp_path / "L").findings] == [(Check.METER_TABLES, 2)]
     (tmp_path / "0.db").unlink()
     shutil.rmtree(tmp_path / "E/shard-0")
     for name in "LE":

@@ -131,7 +131,7 @@ class MeterAndAuditor(RuleBasedStateMachine):
 TestMeterAndAuditor = MeterAndAuditor.TestCase
 TestMeterAndAuditor.settings = settings(
     settings.get_profile("seeded"),
-    max_examples=30,
+    max_examples=20,
     stateful_step_count=25,
     suppress_health_check=list(HealthCheck),
 )

@@ -4,6 +4,7 @@ import pytest
 from msgspec.structs import replace
 
 from auditor import Check, Trust
+from auditor.state import parse_state, split_states
 from auditor.trust import CLOCK_SKEW
 from ledger.errors import InputError
 from ledger.formats import signing
@@ -191,6 +192,26 @@ def test_a_saved_state_answers_a_new_question_as_a_full_audit_would(log, options
     resumed = log.audit(saved=saved, **options)
     assert same_report(resumed, log.audit(**options))
     assert bool(resumed.shards[0].resumed_at) == resumes
+
+
+def test_a_period_that_has_ended_keeps_its_figures_in_the_saved_state(log):
+    for _ in range(2):
+        log.spend(log.enrol(), "age")
+        log.wait(DAY)
+    resumed = log.audit(saved=saved_state(log, end=START + 1), end=START + 1)
+    assert same_report(resumed, log.audit(end=START + 1))
+    assert (resumed.activity.grants, resumed.shards[0].resumed_at) == (1, 8)
+
+
+def test_what_an_audit_remembers_does_not_grow_with_the_entries(log):
+    client, remembered = log.enrol(), []
+    for rounds in (20, 400):
+        for _ in range(rounds):
+            log.spend(client, "steps")
+            log.wait(DAY)
+        state, _ = parse_state(split_states(saved_state(log))[0])
+        remembered.append((len(state.open_rounds), len(state.accounts[client].recent)))
+    assert remembered == [(1, 7), (1, 7)]
 
 
 def test_saved_state_catches_a_fork_and_is_not_replaced_by_it(log):

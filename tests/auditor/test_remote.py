@@ -12,6 +12,7 @@ from bitmeter import audit_sources, auditing
 from bitmeter.auditing import audit
 from ledger.errors import InputError
 from ledger.formats import signing
+from ledger.formats.entries import EnrolEntry, format_entry
 from ledger.ledger import Ledger
 from tests.support.forgery import POLICY, Files, Forger, faults
 
@@ -117,6 +118,24 @@ def test_a_bad_answer_for_a_tile_is_a_finding(serve, answer, cause):
     [finding] = audit(url, log.log_key.verifier).findings
     assert finding.check == Check.TILES
     assert cause in finding.message
+
+
+def test_reading_ahead_asks_for_each_tile_once_and_for_none_past_the_end(serve):
+    log, asked = Forger(), []
+    log.entries += [format_entry(EnrolEntry(log.time, f"{n:024x}", None)) for n in range(2100)]
+    honest = static(files := log.files())
+    url = serve(lambda path, _: asked.append(path) or honest(path, None))
+    assert audit(url, log.log_key.verifier).activity.enrolled == 2100
+    assert sorted(path for path in asked if path != "checkpoint") == sorted(files)[1:]
+
+
+def test_shards_are_found_on_a_server_that_denies_what_it_lacks(serve):
+    pair = Forger.shards(2)
+    files = {
+        f"shard-{log.shard}/{path}": data for log in pair for path, data in log.files().items()
+    }
+    url = serve(lambda path, _: (200, {}, files[path]) if path in files else (403, {}, b""))
+    assert audit(url, [log.log_key.verifier for log in pair]).ok
 
 
 def test_a_busy_server_is_asked_again(serve):

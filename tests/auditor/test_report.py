@@ -81,7 +81,7 @@ def test_the_figures_are_those_of_the_history(week):
         (1, 9, 1.0),
         (Decimal("0.5"), 1, 0.1887),
     ]
-    assert audit.guarantees[0] == "No device revealed more than 1 bit of age, ever."
+    assert audit.guarantees[0] == "No device revealed more than 1 bit of age, to date."
     assert "No device revealed more than 5 bits of steps in any hour." in audit.guarantees
 
 
@@ -91,11 +91,11 @@ def test_a_period_narrows_the_figures_and_the_claims(week):
     assert uses(late)["per_client.24h.private_bits"] == (1, 1, 2)
     claim = "No device revealed more than 1 bit of steps in any hour from 2026-01-03T00:00:00Z on."
     assert claim in late.guarantees
-    assert "No device revealed more than 5 bits of steps, ever." in late.guarantees
+    assert "No device revealed more than 5 bits of steps, to date." in late.guarantees
     early = week.audit(end=START + 2 * DAY)
     assert (early.activity.grants, early.activity.refusals) == (3, 0)
     assert uses(early)["metrics.age.per_value.lifetime.private_bits"] == (0, 0, 0)
-    assert not any("ever." in guarantee for guarantee in early.guarantees)
+    assert not any("to date" in guarantee for guarantee in early.guarantees)
 
 
 def test_a_period_hides_no_finding():
@@ -113,7 +113,7 @@ def test_a_guarantee_is_what_happened_and_not_what_the_latest_policy_says():
     log.apply(POLICY_TEXT.replace("1h, private_bits: 100", "lifetime, private_bits: 1"))
     log.spend(client, "age")
     audit = log.audit()
-    assert "No device revealed more than 50 bits of steps, ever." in audit.guarantees
+    assert "No device revealed more than 50 bits of steps, to date." in audit.guarantees
     daily = [line for line in audit.guarantees if "24 hours" in line]
     assert len(daily) == 2
     assert all("from 2026-01-03T00:00:00Z on" in line for line in daily)
