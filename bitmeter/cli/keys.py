@@ -21,6 +21,9 @@ SignWith = Annotated[
     list[Path] | None,
     Option(metavar="KEYFILE", help="A policy key, in place of the ledger's own. Repeatable."),
 ]
+EncryptKeys = Annotated[
+    bool, Option("--encrypt-keys", help="Under BITMETER_PASSPHRASE, or one that is asked for.")
+]
 Propose = Annotated[
     Path | None,
     Option("--propose", metavar="FILE", help="Only write a proposal, for co-signers to sign."),
@@ -57,7 +60,7 @@ def show(folder: LedgerDir, as_json: JsonFlag = False) -> None:
         )
         return
     rows = [
-        (h.role, format_time(h.time), "in force" if h is history[-1] else "retired", key)
+        (h.role, format_time(h.time), "in force" if h is history[-1] else "earlier", key)
         for history in (*logs, policy)
         for h in history
         for key in h.keys
@@ -123,9 +126,7 @@ def rotate_policy(
 def new(
     file: Annotated[Path, Argument(metavar="KEYFILE", help="A new file, such as alice.key.")],
     name: Annotated[str, Option("--name", metavar="NAME", help="Such as example.org/alice.")],
-    encrypt_keys: Annotated[
-        bool, Option("--encrypt-keys", help="Under BITMETER_PASSPHRASE, or one that is asked for.")
-    ] = False,
+    encrypt_keys: EncryptKeys = False,
     as_json: JsonFlag = False,
 ) -> None:
     """Make a co-signer's key, with its public half in a .vkey file.

@@ -6,6 +6,7 @@ from typing import Annotated
 import typer
 
 from bitmeter.cli.arguments import LedgerDir
+from bitmeter.cli.keys import EncryptKeys
 from bitmeter.cli.output import JsonFlag, progress, say, say_json
 from ledger.errors import InputError
 
@@ -25,6 +26,7 @@ def init(
     origin: Annotated[
         str | None, typer.Option(metavar="NAME", help="The log's name, such as example.org/ledger.")
     ] = None,
+    encrypt_keys: EncryptKeys = False,
     as_json: JsonFlag = False,
 ) -> None:
     """Make a new ledger, never over an old one.
@@ -37,7 +39,9 @@ def init(
     if (policy is None) == (preset is None):
         raise InputError(f"give either --policy FILE or --preset {'|'.join(preset_names())}")
     first = policy or load_preset(preset or "")
-    with Ledger.create(folder, first, stores=store or (), origin=origin) as ledger:
+    with Ledger.create(
+        folder, first, stores=store or (), origin=origin, encrypt_keys=encrypt_keys
+    ) as ledger:
         origins, name = [shard.origin for shard in ledger.shards], ledger.policy.name
     key = folder / "log.vkey"
     if as_json:

@@ -8,6 +8,7 @@ import typer
 from typer import Argument, Option
 
 from bitmeter.cli.arguments import LedgerDir
+from bitmeter.cli.keys import EncryptKeys
 from bitmeter.cli.output import CHECK_FAILED, JsonFlag, say, say_json, say_table, warn
 from ledger.errors import InputError
 
@@ -38,9 +39,7 @@ def register(app: typer.Typer) -> None:
 def init(
     folder: WitnessDir,
     name: Annotated[str, Option("--name", metavar="NAME", help="Such as example.org/witness.")],
-    encrypt_keys: Annotated[
-        bool, Option("--encrypt-keys", help="Under BITMETER_PASSPHRASE, or one that is asked for.")
-    ] = False,
+    encrypt_keys: EncryptKeys = False,
     as_json: JsonFlag = False,
 ) -> None:
     """Make a witness with a new key.
