@@ -75,6 +75,8 @@ def main(arguments: list[str] | None = None) -> None:
         sys.stdout.reconfigure(errors="backslashreplace")  # For names that the locale cannot spell.
     try:
         build_app()(arguments, prog_name="bitmeter")
+    except KeyboardInterrupt:
+        sys.exit(130)  # Typer does the same, but only once the commands are assembled.
     except BrokenPipeError:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         sys.exit(CHECK_FAILED)
