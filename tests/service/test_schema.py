@@ -1,0 +1,62 @@
+"""Schemathesis against a live service, with good credentials so that it reaches the handlers."""
+
+import os
+
+import pytest
+import schemathesis
+from hypothesis import HealthCheck, Phase, given, settings
+from schemathesis import GenerationMode
+from schemathesis.checks import not_a_server_error
+from schemathesis.specs.openapi.checks import content_type_conformance, response_schema_conformance
+
+from bitmeter.remote.credentials import sign_request
+from bitmeter.service.routes import ROUTES, Caller
+from bitmeter.service.tokens import Role
+from ledger.ledger import system_clock
+
+EXAMPLES = 200 if os.environ.get("BITMETER_LONG") == "1" else 12
+CHECKS = [not_a_server_error, content_type_conformance, response_schema_conformance]
+
+
+@pytest.fixture(scope="module")
+def schema(shared_service):
+    return schemathesis.openapi.from_url(f"{shared_service.url}/openapi.json")
+
+
+def test_the_description_is_valid_openapi(schema):
+    schema.validate()
+
+
+@pytest.mark.parametrize("route", ROUTES, ids=lambda route: f"{route.method} {route.path}")
+def test_schemathesis_finds_no_server_error(shared_service, schema, route):
+    operation = schema[route.path.replace(":path", "")][route.method]
+    token = isinstance(route.access, Role) and shared_service.token(route.access)
+    device = route.access in (Caller.DEVICE, Caller.NEW_DEVICE) and shared_service.device("fuzzed")
+    statuses = set()
+
+    def with_credentials(request):
+        if token:
+            request.headers["Authorization"] = f"Bearer {token}"
+        elif device:
+            own, body = device._device(), request.body or b""
+            signer = own.secret, own.trust.origin, own.client, system_clock()
+            body = body.encode() if isinstance(body, str) else body
+            request.headers["Authorization"] = sign_request(*signer, "POST", route.path, body)
+        return request
+
+    cases = operation.as_strategy()
+    if route.body not in (None, bytes):
+        cases |= operation.as_strategy(generation_mode=GenerationMode.NEGATIVE)
+
+    @settings(
+        max_examples=EXAMPLES, phases=[Phase.generate], suppress_health_check=list(HealthCheck)
+    )
+    @given(case=cases)
+    def send(case):
+        for auth in (None, with_credentials):
+            response = case.call(auth=auth, allow_redirects=False)
+            statuses.add(response.status_code)
+            case.validate_response(response, checks=CHECKS)
+
+    send()
+    assert statuses - {401}
