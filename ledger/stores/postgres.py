@@ -16,12 +16,14 @@ import psycopg
 from ledger.errors import BitmeterError, InputError, StoreError
 from ledger.stores import Row, Transaction, pool
 from ledger.stores.postgres_url import PostgresUrl
-from ledger.stores.schema import Schema, Table
+from ledger.stores.schema import Schema
 
 Connection = psycopg.Connection[Any]
 
 _COPY_FROM_ROWS = 32
-_TYPES = {int: "int8", str: "text", bytes: "bytea"}
+_TYPES: dict[type, str] = {int: "int8", str: "text", bytes: "bytea"}
+# The C collation orders text by its bytes, as SQLite does, whatever the database's locale.
+_COLUMN_TYPES = _TYPES | {str: 'text COLLATE "C"'}
 _SETTINGS = """
     SET LOCAL search_path = bitmeter; SET LOCAL jit = off; SET LOCAL lock_timeout = {wait};
 """
@@ -246,7 +248,7 @@ class PostgresStore:
         self._require_format(connection.execute(_FORMAT).fetchall(), writing=True)
         for name, table in schema.tables.items():
             if name not in present:
-                connection.execute(_table_sql(name, table))
+                connection.execute(f"CREATE TABLE {name} {table.definition(_COLUMN_TYPES)}")
         for name, select in schema.postgres_views.items():
             if name not in present:
                 connection.execute(f"CREATE VIEW {name} AS {select}")
@@ -255,13 +257,3 @@ class PostgresStore:
 
 def _wait() -> int:
     return max(1, round(pool.LOCK_SECONDS * 1000))
-
-
-def _table_sql(name: str, table: Table) -> str:
-    # The C collation orders text by its bytes, as SQLite does, whatever the database's locale.
-    parts = [
-        f"{column} {_TYPES[kind]}" + (' COLLATE "C"' if kind is str else "")
-        for column, kind in table.columns.items()
-    ]
-    parts += [f"PRIMARY KEY ({', '.join(table.key)})", *(f"UNIQUE ({c})" for c in table.unique)]
-    return f"CREATE TABLE {name} ({', '.join(parts)})"

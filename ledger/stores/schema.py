@@ -17,6 +17,12 @@ class Table:
     unique: tuple[str, ...] = ()
     large_rows: bool = False
 
+    def definition(self, types: dict[type, str]) -> str:
+        """Return what follows CREATE TABLE and the name, given an engine's names for the types."""
+        parts = [f"{column} {types[kind]}" for column, kind in self.columns.items()]
+        parts += [f"PRIMARY KEY ({', '.join(self.key)})", *(f"UNIQUE ({c})" for c in self.unique)]
+        return f"({', '.join(parts)})"
+
 
 @dataclass(frozen=True)
 class Schema:

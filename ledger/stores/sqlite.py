@@ -14,6 +14,7 @@ from ledger.stores.schema import Schema
 
 _SCRUB_WAIT_MS = 2000
 _MOST_PARAMETERS = 990  # Every build of SQLite takes 999.
+_TYPES: dict[type, str] = {int: "INTEGER", str: "TEXT", bytes: "BLOB"}
 _PRAGMAS = """
     PRAGMA synchronous = FULL; PRAGMA fullfsync = ON; PRAGMA secure_delete = ON;
     PRAGMA cache_size = -32768; PRAGMA temp_store = MEMORY; PRAGMA wal_autocheckpoint = 4000;
@@ -159,31 +160,36 @@ class SqliteStore:
 
     def _make_current(self, connection: sqlite3.Connection) -> None:
         """Run the migrations that are due and make whatever is missing, in one transaction."""
-        from sqlite_utils import Database
-
-        schema, database = self._schema, Database(connection, execute_plugins=False)
-        if database.table_names():
+        schema = self._schema
+        if _has_tables(connection):
             self._version(connection)  # Leave another program's database as it is.
         connection.execute("PRAGMA journal_mode = WAL")
         connection.execute("BEGIN IMMEDIATE")
         # Read under the lock, since another process may have been first.
-        found = self._version(connection) if database.table_names() else schema.version
-        if found < schema.version:
-            for name in schema.sqlite_views:
-                connection.execute(f"DROP VIEW IF EXISTS {name}")
-            for version in range(found, schema.version):
-                schema.sqlite_migrations[version](database)
+        if _has_tables(connection) and (found := self._version(connection)) < schema.version:
+            _migrate(connection, schema, found)
         for name, table in schema.tables.items():
-            sql = database.create_table_sql(name, table.columns, pk=table.key, if_not_exists=True)
             # With a rowid, a table keyed by anything but one integer stores its keys twice.
             by_rowid = [table.columns[column] for column in table.key] == [int] or table.large_rows
-            connection.execute(sql.rstrip("; \n") + ("" if by_rowid else " WITHOUT ROWID"))
-            for column in table.unique:
-                connection.execute(
-                    f"CREATE UNIQUE INDEX IF NOT EXISTS {name}_{column} ON {name} ({column})"
-                )
+            definition = table.definition(_TYPES) + ("" if by_rowid else " WITHOUT ROWID")
+            connection.execute(f"CREATE TABLE IF NOT EXISTS {name} {definition}")
         for name, select in schema.sqlite_views.items():
             connection.execute(f"CREATE VIEW IF NOT EXISTS {name} AS {select}")
         connection.execute(f"PRAGMA application_id = {schema.application_id}")
         connection.execute(f"PRAGMA user_version = {schema.version}")
         connection.execute("COMMIT")
+
+
+def _has_tables(connection: sqlite3.Connection) -> bool:
+    return bool(connection.execute("SELECT 1 FROM sqlite_master LIMIT 1").fetchall())
+
+
+def _migrate(connection: sqlite3.Connection, schema: Schema, found: int) -> None:
+    # Imported only here: it loads pandas if that is installed, which takes most of a second.
+    from sqlite_utils import Database
+
+    for name in schema.sqlite_views:
+        connection.execute(f"DROP VIEW IF EXISTS {name}")
+    database = Database(connection, execute_plugins=False)
+    for version in range(found, schema.version):
+        schema.sqlite_migrations[version](database)
