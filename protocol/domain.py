@@ -2,17 +2,19 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from decimal import ROUND_FLOOR, ROUND_HALF_EVEN, Context, Decimal
-from functools import cached_property, lru_cache
+from decimal import ROUND_HALF_EVEN, Context, Decimal
+from functools import cached_property, lru_cache, partial
 from itertools import islice
 from numbers import Integral, Rational, Real
 
 import numpy as np
 
+from ledger.cost import Number
 from ledger.errors import InputError
 from ledger.formats.policy import Metric
 
 MAX_STEPS = 2**53
+MAX_CATEGORIES = 20_000  # More than a policy has room for.
 UNLISTED = 0  # Categories are numbered from 1.
 
 GridValue = int | tuple[int, ...]
@@ -38,23 +40,43 @@ class Domain:
     def of(metric: Metric) -> "Domain":
         """Return the grid of a policy's metric."""
         if metric.categories is not None:
-            names = metric.categories
-            return Domain(
-                metric.name, Decimal(0), Decimal(1), len(names), names, None, metric.missing
-            )
+            return Domain.among(metric.name, metric.categories, metric.missing)
         if metric.min is None or metric.max is None:
             raise InputError(f"metric {metric.name} needs min and max, or categories")
-        low, resolution = Decimal(metric.min), Decimal(metric.resolution)
-        span = _EXACT.subtract(Decimal(metric.max), low)
-        steps = 0
-        if resolution > 0:
-            steps = int(_EXACT.divide(span, resolution).to_integral_value(ROUND_FLOOR))
-        if not 1 <= steps <= MAX_STEPS:
+        numbers = metric.min, metric.max, metric.resolution
+        return Domain.between(metric.name, *numbers, length=metric.length, missing=metric.missing)
+
+    @staticmethod
+    def among(name: str, categories: Sequence[str], missing: str | None = None) -> "Domain":
+        """Return the domain of a value that is one of some categories."""
+        if not 1 <= len(categories) <= MAX_CATEGORIES:
             raise InputError(
-                f"metric {metric.name} needs 1 to 2^53 steps of its resolution from min up to max; "
+                f"{name} has {len(categories):,} categories; list 1 to {MAX_CATEGORIES:,}"
+            )
+        listed = tuple(categories)
+        return Domain(name, Decimal(0), Decimal(1), len(listed), listed, None, missing)
+
+    @staticmethod
+    def between(
+        name: str,
+        low: Number,
+        high: Number,
+        resolution: Number = 1,
+        *,
+        length: int | None = None,
+        missing: str | None = None,
+    ) -> "Domain":
+        """Return the domain of a number, or of `length` numbers, from low to high in steps."""
+        least, most, step = map(partial(_read_bound, name), (low, high, resolution))
+        count = _EXACT.divide(_EXACT.subtract(most, least), step) if step > 0 else 0
+        if not 1 <= count < MAX_STEPS + 1:
+            raise InputError(
+                f"{name} needs 1 to 2^53 steps of its resolution from min up to max; "
                 "change the range or the resolution"
             )
-        return Domain(metric.name, low, resolution, steps, None, metric.length, metric.missing)
+        if length is not None and length < 1:
+            raise InputError(f"the length of {name} must be 1 or more")
+        return Domain(name, least, step, int(count), None, length, missing)
 
     def encode(self, raw: object) -> GridValue:
         """Return the nearest grid point in range. Whatever cannot be read counts as missing.
@@ -126,3 +148,13 @@ class Domain:
         if position >= self.steps:
             return self.steps
         return int(position.to_integral_value(ROUND_HALF_EVEN)) if position > 0 else 0
+
+
+def _read_bound(name: str, given: Number) -> Decimal:
+    number = Decimal(str(given), _EXACT)
+    if not number.is_finite() or len(str(given)) > 90 or abs(number.adjusted()) > 40:
+        raise InputError(
+            f"the min, max and resolution of {name} are numbers like 0, 127 and 0.01, "
+            f"not {str(given)[:40]!r}"
+        )
+    return number

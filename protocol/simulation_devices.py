@@ -96,21 +96,25 @@ def true_bits(
         if cell.coordinates:
             coordinates = coordinate_of(slots[owners[start:end]], cell.coordinates)
             own = [np.take_along_axis(own[0], coordinates[:, None], axis=1)]
-        bits[places] = _answers(cell.probe, domains, own, offsets[places])
+        bits[places] = answer_all(cell.probe, domains, own, offsets[places])
     return bits.reshape(len(slots), dealt.plan.bits)
 
 
-def _answers(
-    probe: Probe, domains: Sequence[Domain], values: Sequence[Integers], offsets: Integers
+def answer_all(
+    probe: Probe, domains: Sequence[Domain], values: Sequence[Integers], offsets: Integers | int = 0
 ) -> np.typing.NDArray[np.bool_]:
+    """Return each client's true answer to a probe, its threshold raised by `offsets`."""
     if isinstance(probe, Differ):
-        first, second = (_answers(p, domains, values, offsets) for p in (probe.first, probe.second))
+        first, second = (
+            answer_all(p, domains, values, offsets) for p in (probe.first, probe.second)
+        )
         return first ^ second
     numbers = _read(probe.reading, domains, values)
     if isinstance(probe, Above):
         return numbers > probe.threshold + offsets
     if isinstance(probe, Bit):
-        distances = np.abs(numbers.clip(*sorted((probe.start, probe.end))) - probe.start)
+        low, high = sorted((probe.start, probe.end))
+        distances = np.abs(numbers.clip(low, high) - probe.start)
         return np.asarray(distances >> probe.position & 1, dtype=bool)
     if isinstance(probe, Equals):
         return np.asarray(numbers == probe.code)
@@ -124,10 +128,11 @@ def _read(reading: Reading, domains: Sequence[Domain], values: Sequence[Integers
     if isinstance(reading, Log):
         domain = domains[reading.metric]
         past = np.maximum(values[reading.metric] - domain.first_positive, 0)
-        return np.rint(np.log1p(past * log_slope(domain)) * LOG_UNIT).astype(np.int64)
+        return np.asarray(np.rint(np.log1p(past * log_slope(domain)) * LOG_UNIT), dtype=np.int64)
     product = np.ones(len(values[0]))
     for factor in reading.factors:
         distances = values[factor.metric].clip(factor.low, factor.high) - factor.centre
         for _ in range(factor.power):
             product *= distances
-    return np.rint(np.ldexp(product, -reading.shift).clip(-MAX_STEPS, MAX_STEPS)).astype(np.int64)
+    scaled = np.ldexp(product, -reading.shift).clip(-MAX_STEPS, MAX_STEPS)
+    return np.asarray(np.rint(scaled), dtype=np.int64)

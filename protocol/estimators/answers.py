@@ -78,7 +78,7 @@ def ask(
     copies = -(-wanted // size)
     places = np.repeat(np.arange(len(cells)), copies)
     turn = np.arange(len(places)) - np.repeat(copies.cumsum() - copies, copies)
-    parts = (wanted[places] + turn) // copies[places]
+    parts = np.minimum(wanted[places] - turn * size, size)
     asked = tuple(cells[place] for place in places.tolist())
     [answers] = yield [Block(size, asked, tuple(parts.tolist()), device_chosen, evenly)]
     return answers.moved(places, len(cells))
@@ -110,17 +110,16 @@ def together(tasks: Sequence[Task[T]]) -> Task[list[T]]:
         replies = [[next(answers) for _ in blocks] for blocks in requests]
 
 
-def in_rounds(task: Task[T], bits: int) -> Generator[RoundPlan, Tally | None, tuple[T, int]]:
-    """Turn a task into rounds. Returns its result and the number of reports behind it."""
-    reports = 0
+def in_rounds(task: Task[T], bits: int) -> Generator[RoundPlan, Tally | None, T]:
+    """Turn a task into rounds."""
     try:
         blocks = next(task)
         while True:
             tally = (yield RoundPlan(tuple(blocks), bits)) or Tally(0, ())
-            reports += tally.reports
             blocks = task.send(_unpack(blocks, tally, bits))
     except StopIteration as stop:
-        return stop.value, reports
+        result: T = stop.value
+        return result
 
 
 def _unpack(blocks: list[Block], tally: Tally, bits: int) -> list[Answers]:

@@ -7,7 +7,7 @@ from difflib import get_close_matches
 from ledger.errors import InputError
 from protocol.domain import Domain
 from protocol.estimators.kendall import MOST_BINS
-from protocol.estimators.moments import powers_needed
+from protocol.estimators.moments import can_skip_centring, powers_needed
 from protocol.estimators.setting import Setting, bit_places
 from protocol.estimators.shares import category_cells
 from protocol.query import Query
@@ -158,7 +158,7 @@ def minimum_cohort(setting: Setting) -> int:
     if domain.categories is not None:
         cells = category_cells(setting) if query.method == "hadamard" else domain.steps
         return one_round(math.ceil(cells / setting.bits))
-    if query.stat in MOMENTS:
+    if query.stat in MOMENTS and not can_skip_centring(setting):
         return one_round(len(setting.domains)) + one_round(len(powers_needed(setting)))
     if query.stat == "kendall":
         return one_round(2) + one_round((query.bins or 2) ** 2 - 1)

@@ -9,11 +9,18 @@ from dataclasses import dataclass
 import numpy as np
 
 from protocol.estimators.answers import Floats
+from protocol.estimators.setting import Setting
 from protocol.estimators.sketch import Sketch, surprise
 from protocol.estimators.targets import Target
 
 _REACH = 8  # A tail is not extrapolated past this multiple of the distance at which it fades.
-_CAUTION = 4  # Squared bias counts this many times variance, as no interval can show it.
+
+# Tails are extrapolated by averaging over Weibull laws, exp(-depth * distance^shape) / 2. A shape
+# of 1 is exponential; a normal tail looks like 1.5, and incomes or costs like 0.4.
+_SHAPES, _DEPTHS = (
+    axis.ravel() for axis in np.meshgrid(np.geomspace(0.1, 8, 15), np.geomspace(0.1, 13, 36))
+)
+_LAW_PRIOR = -(np.log(_SHAPES / 1.2) ** 2) / 2
 
 
 @dataclass(frozen=True)
@@ -22,7 +29,7 @@ class Tail:
 
     seen: float = math.inf  # The furthest at which clients are surely present.
     faded: float = math.inf  # The next distance that was asked about.
-    slope: float = math.inf  # By how many halvings the share fell over the last doubling.
+    slope: float = math.inf  # How fast the share is falling there, on logarithmic axes.
 
 
 @dataclass(frozen=True, repr=False)
@@ -65,7 +72,7 @@ class Curve:
 
     @classmethod
     def fit(cls, sketch: Sketch) -> "Curve":
-        """Follow the answers where they show clients, and a falling power law beyond."""
+        """Follow the answers where they show clients, and a smooth decay beyond."""
         target = sketch.target
         if not len(sketch):
             return cls.blind(target)
@@ -95,25 +102,28 @@ class Curve:
     def inside(self, amounts: Floats, low: float, high: float) -> Floats:
         """Return the shares that the intervals have of `amounts` between low and high."""
         overlap = np.diff(np.clip(self.edges, low, high)) / np.diff(self.edges)
-        return overlap * amounts / (overlap @ amounts)
+        return np.asarray(overlap * amounts / (overlap @ amounts))
 
     def between(self, amounts: Floats, edges: Floats) -> Floats:
         """Total `amounts` over other intervals."""
-        return np.diff(np.interp(edges, self.edges, np.r_[0, amounts.cumsum()]))
+        return np.asarray(np.diff(np.interp(edges, self.edges, np.r_[0, amounts.cumsum()])))
 
     def split(self, amounts: Floats, shares: Floats) -> Floats:
         """Return the positions below which these shares of `amounts` lie."""
-        return np.interp(shares * amounts.sum(), np.r_[0, amounts.cumsum()], self.edges)
+        return np.asarray(np.interp(shares * amounts.sum(), np.r_[0, amounts.cumsum()], self.edges))
 
     def quantiles(self, shares: Floats) -> Floats:
         """Return the lowest readings with at least these shares of clients at or under them."""
         places = np.searchsorted(np.maximum.accumulate(1 - self.levels), shares)
-        return self.edges[places]
+        return np.asarray(self.edges[places])
 
-    def clip_points(self, noise: float, answers: int, power: int = 1) -> tuple[int, int]:
+    def clip_points(
+        self, noise: float, answers: int, power: int = 1, *, final: bool = True
+    ) -> tuple[int, int]:
         """Choose where to clip, trading the bias of a tail left out against its variance.
 
-        `power` is the highest power of the distance from the centre whose mean is wanted.
+        `power` is the highest power of the distance from the centre whose mean is wanted. A window
+        that is not `final` is wider, since nothing is learnt about what lies outside it.
         """
         if math.isinf(self.upper.faded):
             return self.target.low, self.target.high
@@ -123,16 +133,25 @@ class Curve:
         bias = np.where(offsets < 0, 1 - self.levels, self.levels) * np.diff(self.edges) * lever
         body = (offsets >= -self.lower.seen) & (offsets <= self.upper.seen)
         middle = int(np.searchsorted(offsets, 0))
+        # Bias counts for more than variance, as no interval shows it; far more without noise,
+        # when an empty stretch is cheap to include.
+        caution = ((4 if final else 20) + 80 / (1 + 2000 * noise)) / power**2
 
         def stop(outward: np.typing.NDArray[np.intp], other: slice) -> int:
             spent = cost[other] @ body[other] + np.r_[0, cost[outward].cumsum()]
             lost = np.r_[bias[outward][::-1].cumsum()[::-1], 0]
-            return int(np.argmin(spent**2 / answers + _CAUTION * lost**2))
+            return int(np.argmin(spent**2 / answers + caution * lost**2))
 
         places = np.arange(len(offsets))
         low = int(self.edges[middle - stop(places[:middle][::-1], slice(middle, None))])
         high = int(self.edges[middle + stop(places[middle:], slice(middle))])
-        return max(low - 1, self.target.low), min(high + 1, self.target.high)
+        # Where the policy's own bound is near, and an empty stretch cheap, do not clip at all.
+        near = 1 + 0.6 / (1 + 200 * noise)
+        least, most = self.target.low, self.target.high
+        return (
+            least if self.centre - least <= near * (self.centre - low + 1) else low - 1,
+            most if most - self.centre <= near * (high + 1 - self.centre) else high + 1,
+        )
 
     def share_at_top(self) -> float:
         """Return the share of clients seen in the last fiftieth of the range."""
@@ -152,7 +171,7 @@ class Curve:
 def _warp(target: Target, points: Floats) -> Floats:
     """Count octaves from the origin, so that a wide gap is filled evenly by magnitude."""
     offsets = points + 0.5 - target.origin
-    return np.sign(offsets) * np.log2(1 + np.abs(offsets))
+    return np.asarray(np.sign(offsets) * np.log2(1 + np.abs(offsets)))
 
 
 def _grid(target: Target, points: Floats, focus: float) -> Floats:
@@ -173,25 +192,55 @@ def _tail(
     # The outermost answers that one device could have given are ignored: it cannot set the range.
     ones = np.diff(np.minimum(ones.cumsum(), max(ones.sum() - setting.bits, 0)), prepend=0)
     flips = (1 - setting.signal) / 2
-    found = _last_sure(distances, reports, ones, flips + 0.3 / max(setting.cohort, 1000))
+    empty_rate = flips + 0.3 / max(setting.cohort, 1000)
+    away = side * (points - centre) + 0.5
+    quartile = _quartile(setting, distances, reports, ones, abs(centre - target.origin) / 4)
+    found = _last_sure(np.maximum(distances, quartile), reports, ones, empty_rate)
     seen = float(distances[found - 1]) if found else 0.0
     level = float(fitted[outward[found - 1] + 1]) if found else 0.5
-    away = side * (points - centre) + 0.5
     if found == len(outward):
         end = abs((target.high if side > 0 else target.low - 1) - centre) + 0.5
         # Clients may be piled at the end of the range, so do not plan for none there.
         return Tail(seen, end), np.maximum(shares, min(level, 0.1) / 2)
 
+    faded = float(distances[found])
+    near = distances >= seen / 4
+    scale = max(seen, quartile, faded / 4)
+    reach = _REACH * max(faded, quartile)
+    rates = _laws(distances[near] / scale) * setting.signal + empty_rate
+    fit = np.log(rates) @ ones[near] + np.log1p(-rates) @ (reports - ones)[near] + _LAW_PRIOR
+    belief = np.exp(fit - fit.max())
+    belief /= belief.sum()
+    stops = np.geomspace(max(seen, 0.5), reach, 32)
+    law = np.exp(np.interp(away, stops, np.log(belief @ _laws(stops / scale) + 1e-30)))
+    # A cliff fits no such law, but the empty bands past it still bound what is there.
     pooled = reports[found:].cumsum()
     excess = np.maximum(ones[found:].cumsum() / pooled - flips, 0) / setting.signal
-    doubt = 0.5 / pooled + 0.6 * np.sqrt(setting.noise / pooled)
+    doubt = 0.5 / pooled + 1.5 * np.sqrt(setting.noise / pooled)
     bounds = np.minimum.accumulate(np.minimum(excess + doubt, level))
-    faded = float(distances[found])
-    nearer = float(shares[np.argmin(np.abs(away - faded / 2))])
-    slope = math.log2(max(nearer, 1e-12) / max(bounds[0], 1e-12))
-    law = bounds[0] * (faded / np.maximum(away, faded)) ** min(max(1.3 * slope, 1.5), 8)
-    beyond = np.minimum(law, np.interp(away, distances[found:], bounds)) * (away <= _REACH * faded)
-    return Tail(seen, faded, slope), np.where(away < faded, np.maximum(shares, bounds[0]), beyond)
+    law = np.minimum(law, np.interp(away, distances[found:], bounds)) * (away <= reach)
+    tail = Tail(seen, faded, float(belief @ (_SHAPES * _DEPTHS)))
+    return tail, np.where(away < faded, np.maximum(shares, law), law)
+
+
+def _quartile(
+    setting: Setting, distances: Floats, reports: Floats, ones: Floats, ordinary: float
+) -> float:
+    """Find how far a quarter of the clients reach: a scale, even where noise leaves no band sure.
+
+    Each doubling past an `ordinary` distance must be paid for with evidence.
+    """
+    if not len(distances):
+        return 0.5
+    excess = (ones - reports / 2) / setting.signal + reports / 4
+    octaves = np.log2(np.maximum(distances / max(distances[0], ordinary), 1))
+    gains = excess.cumsum() / (2 * setting.noise + 0.25) - octaves
+    return float(distances[np.argmax(gains)]) if gains.max() > 0 else 0.5
+
+
+def _laws(distances: Floats) -> Floats:
+    """Return the share beyond each distance under each candidate law, one law a row."""
+    return np.exp(-np.minimum(_DEPTHS[:, None] * distances ** _SHAPES[:, None], 60)) / 2
 
 
 def _last_sure(distances: Floats, reports: Floats, ones: Floats, empty_rate: float) -> int:

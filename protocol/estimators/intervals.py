@@ -8,7 +8,9 @@ import numpy as np
 
 from protocol.estimators.answers import Answers, Floats
 
-Z = 1.96
+# A little over 1.96: allocations and windows are chosen from answers that are then counted, which
+# costs some coverage, and 95% is to be a floor.
+Z = 2.15
 
 
 class Span(NamedTuple):
@@ -25,6 +27,10 @@ class Span(NamedTuple):
     def shifted(self, amount: float) -> "Span":
         """Add a known amount."""
         return Span(self.value + amount, self.low + amount, self.high + amount)
+
+    def moved_to(self, value: float) -> "Span":
+        """Keep the reach on each side, around another estimate."""
+        return Span(value, value - (self.value - self.low), value + (self.high - self.value))
 
     def within(self, least: float, most: float) -> "Span":
         """Clip to what is possible."""

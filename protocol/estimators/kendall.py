@@ -40,7 +40,7 @@ def kendall(setting: Setting) -> Task[Span | None]:
     x_edges, y_edges = (_edges(Curve.fit(sketch), bins) for sketch in sketches)
     xs = [Above(Value(0), int(edge)) for edge in x_edges[1:-1]]
     ys = [Above(Value(1), int(edge)) for edge in y_edges[1:-1]]
-    cells = [Cell(probe) for probe in (*xs, *ys, *(Differ(x, y) for x in xs for y in ys))]
+    cells = [Cell(probe) for probe in xs + ys] + [Cell(Differ(x, y)) for x in xs for y in ys]
     weights = np.r_[np.full(len(xs) + len(ys), bins / 3), np.ones(len(xs) * len(ys))]
     floor = min(setting.cell_room, size * setting.bits // len(cells))
     answers = yield from ask(size, cells, allocate(setting, size, weights, floor))
@@ -55,7 +55,7 @@ def kendall(setting: Setting) -> Task[Span | None]:
     spans = []
     for tau, slope in zip(taus.tolist(), slopes, strict=True):
         linear = weighted_sum(answers, slope, setting.signal)
-        spans.append(linear.shifted(tau - linear.value).within(-1, 1))
+        spans.append(linear.moved_to(tau).within(-1, 1))
     # Pairs that share a bin are unseen. The first tau has them cancel out, and the second has them
     # agree as much as the rest do; the truth nears the second only as the tie grows strict.
     loose, strict = spans
@@ -68,7 +68,7 @@ def _edges(curve: Curve, bins: int) -> Floats:
     target = curve.target
     values, counts = np.unique(curve.quantiles(np.arange(1, bins) / bins), return_counts=True)
     cuts = np.unique(np.clip(np.r_[values, values[counts > 1] - 1], target.low, target.high - 1))
-    return np.r_[target.low - 1.0, cuts, target.high]
+    return np.concatenate([[target.low - 1.0], cuts, [target.high]])
 
 
 def _taus(means: Floats, x_widths: Floats, y_widths: Floats) -> Floats:
@@ -84,8 +84,8 @@ def _taus(means: Floats, x_widths: Floats, y_widths: Floats) -> Floats:
     agreement = 2 * float((table * lead).sum())
     x, y = _bin_shares(over_x), _bin_shares(over_y)
     untied = [(1 - x**2 @ (1 / x_widths)) * (1 - y**2 @ (1 / y_widths)), (1 - x @ x) * (1 - y @ y)]
-    return agreement / np.sqrt(np.maximum(untied, 1e-6))
+    return np.array([agreement / math.sqrt(max(float(pairs), 1e-6)) for pairs in untied])
 
 
 def _bin_shares(over: Floats) -> Floats:
-    return -np.diff(np.r_[1, np.clip(falling_fit(over, np.ones(len(over))), 0, 1), 0])
+    return -np.diff(np.clip(falling_fit(over, np.ones(len(over))), 0, 1), prepend=1, append=0)

@@ -51,8 +51,7 @@ def locating_sizes(
     rounds = min(rounds, max(int(most * size) // room, 1), size // room - 1)
     if rounds < 1:
         return ()
-    # Small rounds do, but a larger cohort can afford to look further into the tails.
-    wanted = 3.5 * math.sqrt(setting.cohort * parts) * (1 + 4 * setting.noise)
+    wanted = setting.locating_round * math.sqrt(parts)
     return (max(room, int(min(wanted, most * size / rounds))),) * rounds
 
 
@@ -69,14 +68,19 @@ def schedule(
     parts: int = 1,
     clip: bool = True,
     most: float = 0.45,
+    zoom: bool = False,
 ) -> Schedule:
-    """Divide `size` clients into rounds, from public facts alone."""
+    """Divide `size` clients into rounds, from public facts alone.
+
+    Range finding takes the share `most` at most. It goes on longer to `zoom` in on values whose
+    spread matters, and may be tiny beside their size.
+    """
     query, room = setting.query, room_for(setting, parts)
     rounds = 0
     if setting.method == "threshold" and clip:
-        rounds = rounds_to_locate(depth)
+        rounds = rounds_to_locate(depth) + 2 * (zoom and depth > 20)
     elif setting.method == "adaptive" and clip and not query.squash:
-        rounds = 2 * (depth > (8 if setting.noise else 10))
+        rounds = rounds_to_locate(depth) if setting.noise else 2 * (depth > 10)
     locating = locating_sizes(setting, size, rounds, parts, most)
     rest = size - sum(locating)
     shares = [1.0]
@@ -118,7 +122,7 @@ def _mean_of(
 ) -> Task[Mean]:
     sketch = yield from locate(setting, target, rounds.locating)
     if setting.method == "threshold":
-        mean = yield from measure(sketch, rounds.measuring, clip=clip, power=power, guess=guess)
+        mean, _ = yield from measure(sketch, rounds.measuring, clip=clip, power=power, guess=guess)
     elif setting.method in ("dithering", "rounding"):
         mean = yield from _one_band(sketch, *rounds.measuring)
     else:

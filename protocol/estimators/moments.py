@@ -5,7 +5,7 @@ from that centre, which vary far less than raw powers do (the paper's section on
 """
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from functools import partial
 
 import numpy as np
@@ -15,10 +15,12 @@ from protocol.estimators.curve import Curve
 from protocol.estimators.intervals import Span, combine
 from protocol.estimators.means import means_of, rounds_to_locate, schedule
 from protocol.estimators.setting import Setting
+from protocol.estimators.shapes import central, shape, standardised
 from protocol.estimators.targets import Mean, Target
 from protocol.questions import Factor, Product
 
 _PRODUCT_DEPTH = 48  # Products are scaled down to this many binary digits.
+_RATIOS = ("skewness", "kurtosis")
 _ORDERS = {"variance": 2, "std": 2, "skewness": 3, "kurtosis": 4}
 
 
@@ -27,23 +29,45 @@ def powers_needed(setting: Setting) -> list[tuple[int, ...]]:
     query = setting.query
     if query.stat in ("covariance", "correlation"):
         return [(1, 1), (2, 0), (0, 2)] if query.stat == "correlation" else [(1, 1)]
-    return [(power,) for power in range(2, _ORDERS.get(query.stat, query.order or 2) + 1)]
+    return [(power,) for power in range(2, _order(setting) + 1)]
+
+
+def _order(setting: Setting) -> int:
+    return _ORDERS.get(setting.query.stat, setting.query.order or 2)
+
+
+def _needed_to_centre(setting: Setting) -> float:
+    depth = max(domain.steps.bit_length() for domain in setting.domains)
+    return (2 + 2 * rounds_to_locate(depth)) * setting.locating_round * len(setting.domains)
 
 
 def first_phase_size(setting: Setting, share: float, least_after: int) -> int:
     """Size a phase that learns where the values are, leaving `least_after` clients at least."""
-    depth = max(domain.steps.bit_length() for domain in setting.domains)
-    rounds = rounds_to_locate(depth) + 2
-    each = max(setting.round_room, 3.5 * math.sqrt(setting.cohort) * (1 + 4 * setting.noise))
-    wanted = max(
-        share * setting.cohort, min(rounds * each * len(setting.domains), setting.cohort / 2)
-    )
+    wanted = max(share * setting.cohort, min(_needed_to_centre(setting), setting.cohort / 2))
     least = max(setting.min_cohort, setting.min_cell * len(setting.domains))
     return max(min(int(wanted), setting.cohort - least_after), least)
 
 
+def can_skip_centring(setting: Setting) -> bool:
+    """Can the statistic be read from thresholds on the value itself?"""
+    return setting.method == "threshold" and len(setting.domains) == 1 and not setting.query.raw
+
+
 def moment(setting: Setting) -> Task[tuple[Span, list[Mean]]]:
     """Return the statistic in the metrics' own units, and the means behind it, metrics first."""
+    order = _order(setting)
+    # A threshold on the squared distance asks about both tails at once, which repays a first
+    # phase if that is a small part of the cohort.
+    worth_centring = order == 2 and _needed_to_centre(setting) <= setting.cohort / 5
+    if can_skip_centring(setting) and not worth_centring:
+        span, mean = yield from shape(setting, order, setting.query.stat in _RATIOS)
+        means = [mean]
+    else:
+        span, means = yield from _in_two_phases(setting)
+    return _in_own_units(setting, span), means
+
+
+def _in_two_phases(setting: Setting) -> Task[tuple[Span, list[Mean]]]:
     query, domains = setting.query, setting.domains
     powers = powers_needed(setting)
     highest = max(map(sum, powers))
@@ -51,7 +75,9 @@ def moment(setting: Setting) -> Task[tuple[Span, list[Mean]]]:
     share = 0.5 if query.raw else 0.1 if highest == 2 else 0.25
     size = first_phase_size(setting, share, max(setting.min_cohort, setting.min_cell * len(powers)))
     depth = max(domain.steps.bit_length() for domain in domains)
-    rounds = schedule(setting, size, depth, parts=len(domains), clip=query.find_range, most=0.7)
+    rounds = schedule(
+        setting, size, depth, parts=len(domains), clip=query.find_range, most=0.55, zoom=True
+    )
     targets = [Target.of(domain, index) for index, domain in enumerate(domains)]
     firsts = yield from means_of(setting, targets, rounds, clip=query.find_range, power=highest)
 
@@ -76,7 +102,12 @@ def moment(setting: Setting) -> Task[tuple[Span, list[Mean]]]:
     for (_, unit), second in zip(products, seconds, strict=True):
         rounded = second.span.widened(0.5 * (unit > 1))
         parts.append(Span(*(unit * end for end in rounded)))
-    return _finish(setting, parts), firsts + seconds
+    function: Callable[..., float] = partial(
+        standardised if query.stat in _RATIOS else central, highest
+    )
+    if len(domains) == 2:
+        function = _correlation if query.stat == "correlation" else _covariance
+    return combine(function, parts), firsts + seconds
 
 
 def _weights(stat: str, count: int) -> list[float]:
@@ -125,37 +156,27 @@ def _guess(target: Target, firsts: list[Mean]) -> Curve | None:
     return Curve.of_sample(target, values / 2.0**target.reading.shift, weights)
 
 
-def _central(order: int, drift: float, *about_centre: float) -> float:
-    """Move a moment from the centre that was used to the mean, which is `drift` away."""
-    moments = 1.0, drift, *about_centre
-    return sum(math.comb(order, k) * moments[k] * (-drift) ** (order - k) for k in range(order + 1))
-
-
-def _ratio(top: float, bottom: float) -> float:
-    return top / max(bottom, 1e-100)
-
-
-def _standardised(order: int, *parts: float) -> float:
-    return _ratio(_central(order, *parts), max(_central(2, *parts), 0) ** (order / 2))
+def _covariance(dx: float, dy: float, xy: float) -> float:
+    return xy - dx * dy
 
 
 def _correlation(dx: float, dy: float, xy: float, xx: float, yy: float) -> float:
-    return _ratio(xy - dx * dy, math.sqrt(max(xx - dx * dx, 0) * max(yy - dy * dy, 0)))
+    return (xy - dx * dy) / max(math.sqrt(max(xx - dx * dx, 0) * max(yy - dy * dy, 0)), 1e-100)
 
 
-def _finish(setting: Setting, parts: Sequence[Span]) -> Span:
-    stat, count = setting.query.stat, setting.cohort
+def _in_own_units(setting: Setting, span: Span) -> Span:
+    stat, count, order = setting.query.stat, setting.cohort, _order(setting)
     steps = [float(domain.resolution) for domain in setting.domains]
     if stat == "correlation":
-        return combine(_correlation, parts).within(-1, 1)
+        return span.within(-1, 1)
     if stat == "covariance":
-        return combine(lambda dx, dy, xy: (xy - dx * dy) * steps[0] * steps[1], parts)
-    order = len(parts)
+        return span.through(lambda grid: grid * steps[0] * steps[1])
     # No n numbers have a skewness beyond sqrt(n), or a kurtosis outside 1..n.
     if stat == "skewness":
-        return combine(partial(_standardised, 3), parts).within(-math.sqrt(count), math.sqrt(count))
+        return span.within(-math.sqrt(count), math.sqrt(count))
     if stat == "kurtosis":
-        return combine(partial(_standardised, 4), parts).within(1, count)
-    span = combine(partial(_central, order), parts).within(-math.inf if order % 2 else 0, math.inf)
-    scale: Callable[[float], float] = math.sqrt if stat == "std" else float
-    return span.through(lambda grid: scale(grid * steps[0] ** order))
+        return span.within(1, count)
+    span = span.within(-math.inf if order % 2 else 0, math.inf)
+    if stat == "std":
+        return span.through(lambda grid: math.sqrt(grid) * steps[0])
+    return span.through(lambda grid: grid * math.prod(steps * order))

@@ -11,7 +11,9 @@ from protocol.estimators.sketch import Sketch, surprise
 from protocol.estimators.targets import Target
 
 # Several pools of neighbouring thresholds are tested, so each test is stricter than 1.96.
-_INTERVAL_Z = 2.3
+# The many small pools of the early rounds are held to a stricter test still.
+_INTERVAL_Z = 2.45
+_SMALL_POOL_Z = 3.5
 _POOLS = (1, 2, 4, 8, 16)
 
 
@@ -31,7 +33,9 @@ def quantile(setting: Setting, q: float) -> Task[Span | None]:
 def _closer(sketch: Sketch, q: float, size: int) -> np.typing.NDArray[np.float64]:
     low, high = _bracket(sketch, q, 2.0)
     low, high = max(low - 1, sketch.target.low), min(high, sketch.target.high - 1)
-    count = affordable(sketch.setting, size, 24)
+    count = affordable(
+        sketch.setting, size, 12 if sketch.reports.sum() * 4 > sketch.setting.cohort else 24
+    )
     # Spaced by magnitude while that is in doubt, which is evenly once it is not.
     curve = Curve.blind(sketch.target)
     spread = curve.inside(curve.mass + 1e-300, low, high + 1)
@@ -59,11 +63,13 @@ def _bracket(sketch: Sketch, q: float, z: float) -> tuple[int, int]:
     for pool in _POOLS:
         if pool > len(sketch):
             break
-        pooled = reports[pool:] - reports[:-pool], ones[pool:] - ones[:-pool]
-        evidence = surprise(*pooled, rate)
+        asked, seen = reports[pool:] - reports[:-pool], ones[pool:] - ones[:-pool]
+        # Half an answer is conceded, since a count near zero moves in large steps.
+        evidence = surprise(asked, seen - np.clip(seen - rate * asked, -0.5, 0.5), rate)
+        needed = np.where(30 * asked < reports[-1], _SMALL_POOL_Z, z) ** 2 / 2
         firsts = np.lib.stride_tricks.sliding_window_view(sketch.first, pool).min(axis=1)
         lasts = np.lib.stride_tricks.sliding_window_view(sketch.last, pool).max(axis=1)
-        low = int(firsts[evidence > z * z / 2].max(initial=low - 1)) + 1
-        high = int(lasts[evidence < -z * z / 2].min(initial=high))
+        low = int(firsts[evidence > needed].max(initial=low - 1)) + 1
+        high = int(lasts[evidence < -needed].min(initial=high))
     # The two can cross only if one test erred, and then either may be the one.
     return (low, high) if low <= high else (high, low)

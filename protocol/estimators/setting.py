@@ -74,6 +74,12 @@ class Setting:
         """How many clients a round should be dealt."""
         return max(_with_room(self.min_cohort), self.cell_room)
 
+    @property
+    def locating_round(self) -> float:
+        """How many clients are worth spending on a round that only finds where values lie."""
+        # Few will do, but noise needs more, and a large cohort can look further into the tails.
+        return max(self.round_room, 3.5 * math.sqrt(self.cohort) * (1 + 4 * self.noise))
+
 
 def bit_places(low: int, start: int, high: int) -> list[tuple[int, int]]:
     """List the digits of a distance from `start`, upwards and then downwards: (end, position)."""

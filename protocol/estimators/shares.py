@@ -1,10 +1,11 @@
 """Shares of categories and of a histogram's bins, from one bit a client."""
 
 from collections.abc import Sequence
+from itertools import pairwise
 
 import numpy as np
 
-from protocol.estimators.answers import Answers, Floats, Task, allocate, ask
+from protocol.estimators.answers import Answers, Task, allocate, ask
 from protocol.estimators.curve import Curve
 from protocol.estimators.intervals import Span, weighted_sum
 from protocol.estimators.means import locating_sizes, rounds_to_locate
@@ -60,7 +61,7 @@ def histogram(setting: Setting) -> Task[tuple[list[Span] | None, list[int], Wind
     bins = min(bins, high - low + 1)
     edges = [low + (high + 1 - low) * index // bins for index in range(bins + 1)]
     cuts = [Above(Value(), edge - 1) for edge in (target.low, *edges[1:-1], target.high + 1)]
-    cells = [Cell(Differ(*pair)) for pair in zip(cuts, cuts[1:], strict=False)]
+    cells = [Cell(Differ(*pair)) for pair in pairwise(cuts)]
     spans = yield from _each_directly(setting, cells, size)
     if spans is None:
         return None, edges, Window(low, high)
@@ -88,11 +89,8 @@ def _each_directly(setting: Setting, cells: Sequence[Cell], size: int) -> Task[l
         answers += yield from ask(size - pilot, cells, counts)
     if not answers.reports.any():
         return None
-    return [weighted_sum(answers, row, setting.signal).within(0, 1) for row in _units(len(cells))]
-
-
-def _units(count: int) -> "list[Floats]":
-    return [np.eye(1, count, index)[0] for index in range(count)]
+    rows = (np.eye(1, len(cells), index)[0] for index in range(len(cells)))
+    return [weighted_sum(answers, row, setting.signal).within(0, 1) for row in rows]
 
 
 def _adding_to_one(spans: list[Span]) -> list[Span]:

@@ -2,10 +2,10 @@
 
 import math
 from collections.abc import Callable, Generator, Sequence
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
-from msgspec.structs import replace
 
 from ledger.errors import InputError
 from protocol.domain import Domain
@@ -24,7 +24,6 @@ from protocol.estimators.vectors import coordinates
 from protocol.questions import LOG_UNIT, Log, read
 from protocol.rounds import RoundPlan, Tally
 
-_MANY_DROPOUTS = 0.1
 _GAPS = "Some cells had too few reports to be used, and the interval is wider for it."
 
 
@@ -37,14 +36,7 @@ def steps(setting: Setting) -> Generator[RoundPlan, Tally | None, Estimate]:
     check_query(setting.query, setting.domains)
     if setting.cohort < (least := minimum_cohort(setting)):
         raise InputError(f"this query needs {least:,} clients, and there are {setting.cohort:,}")
-    estimate, reports = yield from in_rounds(_statistic(setting), setting.bits)
-    if estimate.estimate is not None and reports < (1 - _MANY_DROPOUTS) * setting.cohort:
-        note = (
-            f"Only {reports:,} of {setting.cohort:,} clients' reports were used. If the others "
-            "differ from them, the estimate is biased in a way that the interval does not show."
-        )
-        estimate = replace(estimate, notes=(*estimate.notes, note))
-    return estimate
+    return in_rounds(_statistic(setting), setting.bits)
 
 
 def _statistic(setting: Setting) -> Task[Estimate]:
@@ -123,7 +115,7 @@ def _histogram(setting: Setting) -> Task[Estimate]:
     values = [domain.value(edge) for edge in edges]
     labels = tuple(
         f"{domain.value(start):,.12g} to {domain.value(end - 1):,.12g}"
-        for start, end in zip(edges, edges[1:], strict=False)
+        for start, end in pairwise(edges)
     )
     narrowed = (window.low, window.high) != (0, domain.steps)
     notes = ["The first and last bins also hold any values beyond them."] if narrowed else []
@@ -211,8 +203,11 @@ def _result(
         note = "Too few clients answered for any estimate; ask a larger cohort."
         return Estimate(stat=stat, method=method, notes=(note,))
     if isinstance(found, Span):
-        fields |= {"estimate": float(found.value), "interval": tuple(map(float, found[1:]))}
+        fields |= {
+            "estimate": float(found.value),
+            "interval": (float(min(found)), float(max(found))),
+        }
     else:
         fields["estimate"] = tuple(float(span.value) for span in found)
-        fields["interval"] = tuple((float(span.low), float(span.high)) for span in found)
+        fields["interval"] = tuple((float(min(span)), float(max(span))) for span in found)
     return Estimate(stat=stat, method=method, notes=tuple(notes), **fields)

@@ -5,7 +5,7 @@ share of ones is unbiased for the average of S over it, whatever shape S has. Cl
 in proportion to width * sqrt(S (1 - S) + noise), which minimises the variance.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -16,7 +16,7 @@ from protocol.estimators.intervals import Span, weighted_sum
 from protocol.estimators.ranging import affordable
 from protocol.estimators.setting import Setting
 from protocol.estimators.sketch import Sketch, falling_fit
-from protocol.estimators.targets import Mean, Window
+from protocol.estimators.targets import Mean
 from protocol.questions import Above
 from protocol.rounds import Cell, Integers
 
@@ -27,7 +27,7 @@ _FINITE_COHORT_CREDIT = 0.6
 
 
 @dataclass(frozen=True, repr=False)
-class _Bands:
+class Bands:
     """Adjacent bands and their answers. Those outside low..high only look out for stragglers."""
 
     edges: Floats
@@ -36,27 +36,41 @@ class _Bands:
     high: int
 
     def into(self, sketch: Sketch, which: np.typing.NDArray[np.bool_] | bool = True) -> Sketch:
+        """Add these bands, or some of them, to a sketch."""
         count = len(self.edges) - 1
         chosen = self.answers.moved(np.where(which, np.arange(count), -1), count)
         return sketch.including(self.edges[:-1], self.edges[1:] - 1, chosen)
 
 
 def measure(
-    located: Sketch, sizes: Sequence[int], *, clip: bool, power: int = 1, guess: Curve | None = None
-) -> Task[Mean]:
-    """Find the mean in one round for each size. A band that is asked again pools its answers."""
+    located: Sketch,
+    sizes: Sequence[int],
+    *,
+    clip: bool,
+    power: int = 1,
+    guess: Curve | None = None,
+    lever: Callable[[Curve], Floats] | None = None,
+) -> Task[tuple[Mean, Bands | None]]:
+    """Find the mean in one round for each size. A band that is asked again pools its answers.
+
+    `lever` says how much each threshold matters, if the answers are to serve another statistic.
+    """
     setting, target = located.setting, located.target
     budget = sum(sizes) * setting.bits
     # The window serves the statistic that comes after, when there is one.
     horizon = budget if power == 1 else setting.cohort * setting.bits
-    bands: _Bands | None = None
+    bands: Bands | None = None
     sketch = located
-    for size in sizes:
+    for turn, size in enumerate(sizes, 1):
         curve = guess if guess is not None and not len(sketch) else Curve.fit(sketch)
         low, high = target.low, target.high
         if clip:
-            low, high = curve.clip_points(setting.noise, horizon, power)
-        planned, counts = _plan(setting, curve, low, high, size, bands)
+            low, high = curve.clip_points(setting.noise, horizon, power, final=turn == len(sizes))
+        # A band that looks empty still needs enough clients to show that it is.
+        cost = curve.cost(setting.noise + 4 / (size * setting.bits)) * (
+            lever(curve) if lever else 1
+        )
+        planned, counts = _plan(setting, curve, cost, (low, high), size, bands, bool(lever))
         cells = [
             Cell(Above(target.reading, int(start)), int(width))
             for start, width in zip(planned.edges, np.diff(planned.edges), strict=False)
@@ -69,29 +83,35 @@ def measure(
                 bands.edges[:-1] >= planned.edges[-1]
             )
             located = bands.into(located, left_out)
-        bands = _Bands(planned.edges, planned.answers + answers, planned.low, planned.high)
+        bands = Bands(planned.edges, planned.answers + answers, planned.low, planned.high)
         sketch = bands.into(located)
     if bands is None:
-        return Mean.unknown(target)
+        return Mean.unknown(target), None
 
     curve = Curve.fit(sketch)
     first, last = 0, len(bands.edges) - 1
     if clip:
         first, last = _final_window(setting, bands, curve, horizon, power)
-    window: Window = sketch.window(int(bands.edges[first]), int(bands.edges[last]))
+    window = sketch.window(int(bands.edges[first]), int(bands.edges[last]))
     gaps = not bands.answers.reports[first:last].all()
-    return Mean(_area(setting, bands, first, last), window, gaps=gaps, curve=curve)
+    return Mean(_area(setting, bands, first, last), window, gaps=gaps, curve=curve), bands
 
 
 def _plan(
-    setting: Setting, curve: Curve, low: int, high: int, size: int, old: _Bands | None
-) -> tuple[_Bands, Integers]:
+    setting: Setting,
+    curve: Curve,
+    cost: Floats,
+    window: tuple[int, int],
+    size: int,
+    old: Bands | None,
+    fine: bool,
+) -> tuple[Bands, Integers]:
     """Cut bands, keeping old ones unless they have proved too coarse, and share out clients."""
-    most = affordable(setting, size, 10**9)
+    (low, high), most = window, affordable(setting, size, 10**9)
     by_mass = 0.05 + 0.95 * curve.vagueness
-    density = (1 - by_mass) * curve.inside(curve.cost(setting.noise), low, high)
+    density = (1 - by_mass) * curve.inside(cost, low, high)
     density += by_mass * curve.inside(curve.mass, low, high)
-    count = int(np.clip(most * (0.4 + 0.5 * curve.vagueness), 1, _MOST_BANDS))
+    count = int(np.clip(most * (0.8 if fine else 0.5 + 0.4 * curve.vagueness), 1, _MOST_BANDS))
     cuts = np.rint(curve.split(density, np.arange(1, count) / count))
     edges = np.r_[low, np.clip(cuts, low, high), high]
     for side, tail, end in (-1, curve.lower, low), (1, curve.upper, high):
@@ -102,7 +122,9 @@ def _plan(
     edges = np.unique(edges)
     held = Answers.none(len(edges) - 1)
     if old is not None:
-        edges, held = _merged(curve, density / density.sum(), edges, count, old)
+        too_much = 2 / count if fine else max(3 / count, 1.4 / len(old.edges))
+        coarse = curve.between(density, old.edges) > too_much * density.sum()
+        edges, held = _merged(edges, old, coarse)
 
     total = size * setting.bits
     wanted = curve.between(density, edges) / density.sum()
@@ -113,7 +135,7 @@ def _plan(
     counts = np.zeros(len(wanted), dtype=np.int64)
     least = min(setting.cell_room, total // int(active.sum()))
     counts[active] = allocate(setting, size, wanted[active], least)
-    return _Bands(edges, held, low, high), counts
+    return Bands(edges, held, low, high), counts
 
 
 def _lookouts(
@@ -129,7 +151,11 @@ def _lookouts(
     reach = min(reach, limit)
     share = (0.4 if open_ended else 0.04) / (1 + 50 * setting.noise)
     count = int(
-        min(8 if open_ended else 3, share * most / 1.5, np.ceil(np.log2(max(reach / start, 1))))
+        min(
+            8 if open_ended else 3,
+            share * most / 1.5 + 0.6,
+            np.ceil(np.log2(max(reach / start, 1))),
+        )
     )
     if count < 1:
         return [], 0.0
@@ -139,10 +165,9 @@ def _lookouts(
 
 
 def _merged(
-    curve: Curve, density: Floats, fresh: Floats, count: int, old: _Bands
+    fresh: Floats, old: Bands, coarse: np.typing.NDArray[np.bool_]
 ) -> tuple[Floats, Answers]:
     starts, ends = old.edges[:-1], old.edges[1:]
-    coarse = curve.between(density, old.edges) > 3 / min(count, len(starts))
     overlap = np.minimum(ends, fresh[-1]) - np.maximum(starts, fresh[0])
     kept = (
         (old.answers.reports > 0) & (2 * overlap > ends - starts) & ~(coarse & (ends - starts > 1))
@@ -155,7 +180,7 @@ def _merged(
 
 
 def _final_window(
-    setting: Setting, bands: _Bands, curve: Curve, horizon: int, power: int
+    setting: Setting, bands: Bands, curve: Curve, horizon: int, power: int
 ) -> tuple[int, int]:
     """Return the first and last edge to count between.
 
@@ -164,16 +189,22 @@ def _final_window(
     """
     edges, centre, target = bands.edges, curve.centre, curve.target
     low, high = curve.clip_points(setting.noise, horizon, power)
-    if centre - bands.low < 3 * (centre - low):
+    tolerance = 3 ** (1 / power**2)
+    if centre - bands.low < tolerance * (centre - low):
         low = bands.low
-    if bands.high - centre < 3 * (high - centre):
+    if bands.high - centre < tolerance * (high - centre):
         high = bands.high
     middles = (edges[:-1] + edges[1:] - 1) / 2
-    wanted = (middles >= min(low, centre - curve.lower.seen)) & (
-        middles <= max(high, centre + curve.upper.seen)
+    # Without noise an empty band adds no error, so one that is partly wanted is taken whole.
+    grace = np.diff(edges) * 0.35 / (1 + 100 * setting.noise)
+    wanted = (middles >= np.minimum(low - grace, centre - curve.lower.seen)) & (
+        middles <= np.maximum(high + grace, centre + curve.upper.seen)
     )
     wanted[np.clip(np.searchsorted(edges, centre, "right") - 1, 0, len(middles) - 1)] = True
     first, last = int(np.argmax(wanted)), len(wanted) - int(np.argmax(wanted[::-1]))
+
+    if power > 1:
+        return first, last
 
     # Clip at the policy's own bound, where the answers reach it and it costs next to nothing.
     def width(first: int, last: int) -> float:
@@ -187,7 +218,7 @@ def _final_window(
     return first, last
 
 
-def _area(setting: Setting, bands: _Bands, first: int, last: int) -> Span:
+def _area(setting: Setting, bands: Bands, first: int, last: int) -> Span:
     """Add up the bands between two edges. An unknown band lies between its known neighbours."""
     edges, answers = bands.edges, bands.answers
     widths = np.diff(edges)
