@@ -22,6 +22,7 @@ from ledger.formats.entries import (
     RoundEntry,
     report_header,
 )
+from ledger.formats.units import DAY
 from ledger.meter import Breach
 from ledger.shard import Shard
 from ledger.stores import Transaction
@@ -87,6 +88,7 @@ def open_round(
             return True
         if commit.rulebook().digest != policy or deadline < commit.time:
             return False
+        deadline = min(deadline, commit.time + DAY)  # It may have been set by a later clock.
         index = commit.open_round(cost, query=query, id_=id_, key=key, deadline=deadline)
         commit.transaction.insert("rounds", [(id_, index, None)])
     return True

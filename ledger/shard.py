@@ -93,6 +93,11 @@ class Shard:
         with self.snapshot() as snapshot:
             return snapshot.time
 
+    def next_time(self) -> int:
+        """Return the time that a commit would have now, raising if it would refuse the clock."""
+        with self.store.snapshot() as transaction:
+            return self._next_time(read_head(transaction)[0])
+
     def view(self) -> LogView:
         """Return the log as of its latest checkpoint, even if the cache is damaged."""
         with self.store.snapshot() as transaction:

@@ -214,7 +214,7 @@ class Coordinator:
             size=step.size,
             key=self._keys.create(round_id),
             policy=policy.digest(),
-            deadline=self.ledger.now() + state.round_time,
+            deadline=self._now() + state.round_time,
             minimums=minimums_of(policy, state.terms.minimums),
         )
         dealing = round_id.encode() + deal(step, _generator()).to_bytes()
@@ -229,7 +229,7 @@ class Coordinator:
         self.queries.save(state)
 
     def _is_over(self, round_: RoundState) -> bool:
-        if self.ledger.now() > round_.deadline:
+        if self._now() > round_.deadline:
             return True
         decisions, grants, receipts = self.round_progress(round_)
         return decisions == round_.size and receipts == grants
@@ -271,6 +271,10 @@ class Coordinator:
             state.reports += reports
         state.round = None
         self.queries.save(state)
+
+    def _now(self) -> int:
+        """Return the latest of the shards' times, or one that is ahead could never open a round."""
+        return max(shard.next_time() for shard in self.ledger.shards)
 
     def _unused(self) -> Outcome:
         return Outcome([0] * len(self.ledger.shards), None)

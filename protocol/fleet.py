@@ -253,10 +253,10 @@ class Fleet:
                 (devices[row], tickets[devices[row].client], tuple(each[row] for each in columns))
                 for row in asked
             ]
-            # Simulated devices share the ledger's machine, and so its idea of the time.
-            now = max(shard.now() for shard in self.ledger.shards)
+            # Simulated devices share the ledger's machine, and so their shard's idea of the time.
+            times = [shard.now() for shard in self.ledger.shards]
             policy = canonical.encode(self.ledger.policy)
-            future = self._executor.submit(_answer_all, errands, policy, now)
+            future = self._executor.submit(_answer_all, errands, policy, times)
             in_flight.append(([names[row] for row in asked], future, start + len(batch)))
             if len(in_flight) == _BATCHES_IN_FLIGHT:
                 deliver()
@@ -264,12 +264,12 @@ class Fleet:
             deliver()
 
 
-def _answer_all(errands: list[_Errand], policy: bytes, now: int) -> _Answered:
+def _answer_all(errands: list[_Errand], policy: bytes, times: list[int]) -> _Answered:
     answered: _Answered = []
     for device, ticket, values in errands:
         device.follow_policy(policy, owner_consents=True)
         value_of = dict(zip(ticket.opening.metrics, values, strict=True)).get
-        outcome = device.answer(ticket, value_of, now)
+        outcome = device.answer(ticket, value_of, times[shard_of(device.client, len(times))])
         answered.append((device, outcome if isinstance(outcome, Report) else None))
     return answered
 
