@@ -4,9 +4,10 @@ import multiprocessing
 import os
 import signal
 import threading
-from collections.abc import Iterator, Sequence
-from concurrent.futures import Executor, ProcessPoolExecutor
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import Executor, Future, ProcessPoolExecutor
 from contextlib import contextmanager
+from typing import ParamSpec, TypeVar
 
 from bitmeter.tables import Field, Reading, Table, read_table
 from ledger.errors import InputError
@@ -22,6 +23,9 @@ from protocol.terms import Terms
 # Below this, starting processes costs more than they save.
 _PARALLEL_FROM = 4000
 _ID_SAMPLE = 2000
+
+P = ParamSpec("P")
+T = TypeVar("T")
 
 
 def run(
@@ -97,12 +101,22 @@ def _check_id_column(
             Records(transaction, "ledger/id-columns").put({name: b""})
 
 
+class _Workers(ProcessPoolExecutor):
+    def submit(self, fn: Callable[P, T], /, *args: P.args, **kwargs: P.kwargs) -> Future[T]:
+        # A worker started here inherits the mask, so Ctrl-C cannot catch it still importing.
+        mask = signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGINT])
+        try:
+            return super().submit(fn, *args, **kwargs)
+        finally:
+            signal.pthread_sigmask(signal.SIG_SETMASK, mask)
+
+
 @contextmanager
 def _processes(workers: int) -> Iterator[Executor | None]:
     if workers <= 1:
         yield None
         return
-    pool = ProcessPoolExecutor(workers, multiprocessing.get_context("spawn"), _serve_parent)
+    pool = _Workers(workers, multiprocessing.get_context("spawn"), _serve_parent)
     try:
         yield pool
     finally:

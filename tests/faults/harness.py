@@ -5,7 +5,6 @@ The seed fixes which faults are tried and when. Where a signal lands is up to th
 
 import itertools
 import random
-import shutil
 import signal
 import time
 from collections import Counter
@@ -43,6 +42,7 @@ class Harness:
         """Yield the next go at a job. The world of one that fails stays on disk."""
         world, number = self._worlds.pop(kind, None) or (self.new_world(), 0)
         if fresh and number:
+            world.discard()
             world, number = self.new_world(), 0
         before = world.checks
         try:
@@ -54,7 +54,7 @@ class Harness:
         if number + 1 < kind.goes_a_world and not world.clock_was_ahead:
             self._worlds[kind] = world, number + 1
         else:
-            shutil.rmtree(world.home)
+            world.discard()
 
     def measure(self, name):
         """Return a job's seconds and number of writes, with no fault."""
@@ -177,6 +177,6 @@ class Harness:
         with Ledger.open(world.folder) as ledger:
             assert {ledger.budget(id_).spent.private_bits for id_ in range(clients)} == {AGE_BITS}
         assert killed or told == clients * AGE_BITS
-        shutil.rmtree(world.home)
+        world.discard()
         self.checks += 1
         self.counts["race of eight", "request"] += 1

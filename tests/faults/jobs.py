@@ -24,7 +24,7 @@ def acknowledge(journal, decisions):
 class Job:
     """One go at a piece of work in a world. `number` counts the goes that the world has seen."""
 
-    goes_a_world = 6
+    goes_a_world = 5
 
     def __init__(self, world, number, random):
         self.world, self.number, self.random = world, number, random

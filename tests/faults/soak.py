@@ -2,6 +2,7 @@
 
 import argparse
 import itertools
+import os
 import shutil
 import sys
 import tempfile
@@ -12,7 +13,6 @@ from functools import partial
 from pathlib import Path
 
 from tests.faults import served
-from tests.faults.faults import MOMENTS
 from tests.faults.harness import DAY_SECONDS, Harness
 from tests.faults.jobs import JOBS
 
@@ -40,9 +40,11 @@ def kills(harness, total):
 
 
 def writes(harness, _):
-    # A death before a write leaves what a death after the last one did.
-    deaths = [(moment, True) for moment in MOMENTS[1:]]
-    for name, (moment, die) in itertools.product(JOBS, [(m, False) for m in MOMENTS] + deaths):
+    # A death before a write, or within one, leaves what a death after the last one did.
+    ways = [("not landed", False), ("landed", False)]
+    if harness.engine == "sqlite":  # Neither of these reaches the engine.
+        ways += [("before", False), ("landed", True)]
+    for name, (moment, die) in itertools.product(JOBS, ways):
         yield partial(harness.every_write, name, moment, die=die)
 
 
@@ -84,7 +86,7 @@ def main():
     harnesses = [Harness(home, engine, options.seed) for engine in engines]
     losses = 0
     for part, harness in itertools.product(options.only or PARTS, harnesses):
-        started = time.monotonic()
+        started, used = time.monotonic(), processor_seconds()
         for step in PARTS[part](harness, shares[harness.engine] if engines[1:] else options.kills):
             try:
                 step()
@@ -92,12 +94,18 @@ def main():
                 losses += 1
                 print(f"FAILED: {step.func.__name__}{step.args} {step.keywords}", file=sys.stderr)
                 traceback.print_exc()
-        print(f"{part} on {harness.engine}: {time.monotonic() - started:.0f} s", flush=True)
+        took = f"{time.monotonic() - started:.0f} s ({processor_seconds() - used:.0f} s of CPU)"
+        print(f"{part} on {harness.engine}: {took}", flush=True)
     report(harnesses)
     print(f"\nseed {options.seed}: {sum(h.checks for h in harnesses):,} checks, {losses} failed")
     if losses:
         sys.exit(f"The ledgers that failed are in {home}")
     shutil.rmtree(home)
+
+
+def processor_seconds():
+    """Count this process and its children, but not the PostgreSQL server."""
+    return sum(os.times()[:4])
 
 
 def report(harnesses):

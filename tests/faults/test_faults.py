@@ -1,9 +1,12 @@
 """The short form of the soak. After each fault the harness checks every promise in `world.py`."""
 
+import os
 import re
+import signal
 
 import pytest
 
+from bitmeter import running
 from ledger.ledger import Ledger
 from protocol.round_keys import RoundKeys
 from tests.faults import faults, served
@@ -66,6 +69,14 @@ def test_a_query_over_http_comes_out_whole_after_a_kill(harness, victim):
 
 def test_ctrl_c_exits_130_with_no_traceback(harness):
     assert harness.attempt("run", "Ctrl-C", faults.interrupt_at_write(14), [130]).struck
+
+
+def test_ctrl_c_spares_a_worker_that_is_still_starting():
+    with running._processes(2) as workers:
+        answer = workers.submit(abs, -1)
+        for pid in workers._processes:
+            os.kill(pid, signal.SIGINT)
+        assert answer.result() == 1
 
 
 def test_a_locked_or_read_only_database_is_named(on_each_store):

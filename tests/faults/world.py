@@ -1,8 +1,11 @@
 """A ledger under test, what it has acknowledged so far, and what must hold after every fault."""
 
 import hashlib
+import shutil
 from collections import Counter
 from contextlib import closing
+
+import psycopg
 
 from bitmeter.auditing import audit
 from bitmeter.remote.home import NAME, STORE_FILE
@@ -17,6 +20,8 @@ from tests.support.stores import locations_on, sql
 
 # More than one bit, or the meter itself would hide a query that charged a client twice.
 AGE_BITS = 3
+
+_spare_databases = []
 
 
 def policy_text(name="first"):
@@ -38,7 +43,8 @@ class World:
         home.mkdir(parents=True)
         self.home, self.engine, self.folder = home, engine, home / "ledger"
         new_location = locations_on(engine, home)
-        self.stores = [new_location() for _ in range(shards)]
+        spare = _spare_databases if engine == "postgres" else []
+        self.stores = [spare.pop() if spare else new_location() for _ in range(shards)]
         self.policy_file = home / "policy.yaml"
         self.policy_file.write_text(policy_text())
         self.checkpoints, self.grants, self.fleet_ids = {}, set(), set()
@@ -47,6 +53,13 @@ class World:
 
     def create(self):
         Ledger.create(self.folder, self.policy_file, stores=self.stores).close()
+
+    def discard(self):
+        shutil.rmtree(self.home)
+        for url in self.stores if self.engine == "postgres" else ():
+            with psycopg.connect(url, autocommit=True) as connection:
+                connection.execute("DROP SCHEMA IF EXISTS bitmeter CASCADE")
+            _spare_databases.append(url)
 
     def hear(self, child):
         """Take note of what a child has acknowledged."""
