@@ -196,7 +196,7 @@ def _standing(status: "QueryStatus") -> str:
             f"round {stage.round} {until}, {stage.reports:,} reports from {stage.dealt:,} devices"
         )
     name = f"round {stage.round}" if stage.round else status.status
-    return f"{name} {until}, {stage.present:,} devices present and {stage.needed:,} needed"
+    return f"{name} {until}, {stage.present:,} present of {stage.needed:,} needed"
 
 
 def register(app: typer.Typer) -> None:

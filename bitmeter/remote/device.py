@@ -21,7 +21,7 @@ from bitmeter.remote.home import NAME, Disclosure, Home, disclosure
 from bitmeter.remote.messages import GrantsWanted, Offer, Poll, PollReply, ReportReply, Update
 from bitmeter.remote.values import read_values
 from ledger.decisions import explain
-from ledger.errors import InputError, VerificationError
+from ledger.errors import BitmeterError, InputError, VerificationError
 from ledger.formats.units import SECOND
 from ledger.ledger import system_clock
 from ledger.meter import Breach
@@ -169,11 +169,11 @@ class RemoteDevice(Home):
             time.sleep(min(visit.pause, left, left if visit.waiting else wait - elapsed))
 
     def follow(self, values: Values, tell: Callable[[Visit | Exception], object]) -> None:
-        """Poll for ever, giving `tell` each visit, and each outage or lie that it rides out."""
+        """Poll for ever, telling of each visit, and each outage, lie or bad file ridden out."""
         while True:
             try:
                 visit = self.poll(values)
-            except (ServiceError, VerificationError) as error:
+            except BitmeterError as error:
                 if isinstance(error, ServiceError) and error.status == 403:
                     raise  # Revoked, which is for good.
                 tell(error)
@@ -225,6 +225,7 @@ class RemoteDevice(Home):
                 continue
             # A report may have been lost on its way; the same grant gets the same bytes again.
             resend = any(answer.report.round == offer.round for answer in device.answers)
+            resend &= set(offer.metrics).isdisjoint(device.opted_out)
             breach = None if resend else _objection(device, offer, value_of, self._clock())
             if breach is None:
                 accepted.append(offer.query)

@@ -10,7 +10,9 @@ from typing import Any
 import msgspec
 from fastapi import FastAPI, Request, Response
 from starlette.exceptions import HTTPException
+from starlette.routing import Route as PathRoute
 from starlette.routing import compile_path
+from starlette.types import Receive, Scope, Send
 
 from bitmeter.remote.messages import encode
 from bitmeter.service import page, problems
@@ -22,7 +24,7 @@ from bitmeter.service.settings import BODY_SECONDS, Settings
 from bitmeter.service.tokens import Role
 from ledger.ledger import Ledger
 
-_NOT_STORED = {"Cache-Control": "no-store"}
+_JSON_HEADERS = ((b"content-type", b"application/json"), (b"cache-control", b"no-store"))
 
 
 def create_app(ledger: Ledger, settings: Settings | None = None) -> FastAPI:
@@ -31,7 +33,7 @@ def create_app(ledger: Ledger, settings: Settings | None = None) -> FastAPI:
 
     @asynccontextmanager
     async def lifespan(_: FastAPI) -> AsyncIterator[None]:
-        service.driver.start()
+        await asyncio.to_thread(service.driver.start)
         try:
             yield
         finally:
@@ -59,7 +61,9 @@ def create_app(ledger: Ledger, settings: Settings | None = None) -> FastAPI:
     app.openapi = cache(describe_api)  # type: ignore[method-assign]
     for route in ROUTES:
         # Plain routes: bodies are read by msgspec, whose errors can be kept from quoting them.
-        app.router.add_route(route.path, _Endpoint(service, route).respond, [route.method])
+        app.router.routes.append(
+            PathRoute(route.path, _Endpoint(service, route), methods=[route.method])
+        )
     return app
 
 
@@ -72,12 +76,11 @@ class _Endpoint:
         is_json = route.body not in (None, bytes)
         self._decode = msgspec.json.Decoder(route.body).decode if is_json else bytes
 
-    async def respond(self, request: Request) -> Response:
+    async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
         started, telemetry = time.perf_counter(), self._service.telemetry
+        request = Request(scope, receive)
         try:
-            reply = await self._handle(Call(self._service, request))
-            if not isinstance(reply, Response):
-                reply = Response(encode(reply), 200, _NOT_STORED, "application/json")
+            reply = await self._handle(Call(self._service, request), dict(scope["headers"]))
         except Exception as error:
             problem = problems.problem_of(error)
             if problem.status >= 500:
@@ -86,23 +89,31 @@ class _Endpoint:
             reply = (
                 page.sign_in_form(problem, request) if is_for_a_person else _as_response(problem)
             )
-        telemetry.request(self._name, reply.status_code, time.perf_counter() - started)
-        return reply
+        status = reply.status_code if isinstance(reply, Response) else 200
+        telemetry.request(self._name, status, time.perf_counter() - started)
+        if isinstance(reply, Response):
+            await reply(scope, receive, send)
+            return
+        body = encode(reply)
+        headers = [*_JSON_HEADERS, (b"content-length", b"%d" % len(body))]
+        await send({"type": "http.response.start", "status": 200, "headers": headers})
+        await send({"type": "http.response.body", "body": body})
 
-    async def _handle(self, call: Call) -> object:
+    async def _handle(self, call: Call, headers: dict[bytes, bytes]) -> object:
         route, access, gate = self._route, self._access, self._service.gate
         request, address = call.request, call.address
-        header = request.headers.get("authorization", "")
+        credential = headers.get(b"authorization", b"").decode("latin-1")
+        size = int(headers.get(b"content-length", 0))
         if isinstance(access, Role):
-            secret = header[7:].strip() if header[:7].lower() == "bearer " else ""
+            secret = credential[7:].strip() if credential[:7].lower() == "bearer " else ""
             if access is Role.VIEWER:
                 secret = secret or request.cookies.get(page.COOKIE, "")
             token = await gate.bearer(secret, access, address)
-            return await route.handler(call, token, self._parse(await self._read(request)))
+            return await route.handler(call, token, self._parse(await self._read(request, size)))
         if access is Caller.ANYONE:
             gate.stranger(address)
-            return await route.handler(call, None, self._parse(await self._read(request)))
-        signed = gate.signed(header, route.path, await self._read(request), address)
+            return await route.handler(call, None, self._parse(await self._read(request, size)))
+        signed = gate.signed(credential, route.path, await self._read(request, size), address)
         if access is Caller.DEVICE:
             await gate.device(signed, address)
         message = self._parse(signed.body)
@@ -110,21 +121,21 @@ class _Endpoint:
             gate.newcomer(signed, message.key, address)
         return await route.handler(call, signed.client, message)
 
-    async def _read(self, request: Request) -> bytes:
+    async def _read(self, request: Request, declared: int) -> bytes:
         if self._route.body is None:
             return b""
-        limit = self._route.limit
-        body: bytes = b""
-        size = int(request.headers.get("content-length", 0))
+        limit, size, parts = self._route.limit, 0, []
         try:
             async with asyncio.timeout(BODY_SECONDS):
-                while max(size, len(body)) <= limit:
+                while declared <= limit:
                     event = await request.receive()
                     if event["type"] != "http.request":
                         raise TimeoutError
-                    body += event.get("body", b"")
-                    if not event.get("more_body") and len(body) <= limit:
-                        return body
+                    parts.append(event.get("body", b""))
+                    if (size := size + len(parts[-1])) > limit:
+                        break
+                    if not event.get("more_body"):
+                        return b"".join(parts)
         except TimeoutError:
             raise ProblemError(408, f"the body did not arrive in {BODY_SECONDS:g} s") from None
         raise ProblemError(413, f"the body is over this route's limit of {limit:,} bytes")
@@ -137,5 +148,5 @@ class _Endpoint:
 
 
 def _as_response(problem: ProblemError) -> Response:
-    headers = _NOT_STORED | problem.headers
+    headers = {"Cache-Control": "no-store", **problem.headers}
     return Response(encode(problem.body()), problem.status, headers, problems.MEDIA_TYPE)

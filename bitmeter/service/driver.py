@@ -49,6 +49,7 @@ class Driver:
 
     def start(self) -> None:
         """Take up whatever is in flight, and keep at it."""
+        self._try_tick()  # Before any poll, or a waiting device would be told that nothing waits.
         self._thread.start()
 
     def wake(self) -> None:
@@ -65,12 +66,15 @@ class Driver:
         while not self._stopping:
             self._wake.clear()
             started = time.monotonic()
-            try:
-                self._tick()
-            except Exception as error:
-                self._telemetry.trouble(error)
+            self._try_tick()
             # Counting a large fleet's check-ins must not take all of the store's time.
             self._wake.wait(max(self._interval, min(2 * (time.monotonic() - started), 2.0)))
+
+    def _try_tick(self) -> None:
+        try:
+            self._tick()
+        except Exception as error:
+            self._telemetry.trouble(error)
 
     def _tick(self) -> None:
         notices = {}

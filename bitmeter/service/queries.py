@@ -136,7 +136,7 @@ class Desk:
         present, refused, rules = roll.gathered(self.ledger.shards, order.id, now - self.presence)
         if len(present) < order.needed:
             if is_late:
-                reason = f"{len(present):,} devices were present, and it needed {order.needed:,}"
+                reason = f"it needed {order.needed:,} devices present, and had {len(present):,}"
                 self.end(order, Status.UNFILLED, reason, len(present), rules)
         elif self._claim(order, now):
             # The refused go in too, so that the log records them and the result counts them.

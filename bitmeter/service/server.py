@@ -1,5 +1,6 @@
 """Running the service under uvicorn until it is told to stop."""
 
+import gc
 import logging
 import signal
 import socket
@@ -73,6 +74,7 @@ def run(
         ssl_context_factory=(lambda *_: tls) if tls else None,
     )
     server = uvicorn.Server(config)
+    gc.freeze()  # Or each full collection would stall every request to walk the loaded modules.
     with _json_logs() as log, _stopping_by(server.handle_exit):
         log.info("listening", extra={"fields": {"url": url}})
         if ready:

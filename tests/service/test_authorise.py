@@ -112,6 +112,25 @@ def test_a_batch_is_split_until_only_the_bad_item_fails():
     assert outcomes == [0, -1, -2, -3, -4, -6, -7]
 
 
+def allow_connections(postgres, store, allowed):
+    name = store.rpartition("/")[2]
+    with psycopg.connect(postgres.url(), autocommit=True) as admin:
+        admin.execute(f"ALTER DATABASE {name} ALLOW_CONNECTIONS {allowed}")
+        cut = "SELECT pg_terminate_backend(pid, 9000) FROM pg_stat_activity WHERE datname = %s"
+        admin.execute(cut, (name,))
+
+
+def test_without_shard_0_nothing_is_granted_and_the_rest_can_be_read(serve, postgres):
+    stores = [postgres.new_database(), postgres.new_database()]
+    service = serve(ledger_options={"stores": stores})
+    meter, auditor = service.http("meter"), service.http("auditor")
+    elsewhere = next(id_ for id_ in range(99) if service.ledger.shard_of_id(id_) == 1)
+    allow_connections(postgres, stores[0], False)
+    assert meter.post("/v1/authorise", json={"requests": [ask(elsewhere)]}).status_code == 503
+    tiles = [auditor.get(f"/shard-{number}/tile/entries/000.p/2") for number in (0, 1)]
+    assert [tile.status_code for tile in tiles] == [503, 200]
+
+
 def test_a_shard_that_is_down_fails_only_its_own_clients(serve, postgres):
     down = 1
     stores = [postgres.new_database(), postgres.new_database()]
@@ -123,14 +142,7 @@ def test_a_shard_that_is_down_fails_only_its_own_clients(serve, postgres):
     devices = {id_: service.device(id_) for id_ in (lost, fine)}
     both = {"requests": [ask(lost, "k"), ask(fine, "k")]}
 
-    def allow(connections):
-        name = stores[down].rpartition("/")[2]
-        with psycopg.connect(postgres.url(), autocommit=True) as admin:
-            admin.execute(f"ALTER DATABASE {name} ALLOW_CONNECTIONS {connections}")
-            cut = "SELECT pg_terminate_backend(pid, 9000) FROM pg_stat_activity WHERE datname = %s"
-            admin.execute(cut, (name,))
-
-    allow(False)
+    allow_connections(postgres, stores[down], False)
     assert http.post("/v1/authorise", json={"requests": [ask(fine)]}).status_code == 200
     failed = http.post("/v1/authorise", json=both)
     assert failed.status_code == 503
@@ -142,7 +154,7 @@ def test_a_shard_that_is_down_fails_only_its_own_clients(serve, postgres):
     assert "A shard does not answer" in page.get("/").text
     assert postgres.password not in failed.text
 
-    allow(True)
+    allow_connections(postgres, stores[down], True)
     retried = http.post("/v1/authorise", json=both).json()["decisions"]
     assert retried[1] == failed.json()["decisions"][1]
     assert [ledger.budget(id_).spent.private_bits for id_ in (lost, fine)] == [1, 2]

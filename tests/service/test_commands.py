@@ -45,7 +45,7 @@ def test_an_analyst_asks_and_an_owner_sees_what_left(serve, cli, tmp_path, monke
 
     ask = ("query", "start", url, "--metric", "age", "--method", "rounding", "--clients", 6)
     query_id = json.loads(ok(cli(*ask, "--no-wait", "--json")))["id"]
-    assert "0 devices present and 6 needed" in ok(cli("query", "status", url, query_id))
+    assert "0 present of 6 needed" in ok(cli("query", "status", url, query_id))
     others = threading.Thread(target=drive, args=(service.devices(5), service.client(), query_id))
     others.start()
     answered = cli("device", "answer", phone, "--values", values, "--wait", "30s")

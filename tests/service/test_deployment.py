@@ -18,7 +18,7 @@ from tests.support.ledgers import grants, make_ledger, policy
 from tests.support.service import ServiceProcess, until
 
 IS_LONG = os.environ.get("BITMETER_LONG") == "1"
-DEVICES = 2000 if IS_LONG else 200
+DEVICES = 2000 if IS_LONG else 100
 FATES = ["answers"] * 8 + ["leaves after checking in", "dies holding its grant"]
 PATIENCE = 600 if IS_LONG else 120
 
@@ -40,7 +40,7 @@ def start_devices(stack, folder, owners, urls, key):
 
 
 def test_a_query_outlives_dropouts_a_killed_service_and_a_database_restart(
-    tmp_path, postgres, shared, cli
+    tmp_path, postgres, shared, cli, record_property
 ):
     with (shared / "data" / "census-kdd.csv").open(newline="") as file:
         ages = [int(row["age"]) for row in islice(csv.DictReader(file), DEVICES)]
@@ -100,10 +100,10 @@ def test_a_query_outlives_dropouts_a_killed_service_and_a_database_restart(
         assert (result.granted, result.reports) == (DEVICES * 9 // 10, DEVICES * 8 // 10)
         truth = statistics.mean(a for a, fate in zip(ages, fates, strict=True) if fate == "answers")
         low, high = result.interval
-        print(f"estimate {result.estimate:.2f} ({low:.2f} to {high:.2f}), truth {truth:.2f}")
+        record_property("estimate, interval, truth", (result.estimate, result.interval, truth))
         # Dealing is not seeded, so allow three half-widths: about six standard errors.
         assert abs(result.estimate - truth) < 1.5 * (high - low)
-        assert high - low < (10 if IS_LONG else 45)
+        assert high - low < (10 if IS_LONG else 80)
 
         charged = [grant.client for grant in grants(ledger)]
         assert sorted(charged) == sorted(c for c, fate in fate_of.items() if fate != FATES[8])

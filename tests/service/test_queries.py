@@ -1,5 +1,6 @@
 """From check-in to result, with real devices over HTTP."""
 
+from contextlib import ExitStack
 from functools import partial
 
 import pytest
@@ -7,7 +8,10 @@ from msgspec.structs import replace
 
 from bitmeter.auditing import audit
 from bitmeter.remote import ServiceError
+from bitmeter.service.telemetry import JsonLines
 from ledger.formats.entries import CloseEntry, RefusalEntry, RoundEntry
+from ledger.formats.note import VerifierKey
+from ledger.rotation import rotate_log_keys
 from protocol.query import Query
 from tests.support.ledgers import entries, grants
 from tests.support.service import Served, drive, small_policy, until
@@ -223,3 +227,51 @@ def test_queries_that_cannot_run_are_turned_away_with_the_reason(serve):
         analyst.start(AGE)
     with pytest.raises(ServiceError, match="32 queries are in flight"):
         analyst.start(AGE)
+
+
+def test_a_query_that_breaks_the_service_is_cancelled_and_others_go_on(serve, monkeypatch, caplog):
+    service = serve()
+    devices, analyst = service.devices(6), service.client()
+
+    def broken(*_):
+        raise ZeroDivisionError("tally 3 of 4")
+
+    with monkeypatch.context() as patch:
+        patch.setattr("protocol.coordinator.aggregate", broken)
+        result = drive(devices, analyst, analyst.start(AGE, clients=6).id).result
+    assert (result.status, result.estimate) == ("cancelled", None)
+    logged = "".join(map(JsonLines().format, caplog.records))
+    assert "ZeroDivisionError" in logged
+    assert "tally 3" not in logged + result.reason
+    height = Query(metrics=("height",), method="rounding")
+    assert drive(devices, analyst, analyst.start(height, clients=6).id).result.reports == 6
+
+
+def test_devices_follow_the_log_key_through_a_rotation(serve):
+    service = serve()
+    devices, analyst = service.devices(5), service.client()
+    first_key = devices[0].status().log_key
+    rotate_log_keys(service.ledger)
+    devices.append(service.device("late", key=VerifierKey.parse(first_key)))
+    assert drive(devices, analyst, analyst.start(AGE, clients=6).id).result.reports == 6
+    [key] = {device.status().log_key for device in devices}
+    assert key != first_key
+
+
+def test_a_following_device_rides_out_an_outage_and_stops_when_revoked(serve, monkeypatch):
+    monkeypatch.setattr("bitmeter.remote.device._PAUSE_AFTER_TROUBLE", 0)
+    service, told = serve(), []
+    device = service.device("steady")
+    service.stop()
+    with ExitStack() as stack:
+
+        def tell(news):
+            told.append(type(news).__name__)
+            if isinstance(news, Exception):
+                stack.enter_context(Served(service.ledger, service.port))
+            else:
+                service.ledger.revoke("steady")
+
+        with pytest.raises(ServiceError, match="revoked"):
+            device.follow(ME, tell)
+    assert told == ["ServiceError", "Visit"]

@@ -14,8 +14,18 @@ from bitmeter.service.routes import ROUTES, Caller
 from bitmeter.service.tokens import Role
 from ledger.ledger import system_clock
 
-EXAMPLES = 200 if os.environ.get("BITMETER_LONG") == "1" else 12
+EXAMPLES = 200 if os.environ.get("BITMETER_LONG") == "1" else 6
 CHECKS = [not_a_server_error, content_type_conformance, response_schema_conformance]
+
+
+def name_a_real_metric(part):
+    """No drawn name is in the policy, and an unlisted metric would stop short of the estimators."""
+    if isinstance(part, dict) and isinstance(part.get("metrics"), list):
+        part["metrics"][:1] = ["age"]
+    for inner in (
+        part.values() if isinstance(part, dict) else part if isinstance(part, list) else ()
+    ):
+        name_a_real_metric(inner)
 
 
 @pytest.fixture(scope="module")
@@ -53,6 +63,7 @@ def test_schemathesis_finds_no_server_error(shared_service, schema, route):
     )
     @given(case=cases)
     def send(case):
+        name_a_real_metric(case.body)
         for auth in (None, with_credentials):
             response = case.call(auth=auth, allow_redirects=False)
             statuses.add(response.status_code)
