@@ -2,6 +2,7 @@
 
 import struct
 from collections.abc import Iterable, Iterator, Sequence
+from functools import lru_cache
 from zlib import crc32
 
 import msgspec
@@ -14,19 +15,43 @@ from ledger.meter import Account, Breach, Charge, Meter, Spend
 from ledger.stores import Transaction
 from ledger.view import read_entry
 
-# Spends as a flat list of time, round and grant index. A full chunk moves to `spends`.
-_CHUNK_LENGTH = 3 * 8
+# A spend's time, round and grant index. A full chunk of them moves to the table `spends`.
+_SPEND = struct.Struct(">QQQ")
+_CHUNK_BYTES = 8 * _SPEND.size
 _CACHED_COSTS = 100_000
+_SUMMED_AT_ONCE = 1 << 16
+_CACHED_SUMS = 1 << 14
 _SELECT = "SELECT enrolled_at, client, state FROM clients"
 
+_ACCOUNT = msgspec.msgpack.Decoder(Account)
+_encode = msgspec.msgpack.Encoder().encode
 
-class ClientState(Account, array_like=True, gc=False):
-    """An account, the device's key, and the latest spends."""
 
+class ClientState(msgspec.Struct, array_like=True, gc=False):
+    """An encoded account, the device's key, the latest spends, and the chunk before those."""
+
+    sums: bytes = _encode(Account())
     key: bytes | None = None
     revoked: bool = False
-    recent: list[int] = msgspec.field(default_factory=list)
-    chunks: int = 0
+    recent: bytes = b""
+    chunk: int = 0
+
+    def account(self) -> Account:
+        """Return a copy of the running sums."""
+        return _ACCOUNT.decode(self.sums)
+
+
+# Sums are counts of a few costs, so a fleet has few different ones, and each is worked out once.
+@lru_cache(maxsize=_CACHED_SUMS)
+def _plainly_fits(sums: bytes, meter: Meter) -> bool:
+    return meter.plainly_fits(_ACCOUNT.decode(sums))
+
+
+@lru_cache(maxsize=_CACHED_SUMS)
+def _charged(sums: bytes, charge: Charge) -> bytes:
+    account = _ACCOUNT.decode(sums)
+    account.charge(charge)
+    return _encode(account)
 
 
 class Client(msgspec.Struct, gc=False):
@@ -39,7 +64,7 @@ class Client(msgspec.Struct, gc=False):
 
 
 _STATE = msgspec.msgpack.Decoder(ClientState)
-_CHUNK = msgspec.msgpack.Decoder(list[int])
+_CHUNK = msgspec.msgpack.Decoder(tuple[bytes, int])
 _REVOKED = Breach(REVOKED)
 
 
@@ -57,26 +82,24 @@ def _chunk_place(client: Client, chunk: int) -> int:
     return crc32(chunk.to_bytes(8), client.enrolled_at)
 
 
+def _sum_of(checksums: bytes) -> int:
+    return sum(struct.unpack_from(f">{len(checksums) // 4}I", checksums))
+
+
 def _sum_of_checksums(rows: Iterable[bytes]) -> int:
-    checksums = b"".join([row[-4:] for row in rows])
-    return sum(struct.unpack(f">{len(checksums) // 4}I", checksums))
+    return _sum_of(b"".join([row[-4:] for row in rows]))
 
 
 def require_current_rows(transaction: Transaction, row_sum: int) -> None:
     """Read every client's checksum. A row from an older state passes its own, but not their sum."""
-    sql = (
-        "SELECT enrolled_at, substr(state, length(state) - 3) FROM clients "
-        "WHERE enrolled_at > ? ORDER BY enrolled_at LIMIT 65536"
-    )
-    after = -1
-    while rows := transaction.query(sql, (after,)):
-        try:
-            row_sum -= _sum_of_checksums([checksum for _, checksum in rows])
-        except (TypeError, struct.error):
-            raise damaged("a row fails its checksum") from None
-        after = rows[-1][0]
+    following = "SELECT min(enrolled_at) FROM clients WHERE enrolled_at >= ?"
+    span, end = "clients WHERE enrolled_at >= ? AND enrolled_at < ?", 0
+    while (start := transaction.query(following, (end,))[0][0]) is not None:
+        end = start + _SUMMED_AT_ONCE
+        checksums = transaction.concatenate("substr(state, length(state) - 3)", span, (start, end))
+        row_sum -= _sum_of(checksums)
     if row_sum:
-        raise damaged("a client's meter is missing, or older than the log")
+        raise damaged("a client's meter is missing, altered, or older than the log")
 
 
 class Accounts:
@@ -89,6 +112,7 @@ class Accounts:
         self._new_costs: dict[int, Cost] = {}
         self._added: dict[int, Client] = {}
         self._changed: dict[int, Client] = {}
+        self._chunks: dict[int, bytes] = {}
 
     def by_pseudonym(self, pseudonyms: Sequence[str]) -> dict[str, Client]:
         """Return those of `pseudonyms` that are enrolled."""
@@ -115,36 +139,41 @@ class Accounts:
 
     def check(self, client: Client, meter: Meter, now: int) -> Breach | None:
         """Return what forbids the meter's cost to this client, if anything does."""
-        if client.state.revoked:
+        state = client.state
+        if state.revoked:
             return _REVOKED
-        return meter.check(client.state, self.history(client), now)
+        if _plainly_fits(state.sums, meter):
+            return None
+        account = state.account()
+        breach = meter.check(account, self.history(client), now)
+        state.sums = _encode(account)
+        return breach
 
     def charge(self, client: Client, charge: Charge, time: int, round_: int, index: int) -> None:
         """Count one grant."""
         state = client.state
-        state.charge(charge)
-        if len(state.recent) == _CHUNK_LENGTH:
-            body = pack(state.recent, _chunk_place(client, state.chunks))
-            self._transaction.insert("spends", [(client.enrolled_at, state.chunks, body)])
-            state.recent = []
-            state.chunks += 1
-        state.recent += (time, round_, index)
+        state.sums = _charged(state.sums, charge)
+        if len(state.recent) == _CHUNK_BYTES:
+            # Chunks are chained, and named after the grant that follows, so the table only appends.
+            self._chunks[index] = pack((state.recent, state.chunk), _chunk_place(client, index))
+            state.recent, state.chunk = b"", index
+        state.recent += _SPEND.pack(time, round_, index)
         self._changed[client.enrolled_at] = client
 
     def history(self, client: Client) -> Iterator[Spend]:
         """Yield a client's spends from the newest back, reading no further than asked."""
-        flat, chunk = client.state.recent, client.state.chunks
+        spends, chunk, known = client.state.recent, client.state.chunk, self._committed_costs
         while True:
-            for at in range(len(flat) - 3, -1, -3):
-                yield Spend(flat[at], self._cost(flat[at + 1]), flat[at + 2])
-            if chunk == 0:
+            for time, round_, index in reversed(list(_SPEND.iter_unpack(spends))):
+                yield Spend(time, known.get(round_) or self._cost(round_), index)
+            if not chunk:
                 return
-            chunk -= 1
-            sql = "SELECT body FROM spends WHERE enrolled_at = ? AND chunk = ?"
-            rows = self._transaction.query(sql, (client.enrolled_at, chunk))
-            if not rows:
-                raise damaged("part of a client's history is missing")
-            flat = unpack(rows[0][0], _chunk_place(client, chunk), _CHUNK)
+            if (body := self._chunks.get(chunk)) is None:
+                rows = self._transaction.query("SELECT body FROM spends WHERE chunk = ?", (chunk,))
+                if not rows:
+                    raise damaged("part of a client's history is missing")
+                [(body,)] = rows
+            spends, chunk = unpack(body, _chunk_place(client, chunk), _CHUNK)
 
     def save(self) -> int:
         """Write every added or changed row, and return the change in the sum of their checksums."""
@@ -152,6 +181,7 @@ class Accounts:
         new = [(at, client.pseudonym, _encode_state(client)) for at, client in added.items()]
         updates = [(_encode_state(changed[at]), at) for at in sorted(changed.keys() - added.keys())]
         self._transaction.insert("clients", new)
+        self._transaction.insert("spends", list(self._chunks.items()))
         if updates:
             sql = "UPDATE clients SET state = ? WHERE enrolled_at = ?"
             self._transaction.execute_many(sql, updates)
@@ -159,7 +189,7 @@ class Accounts:
         return written - _sum_of_checksums([client.stored for client in changed.values()])
 
     def _cost(self, round_: int) -> Cost:
-        cost = self._committed_costs.get(round_) or self._new_costs.get(round_)
+        cost = self._new_costs.get(round_)
         if cost is None:
             entry = read_entry(self._transaction, round_)
             if not isinstance(entry, RoundEntry):

@@ -85,7 +85,7 @@ def _covering_epsilon(keep: int) -> int:
         return _millionths((Decimal(MILLION + keep) / (MILLION - keep)).ln(), ROUND_CEILING)
 
 
-class Cost(msgspec.Struct, frozen=True):
+class Cost(msgspec.Struct, frozen=True, cache_hash=True):
     """One disclosure by one client. It counts against the client once and each metric once."""
 
     metrics: tuple[str, ...]

@@ -209,7 +209,9 @@ class Ledger:
             client = _known(links.resolve(now.transaction, [tag]), tag)
             budgets = readings(now.rulebook.policy, now.accounts.history(client), now.time)
         state = client.state
-        return ClientBudget(client.pseudonym, state.revoked, now.time, state.spent(), budgets)
+        return ClientBudget(
+            client.pseudonym, state.revoked, now.time, state.account().spent(), budgets
+        )
 
     def pseudonyms(self, ids: Sequence[OutsideId]) -> list[str | None]:
         """Return the log's name for each id, or None if it is unknown or forgotten."""

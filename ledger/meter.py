@@ -4,9 +4,10 @@ It reads public data only (a policy, a cost, past spends, a time), so a refusal 
 """
 
 from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass
 from decimal import Decimal
 from functools import lru_cache
-from itertools import islice, takewhile
+from itertools import islice
 
 import msgspec
 
@@ -54,8 +55,9 @@ class Account(msgspec.Struct, array_like=True, gc=False):
         return Spent(to_decimal(bits), to_decimal(fraction), _bounded(epsilon), public)
 
 
-class Charge(msgspec.Struct, frozen=True):
-    """A cost worked out: where it counts, and how much."""
+@dataclass(frozen=True, eq=False, slots=True)
+class Charge:
+    """A cost worked out: where it counts, and how much. Hashed by identity, which is quick."""
 
     scopes: tuple[str, ...]
     amounts: Amounts
@@ -111,6 +113,19 @@ class Meter:
             for meter in [METERS.index(rule.meter)]
         ]
 
+    def plainly_fits(self, account: Account) -> bool:
+        """Say whether the account's sums alone show that every budget has room, at any time."""
+        return self.outside_policy is None and not self._in_doubt(account)
+
+    def _in_doubt(self, account: Account) -> list[tuple[Rule, str, int, int]]:
+        """Return each rule that the sums do not clear, with its name, its room and its total."""
+        doubts = []
+        for scope, meter, room, name, rule in self._rules:
+            total = account.totals.get(scope, _NOTHING)[meter]
+            if total - account.expired.get(name, 0) > room:
+                doubts.append((rule, name, room, total))
+        return doubts
+
     def check(self, account: Account, history: Iterable[Spend], now: int) -> Breach | None:
         """Return what forbids the cost at `now`, or None if every budget has room.
 
@@ -119,13 +134,10 @@ class Meter:
         """
         if self.outside_policy is not None:
             return self.outside_policy
-        worst = past = None
-        for scope, meter, room, name, rule in self._rules:
-            total = account.totals.get(scope, _NOTHING)[meter]
-            if total <= room or total - account.expired.get(name, 0) <= room:
-                continue
-            if past is None:
-                past = _Rereadable(history)
+        doubts = self._in_doubt(account)
+        past = _Rereadable(history) if len(doubts) > 1 else history
+        worst = None
+        for rule, name, room, total in doubts:
             if rule.window is None:
                 shown = islice(_counted(rule, past, now), SPENDS_SHOWN)
                 return _breach(rule, None, total, list(shown))
@@ -194,7 +206,9 @@ def _outside_policy(policy: Policy, cost: Cost) -> str | None:
 def _counted(rule: Rule, history: Iterable[Spend], now: int) -> Iterator[tuple[Spend, int]]:
     """Yield the spends that count against `rule` at `now`, newest first, with their amounts."""
     meter, window = METERS.index(rule.meter), rule.window
-    for spend in takewhile(lambda spend: window is None or now - spend.time < window, history):
+    for spend in history:
+        if window is not None and now - spend.time >= window:
+            return
         charge = charge_for(spend.cost)
         if rule.scope in charge.scopes:
             yield spend, charge.amounts[meter]

@@ -110,8 +110,12 @@ def _rows(transaction: Transaction, table: str) -> Iterator[object]:
 
 def _without_shortcuts(row: Row) -> object:
     client = decode_client(*row)
-    client.state.expired, client.stored = {}, b""
-    return client
+    return (
+        client.enrolled_at,
+        client.pseudonym,
+        client.state.account().totals,
+        replace(client.state, sums=b""),
+    )
 
 
 def _require_origin(log: Transaction, origin: str) -> None:

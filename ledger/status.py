@@ -149,7 +149,9 @@ def _groups(
         for read, (now, client) in enumerate(shard.clients()):
             recent = _since(now.time - window, now.accounts.history(client)) if window else ()
             state = client.state
-            groups[_Meters(now.time, state.revoked, tuple(state.totals.items()), recent)] += 1
+            groups[
+                _Meters(now.time, state.revoked, tuple(state.account().totals.items()), recent)
+            ] += 1
             if len(groups) == _GROUPS_HELD:
                 yield from groups.items()
                 groups = Counter()

@@ -80,9 +80,7 @@ LEDGER = Schema(
         "clients": Table(
             {"enrolled_at": int, "client": str, "state": bytes}, ("enrolled_at",), ("client",)
         ),
-        "spends": Table(
-            {"enrolled_at": int, "chunk": int, "body": bytes}, ("enrolled_at", "chunk")
-        ),
+        "spends": Table({"chunk": int, "body": bytes}, ("chunk",)),
         "rounds": Table({"id": str, "opened_at": int, "closed_at": int}, ("id",)),
         # Decisions in open rounds; a refusal has no `granted_at`.
         "tickets": Table(

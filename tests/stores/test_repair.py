@@ -77,7 +77,7 @@ DAMAGE = {
     "state blanked": ["UPDATE clients SET state = NULL"],
     "state made text": ["UPDATE clients SET state = 'none'"],
     "spends cut": ["UPDATE spends SET body = substr(body, 2)"],
-    "spends moved": ["UPDATE spends SET enrolled_at = enrolled_at - 1000, chunk = chunk + 1000"],
+    "spends moved": ["UPDATE spends SET chunk = chunk + 100000"],
     "node altered": ["UPDATE nodes SET hash = (SELECT substr(state, 1, 32) FROM head)"],
     "round closed": ["UPDATE rounds SET closed_at = 1"],
     "ticket altered": ["UPDATE tickets SET granted_at = NULL"],
@@ -216,6 +216,11 @@ def test_a_store_put_back_whole_shows_against_a_checkpoint_or_a_running_process(
         running.verify_cache()
         with pytest.raises(DamagedLedgerError, match="cut short or an old copy"):
             running.repair([template / "export"], trust_unsigned_entries=True)
+
+
+def test_the_sum_of_checksums_is_read_in_pieces(folder, monkeypatch):
+    monkeypatch.setattr("ledger.accounts._SUMMED_AT_ONCE", 7)
+    assert_sound(folder)
 
 
 def test_repair_makes_no_store_and_takes_no_other_logs(tmp_path):
