@@ -25,6 +25,9 @@ class Transaction(Protocol):
     def query_among(self, sql: str, keys: Row, parameters: Row = ()) -> list[Any]:
         """Run a statement that ends in a column, for the rows where it is one of `keys`."""
 
+    def concatenate(self, value: str, source: str, parameters: Row = ()) -> bytes:
+        """Return the bytes that `SELECT value FROM source` finds, end to end in any order."""
+
     def execute_many(self, sql: str, rows: Iterable[Row]) -> None:
         """Run one statement for each row of parameters."""
 

@@ -93,6 +93,10 @@ class _Transaction:
             return self.query(f"{sql} = ?", (*parameters, keys[0]))
         return self.query(f"{sql} = ANY(?)", (*parameters, keys)) if keys else []
 
+    def concatenate(self, value: str, source: str, parameters: Row = ()) -> bytes:
+        [(joined,)] = self.query(f"SELECT string_agg({value}, '') FROM {source}", parameters)
+        return bytes(joined or b"")
+
     def execute_many(self, sql: str, rows: Iterable[Row]) -> None:
         rows = list(rows)
         if len(rows) == 1:

@@ -46,6 +46,10 @@ class _Transaction:
             rows += self.query(f"{sql} IN ({_marks(len(some))})", (*parameters, *some))
         return rows
 
+    def concatenate(self, value: str, source: str, parameters: Row = ()) -> bytes:
+        [(digits,)] = self.query(f"SELECT group_concat(hex({value}), '') FROM {source}", parameters)
+        return bytes.fromhex(digits or "")
+
     def execute_many(self, sql: str, rows: Iterable[Row]) -> None:
         self._connection.executemany(sql, rows)
 

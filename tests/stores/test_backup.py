@@ -140,6 +140,32 @@ def test_a_damaged_cache_can_be_backed_up_but_a_damaged_log_cannot(ledger, tmp_p
     assert not (tmp_path / "unsound/ledger.json").exists()
 
 
+def test_a_corrupt_page_of_the_cache_is_left_behind_by_a_backup(ledger, tmp_path):
+    [(page, size)] = sql(
+        ledger,
+        "SELECT rootpage, page_size FROM sqlite_master, pragma_page_size WHERE name = 'clients'",
+    )
+    kept = notes(ledger)
+    ledger.close()
+    with (ledger.folder.path / "ledger.db").open("r+b") as file:
+        file.seek((page - 1) * size)
+        file.write(b"\xff" * size)
+    with pytest.raises(BitmeterError, match="malformed"):
+        ledger.request("a", "age")
+    upkeep.backup(ledger, tmp_path / "backup")
+    with upkeep.restore(tmp_path / "backup", tmp_path / "new", checkpoints=kept) as restored:
+        assert isinstance(restored.request("a", "age"), Refusal)
+
+
+def test_encrypted_keys_stay_encrypted(tmp_path):
+    with make_ledger(tmp_path / "l", passphrase="correct horse") as ledger:
+        upkeep.backup(ledger, tmp_path / "backup")
+        options = {"checkpoints": notes(ledger), "passphrase": "correct horse"}
+    with upkeep.restore(tmp_path / "backup", tmp_path / "new", **options) as restored:
+        assert restored.folder.is_encrypted
+        assert isinstance(restored.request("a", "age"), Grant)
+
+
 def test_the_commands_replace_nothing(cli, ledger, tmp_path):
     folder, backup, export = ledger.folder.path, tmp_path / "backup", tmp_path / "export"
     ledger.export(export)

@@ -4,6 +4,7 @@ import os
 import traceback
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing
+from pathlib import Path
 
 import pytest
 
@@ -69,6 +70,14 @@ def test_a_batch_of_updates_acts_as_if_in_order(store):
         transaction.execute_many(update, [])
     rows = read(store, "SELECT received_at FROM tickets ORDER BY round, enrolled_at")
     assert rows == [(6,), (None,), (9,), (9,)]
+
+
+def test_bytes_are_joined_by_the_engine(store):
+    with store.transaction() as transaction:
+        transaction.insert("payloads", [(1, b"a\0\xff"), (2, None), (3, b"b\0\xff"), (4, b"cc")])
+        for limit, joined in ((4, b"\0\xff" * 2), (0, b"")):
+            source = "payloads WHERE received_at < ?"
+            assert transaction.concatenate("substr(sealed, 2)", source, (limit,)) == joined
 
 
 def test_a_mark_inside_quotes_is_not_a_parameter(store):
@@ -218,3 +227,5 @@ def test_the_log_reads_as_plain_sql(new_location, tmp_path):
             (grant.index, grant.time, grant.client, 1, 500_000, '["age"]')
         ]
         assert sql(ledger, "SELECT rule, frees FROM log_refusals") == [(refusal.rule, None)]
+        page = (Path(__file__).parents[2] / "docs/operations.md").read_text()
+        assert sql(ledger, page.split("```sql")[1].split("```")[0]) == [('["age"]', 1, 1)]
