@@ -122,7 +122,7 @@ class Connection:
                 if time.monotonic() + wait > give_up:
                     raise
             time.sleep(wait)
-            pause = min(2 * pause, _LONGEST_PAUSE)
+            pause, untried = min(2 * pause, _LONGEST_PAUSE), len(self._places)
 
     def _exchange(
         self, method: str, path: str, body: bytes, authorise: Authorise | None, limit: int
