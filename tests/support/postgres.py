@@ -36,9 +36,9 @@ def binaries():
 class Cluster:
     """Started when made. Commits are synced as in production, and the role has a password."""
 
-    def __init__(self, **settings):
+    def __init__(self, parent=None, **settings):
         self.password = f"secret-{secrets.token_hex(8)}"
-        self.folder = Path(tempfile.mkdtemp(prefix="bitmeter-postgres-"))
+        self.folder = Path(tempfile.mkdtemp(prefix="bitmeter-postgres-", dir=parent))
         self._settings = settings
         self._numbers = itertools.count()
         self._server = None
@@ -133,7 +133,10 @@ class Cluster:
 def shared_cluster():
     """Return this process's cluster, however many modules import the fixture."""
     need(binaries(), "PostgreSQL's server binaries (initdb, postgres) are not installed")
-    return Cluster()
+    # On a disk, every restart would wait to sync the files of each database made so far.
+    memory = Path("/dev/shm")
+    roomy = os.access(memory, os.W_OK) and shutil.disk_usage(memory).free > 4 << 30
+    return Cluster(memory if roomy else None)
 
 
 @pytest.fixture(scope="session")
