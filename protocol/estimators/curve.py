@@ -135,7 +135,7 @@ class Curve:
         middle = int(np.searchsorted(offsets, 0))
         # Bias counts for more than variance, as no interval shows it; far more without noise,
         # when an empty stretch is cheap to include.
-        caution = ((4 if final else 20) + 80 / (1 + 2000 * noise)) / power**2
+        caution = ((4 if final else 20) + 50 / (1 + 2000 * noise)) / power**2
 
         def stop(outward: np.typing.NDArray[np.intp], other: slice) -> int:
             spent = cost[other] @ body[other] + np.r_[0, cost[outward].cumsum()]
@@ -146,7 +146,7 @@ class Curve:
         low = int(self.edges[middle - stop(places[:middle][::-1], slice(middle, None))])
         high = int(self.edges[middle + stop(places[middle:], slice(middle))])
         # Where the policy's own bound is near, and an empty stretch cheap, do not clip at all.
-        near = 1 + 0.6 / (1 + 200 * noise)
+        near = 1 + 0.6 / (1 + 200 * noise) / (1 if self.target.depth <= 8 else power**2)
         least, most = self.target.low, self.target.high
         return (
             least if self.centre - least <= near * (self.centre - low + 1) else low - 1,
@@ -159,13 +159,13 @@ class Curve:
         return float(self.levels[-1]) if self.centre + self.upper.seen >= near else 0.0
 
     def is_heavy_tailed(self) -> bool:
-        """Do under a twentieth of the clients hold half of the distance from the median?"""
+        """Do under a twentieth of the clients hold a fifth of the distance from the median?"""
         offsets = self.edges[:-1] - self.centre
         share = np.where(offsets < 0, 1 - self.levels, self.levels)
         area = (
             share * np.diff(self.edges) * (offsets > -self.lower.seen) * (offsets < self.upper.seen)
         )
-        return bool(area[share < 0.05].sum() > max(area.sum() / 3, 1.0))
+        return bool(area[share < 0.05].sum() > max(area.sum() / 5, 1.0))
 
 
 def _warp(target: Target, points: Floats) -> Floats:
@@ -190,7 +190,8 @@ def _tail(
     reports = sketch.reports[outward]
     ones = (sketch.ones if side > 0 else sketch.reports - sketch.ones)[outward]
     # The outermost answers that one device could have given are ignored: it cannot set the range.
-    ones = np.diff(np.minimum(ones.cumsum(), max(ones.sum() - setting.bits, 0)), prepend=0)
+    its_own = np.minimum(ones, np.ceil(reports / setting.round_room))[::-1]
+    ones = ones - np.diff(np.minimum(its_own.cumsum(), setting.bits), prepend=0)[::-1]
     flips = (1 - setting.signal) / 2
     empty_rate = flips + 0.3 / max(setting.cohort, 1000)
     away = side * (points - centre) + 0.5

@@ -57,9 +57,11 @@ def kendall(setting: Setting) -> Task[Span | None]:
         linear = weighted_sum(answers, slope, setting.signal)
         spans.append(linear.moved_to(tau).within(-1, 1))
     # Pairs that share a bin are unseen. The first tau has them cancel out, and the second has them
-    # agree as much as the rest do; the truth nears the second only as the tie grows strict.
+    # agree as much as the rest do; the truth nears the second only as the dependence grows strong.
     loose, strict = spans
-    value = loose.value + (strict.value - loose.value) * (0.25 + 0.75 * strict.value**4)
+    # Near 1, even the second falls short, because the two metrics' bins do not line up.
+    strict = strict.through(lambda tau: tau * (1 + tau**8 / bins)).within(-1, 1)
+    value = loose.value + (strict.value - loose.value) * (0.35 + 0.65 * strict.value**4)
     return Span(value, min(loose.low, strict.low), max(loose.high, strict.high))
 
 

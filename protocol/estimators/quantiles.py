@@ -60,6 +60,7 @@ def _bracket(sketch: Sketch, q: float, z: float) -> tuple[int, int]:
     rate = 0.5 + (0.5 - q) * sketch.setting.signal
     reports, ones = np.r_[0, sketch.reports.cumsum()], np.r_[0, sketch.ones.cumsum()]
     low, high = sketch.target.low, sketch.target.high
+    firsts, lasts = sketch.first, sketch.last  # The outermost thresholds of each pool.
     for pool in _POOLS:
         if pool > len(sketch):
             break
@@ -67,8 +68,10 @@ def _bracket(sketch: Sketch, q: float, z: float) -> tuple[int, int]:
         # Half an answer is conceded, since a count near zero moves in large steps.
         evidence = surprise(asked, seen - np.clip(seen - rate * asked, -0.5, 0.5), rate)
         needed = np.where(30 * asked < reports[-1], _SMALL_POOL_Z, z) ** 2 / 2
-        firsts = np.lib.stride_tricks.sliding_window_view(sketch.first, pool).min(axis=1)
-        lasts = np.lib.stride_tricks.sliding_window_view(sketch.last, pool).max(axis=1)
+        if pool > 1:
+            half = pool // 2
+            firsts = np.minimum(firsts[:-half], firsts[half:])
+            lasts = np.maximum(lasts[:-half], lasts[half:])
         low = int(firsts[evidence > needed].max(initial=low - 1)) + 1
         high = int(lasts[evidence < -needed].min(initial=high))
     # The two can cross only if one test erred, and then either may be the one.

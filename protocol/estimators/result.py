@@ -7,6 +7,14 @@ import msgspec
 Numbers = float | tuple[float, ...] | None
 
 
+class Quantile(msgspec.Struct, frozen=True):
+    """A quantile that a mean's threshold answers gave at no further cost."""
+
+    q: float
+    estimate: float
+    interval: tuple[float, float]
+
+
 class Estimate(msgspec.Struct, frozen=True, kw_only=True):
     """A statistic of the cohort's values, clipped to `clipped_below`..`clipped_at`.
 
@@ -24,6 +32,7 @@ class Estimate(msgspec.Struct, frozen=True, kw_only=True):
     share_below: Numbers = None
     labels: tuple[str, ...] | None = None
     edges: tuple[float, ...] | None = None  # A histogram's bin i is edges[i] <= x < edges[i + 1].
+    quantiles: tuple[Quantile, ...] = ()
     notes: tuple[str, ...] = ()
 
 
@@ -45,6 +54,9 @@ def describe(estimate: Estimate) -> list[str]:
     else:
         ends = [end for end in interval if not isinstance(end, tuple)]
         lines = ["{}: {} (95% interval {} to {})".format(title, *_show(value, *ends))]
+    for each in estimate.quantiles:
+        numbers = _show(each.estimate, *each.interval)
+        lines.append("  {:.0%} of values are at most {} ({} to {})".format(each.q, *numbers))
     return lines + [f"note: {note}" for note in estimate.notes]
 
 
@@ -52,7 +64,7 @@ def _show(value: float, *ends: float) -> list[str]:
     """Write numbers to the digit at which the interval has three."""
     width = max(ends) - min(ends)
     numbers = value, *ends
-    if not 1e-9 < width < 1e15:
-        return [f"{number:,.10g}" for number in numbers]
+    if not 1e-9 < width < 1e15 or all(number.is_integer() for number in numbers):
+        return [f"{number:,.15g}" for number in numbers]
     places = max(0, 2 - math.floor(math.log10(width)))
     return [f"{number:,.{places}f}" for number in numbers]

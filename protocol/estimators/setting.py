@@ -38,13 +38,13 @@ class Setting:
             # Noise on one category's question swamps its rare ones; on a parity it is shared.
             count = len(domain.categories)
             fits = self.cohort * self.bits >= 2 ** count.bit_length() * self.cell_room
-            return "hadamard" if fits and self.noise * (count - 4) > 1 / count else "direct"
+            return "hadamard" if fits and count > 2 and self.noise * count > 0.1 else "direct"
         if query.bit_means is not None:
             return "optimal"
         tuned = query.alpha, query.gamma, query.delta, query.squash, query.signed
         if query.device_chosen or not query.caching or any(o is not None for o in tuned):
             return "adaptive"
-        whole_value = 1 < len(bit_places(0, domain.origin, domain.steps)) <= self.bits
+        whole_value = 1 < len(bit_places(0, domain.origin, domain.steps)) == self.bits
         if whole_value and query.stat in ("mean", "sum") and not self.noise:
             return "weighted"
         return "threshold"
@@ -78,7 +78,7 @@ class Setting:
     def locating_round(self) -> float:
         """How many clients are worth spending on a round that only finds where values lie."""
         # Few will do, but noise needs more, and a large cohort can look further into the tails.
-        return max(self.round_room, 3.5 * math.sqrt(self.cohort) * (1 + 4 * self.noise))
+        return max(self.round_room, 3.5 * math.sqrt(self.cohort / self.bits) * (1 + 4 * self.noise))
 
 
 def bit_places(low: int, start: int, high: int) -> list[tuple[int, int]]:

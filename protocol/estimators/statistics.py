@@ -6,6 +6,7 @@ from itertools import pairwise
 from typing import Any
 
 import numpy as np
+from msgspec.structs import replace
 
 from ledger.errors import InputError
 from protocol.domain import Domain
@@ -15,8 +16,8 @@ from protocol.estimators.intervals import Span
 from protocol.estimators.kendall import kendall
 from protocol.estimators.means import means_of, schedule
 from protocol.estimators.moments import moment
-from protocol.estimators.quantiles import quantile
-from protocol.estimators.result import Estimate
+from protocol.estimators.quantiles import quantile, read_quantile
+from protocol.estimators.result import Estimate, Quantile
 from protocol.estimators.setting import Setting
 from protocol.estimators.shares import categories, histogram
 from protocol.estimators.targets import Mean, Target, Window
@@ -75,7 +76,8 @@ def _arithmetic(setting: Setting) -> Task[Estimate]:
     )
     spans = [mean.span.through(lambda point: domain.value(point) * times) for mean in means]
     if domain.length is None:
-        return _of_means(setting, spans[0], means, notes)
+        estimate = _of_means(setting, spans[0], means, notes)
+        return replace(estimate, quantiles=_quantiles_in_passing(domain, means[0]))
     windows = [mean.window for mean in means]
     if any((window.low, window.high) != (0, domain.steps) for window in windows):
         notes.append("Each coordinate is clipped to where its values were found; see clipped_at.")
@@ -88,6 +90,13 @@ def _arithmetic(setting: Setting) -> Task[Estimate]:
         labels=tuple(f"{domain.name}[{index}]" for index in range(domain.length)),
         **_clipping([domain.value] * len(windows), windows, tuple),
     )
+
+
+def _quantiles_in_passing(domain: Domain, mean: Mean) -> tuple[Quantile, ...]:
+    if mean.sketch is None:
+        return ()
+    spans = {q: read_quantile(mean.sketch, q).through(domain.value) for q in (0.1, 0.5, 0.9)}
+    return tuple(Quantile(q, span.value, (span.low, span.high)) for q, span in spans.items())
 
 
 def _geometric(setting: Setting) -> Task[Estimate]:

@@ -9,6 +9,7 @@ from protocol.questions import Reading, Value
 
 if TYPE_CHECKING:
     from protocol.estimators.curve import Curve
+    from protocol.estimators.sketch import Sketch
 
 
 @dataclass(frozen=True)
@@ -54,6 +55,7 @@ class Mean:
     known: bool = True  # False if no cell had enough reports.
     gaps: bool = False  # True if some had too few.
     curve: "Curve | None" = None
+    sketch: "Sketch | None" = None  # Every answer, if all were to thresholds.
 
     @classmethod
     def unknown(cls, target: Target) -> "Mean":

@@ -59,6 +59,9 @@ def measure(
     budget = sum(sizes) * setting.bits
     # The window serves the statistic that comes after, when there is one.
     horizon = budget if power == 1 else setting.cohort * setting.bits
+    # A band that looks empty still needs enough clients to show that it is, and more of them if
+    # it cannot be clipped away.
+    doubt = (2.5 if clip else 16) / budget
     bands: Bands | None = None
     sketch = located
     for turn, size in enumerate(sizes, 1):
@@ -66,10 +69,7 @@ def measure(
         low, high = target.low, target.high
         if clip:
             low, high = curve.clip_points(setting.noise, horizon, power, final=turn == len(sizes))
-        # A band that looks empty still needs enough clients to show that it is.
-        cost = curve.cost(setting.noise + 4 / (size * setting.bits)) * (
-            lever(curve) if lever else 1
-        )
+        cost = curve.cost(setting.noise + doubt) * (lever(curve) if lever else 1)
         planned, counts = _plan(setting, curve, cost, (low, high), size, bands, bool(lever))
         cells = [
             Cell(Above(target.reading, int(start)), int(width))
@@ -94,7 +94,9 @@ def measure(
         first, last = _final_window(setting, bands, curve, horizon, power)
     window = sketch.window(int(bands.edges[first]), int(bands.edges[last]))
     gaps = not bands.answers.reports[first:last].all()
-    return Mean(_area(setting, bands, first, last), window, gaps=gaps, curve=curve), bands
+    return Mean(
+        _area(setting, bands, first, last), window, gaps=gaps, curve=curve, sketch=sketch
+    ), bands
 
 
 def _plan(

@@ -29,11 +29,10 @@ def coordinates(setting: Setting) -> Task[list[Mean]]:
         return (yield from means_of(setting, targets, rounds, clip=clip))
 
     spare = cohort - length * setting.cell_room // setting.bits
-    sizes = locating_sizes(setting, spare, max(rounds_to_locate(depth), depth > 4))
+    sizes = locating_sizes(setting, spare, rounds_to_locate(depth) + (depth > 4))
     sketch = yield from locate(setting, replace(targets[0], coordinates=length), sizes)
     size, curve = cohort - sum(sizes), Curve.fit(sketch)
-    # The bias that matters is one coordinate's, whose tail may be all of the pooled tail.
-    low, high = curve.clip_points(setting.noise, size * setting.bits)
+    low, high = curve.clip_points(setting.noise, size * setting.bits // length + 1)
     pooled = sketch.window(low, high)
     origin = min(max(domain.origin, low), high)
     targets = [replace(target, low=low, high=high, origin=origin) for target in targets]

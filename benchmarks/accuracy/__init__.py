@@ -1,0 +1,1 @@
+"""Error and coverage of every method. Run `python -m benchmarks.accuracy --help`."""

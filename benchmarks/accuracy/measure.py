@@ -1,0 +1,75 @@
+"""One measurement: a query repeated on fresh cohorts."""
+
+from dataclasses import dataclass
+from functools import lru_cache
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from benchmarks.accuracy.data import values_of
+from protocol.domain import Domain
+from protocol.query import Query
+from protocol.simulation import Population, simulate
+
+
+@dataclass(frozen=True)
+class Case:
+    """Values, declared to lie in 0..2^bits - 1 (or as far below zero too), and who is asked."""
+
+    data: str
+    bits: int
+    epsilon: float | None = None
+    clients: int = 10_000
+    stat: str = "mean"
+    signed: bool = False
+    dropouts: float = 0.0
+    liars: int = 0
+
+
+@dataclass(frozen=True)
+class Found:
+    """Errors in percent of the cohort's own value, and the intervals' half-width in RMSEs."""
+
+    nrmse: float
+    worst: float
+    coverage: float
+    coverage_unclipped: float
+    width: float
+
+
+@lru_cache(maxsize=8)
+def population_of(data: str, bits: int, signed: bool, folder: Path) -> Population:
+    """Put a data set on the grid of so many bits."""
+    top = 2**bits - 1
+    return Population.of([Domain.between("x", -top * signed, top)], [values_of(data, folder)])
+
+
+def measure(case: Case, folder: Path, repeat: int, seed: int = 0, **options: Any) -> Found:
+    """Draw a new cohort for each repeat, and judge each run against its own cohort."""
+    population = population_of(case.data, case.bits, case.signed, folder)
+    epsilon = None if case.epsilon is None else str(case.epsilon)
+    query = Query(metrics=("x",), stat=case.stat, epsilon=epsilon, **options)
+    fleet: dict[str, Any] = {
+        "clients": case.clients,
+        "dropouts": case.dropouts,
+        "liars": case.liars,
+    }
+    runs = [
+        simulate(query, population, repeat=1, seed=seed * 10**6 + turn, **fleet)
+        for turn in range(repeat)
+    ]
+    table = [
+        (run.rmse, run.truth, run.half_width, run.coverage, run.coverage_unclipped)
+        for run in runs
+        if not run.failures
+    ]
+    errors, truths, widths, covered, covered_unclipped = np.array(table).T
+    rmse, scale = float(np.sqrt(np.mean(errors**2))), 100 / abs(float(truths.mean()))
+    return Found(
+        rmse * scale,
+        float(errors.max()) * scale,
+        float(covered.sum()) / repeat,
+        float(covered_unclipped.sum()) / repeat,
+        float(widths.mean()) / rmse if rmse else 0.0,
+    )
