@@ -41,9 +41,14 @@ def shared(value: T) -> T:
     return cast(T, _first_seen(value))
 
 
+@lru_cache(maxsize=1 << 15)
+def _rows_first_seen(rows: tuple[object, ...]) -> object:
+    return tuple(map(_first_seen, rows))
+
+
 def shared_rows(rows: tuple[T, ...]) -> tuple[T, ...]:
     """Like `shared`, for a tuple and each of its rows."""
-    return shared(tuple(map(shared, rows)))
+    return cast("tuple[T, ...]", _rows_first_seen(rows))
 
 
 class Price(NamedTuple):
@@ -72,13 +77,17 @@ class Price(NamedTuple):
         return self.bits * (MILLION if meter == "private_bits" else self.keep)
 
 
-@lru_cache(maxsize=1024)
 def epsilon_covers(keep: int, epsilon: int | None) -> bool:
     """Say whether `epsilon` is at least ln((1 + keep) / (1 - keep)), both in millionths."""
     if epsilon is None or keep == MILLION:
         return epsilon is None
+    return _true_epsilon(keep) <= epsilon
+
+
+@lru_cache(maxsize=4096)
+def _true_epsilon(keep: int) -> Decimal:
     odds = _PRECISE.divide(MILLION + keep, MILLION - keep)
-    return _PRECISE.multiply(_PRECISE.ln(odds), MILLION) <= Decimal(epsilon)
+    return _PRECISE.multiply(_PRECISE.ln(odds), MILLION)
 
 
 @lru_cache(maxsize=1 << 14)
@@ -148,7 +157,7 @@ class Tariff(NamedTuple):
     def of(cls, policy: Policy, price: Price) -> "Tariff":
         """Work out once what is the same for every client."""
         scopes = price.scopes()
-        limits = [(rule, price.on(rule.meter)) for rule in policy.rules() if rule.scope in scopes]
+        limits = [(rule, price.on(rule.meter)) for rule in _rules(policy) if rule.scope in scopes]
         return cls(_barred_by(policy, price), limits)
 
     def broken(self, account: Account, now: int) -> list[tuple[Rule, int]]:
@@ -171,6 +180,9 @@ class Tariff(NamedTuple):
         # Of equals `max` gives the first, which is the order of the policy's rules.
         rule, frees = max(waits, key=lambda wait: UNBOUNDED if wait[1] is None else wait[1])
         return rule.name, frees
+
+
+_rules = lru_cache(maxsize=4)(Policy.rules)
 
 
 def _barred_by(policy: Policy, price: Price) -> str | None:

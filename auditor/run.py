@@ -52,6 +52,8 @@ def audit_log(
     if start is not None and end is not None and start >= end:
         raise InputError("the reporting period ends before it starts; swap its two times")
     states = dict(enumerate(split_states(saved))) if saved is not None else {}
+    del saved  # About 100 bytes a client, now held twice.
+    expected = len(states)
     # All checkpoints are read first, so that they are close in time and none is newer than `now`.
     notes = [_read_checkpoint(source) for source in shards]
     now = time.time_ns() // 1_000_000 if now is None else now
@@ -67,12 +69,14 @@ def audit_log(
     for shard, (source, note) in enumerate(zip(shards, notes, strict=True)):
         if isinstance(note, VerificationError):
             work.append(_missing(shard, len(shards), str(note)))
-        elif executor and send_shards:
-            work.append(executor.submit(audit_shard, source, shard, note, brief, states.get(shard)))
+            continue
+        task = source, shard, note, brief
+        if executor and send_shards:
+            work.append(executor.submit(audit_shard, *task, states.pop(shard, None)))
         else:
             report = partial(advance, shard)
             work.append(
-                audit_shard(source, shard, note, brief, states.get(shard), executor, report)
+                audit_shard(source, shard, note, brief, states.pop(shard, None), executor, report)
             )
     outcomes = []
     for shard, item in enumerate(work):
@@ -80,7 +84,7 @@ def audit_log(
         if not isinstance(item, Outcome):
             advance(shard, sizes[shard])
     founded = [o.state.authority for o in outcomes if o.state and o.state.authority]
-    expected = max([len(states), *(len(authority.genesis.origins) for authority in founded)])
+    expected = max([expected, *(len(authority.genesis.origins) for authority in founded)])
     for shard in range(len(outcomes), expected):
         outcomes.append(_missing(shard, expected, "no checkpoint was found"))
 

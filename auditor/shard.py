@@ -80,7 +80,7 @@ def audit_shard(
     if saved and (resumed := _resume(saved, checkpoint, tree, brief.trust, findings)):
         state, signatures = resumed[0], Signatures(resumed[1], resumed[0].size, executor)
         outcome.extends.append(state.size)
-        del resumed
+        del resumed, saved  # Each is large, and would stay until the end.
     if tree:
         if not (state and _can_go_on(state, brief)):
             state = _blank(shard, brief, 0)

@@ -74,7 +74,6 @@ def audit(
         against = load_policy(against)
     first, last = _milliseconds(start), _milliseconds(end, whole_day=True)
     state_file = None if state is None else Path(state)
-    saved = _saved(state_file) if state_file else None
     with ExitStack() as stack:
         shards, folder = _open(source, trust, token, stack)
         table_checks: list[Callable[[], object]] = []
@@ -91,7 +90,7 @@ def audit(
                 start=first,
                 end=last,
                 now=_milliseconds(now),
-                saved=saved,
+                saved=_saved(state_file) if state_file else None,
                 save=partial(write_durably, state_file, mode=0o600) if state_file else None,
                 executor=executor,
                 send_shards=sources.is_url(source) and len(shards) >= _WORTH_SENDING_SHARDS,

@@ -9,6 +9,7 @@ from auditor import Check, Trust
 from auditor.trust import CLOCK_SKEW
 from ledger.formats.entries import EnrolEntry, format_entry, parse_entry
 from ledger.formats.note import COSIGNATURE, SignerKey, VerifierKey
+from ledger.formats.policy import Purpose
 from ledger.formats.units import DAY
 from tests.support.forgery import POLICY, START, Forger, faults, publish
 
@@ -189,6 +190,7 @@ def test_new_policy_keys_take_over_from_the_old():
         lambda log, old, new: log.hand_over("policy", [log.log_key], old),
         lambda log, old, new: log.hand_over("log", keys(1, log.origin), old),
         lambda log, old, new: log.hand_over("log", keys(2, log.origin), [log.log_key]),
+        lambda log, old, new: log.hand_over("log", keys(1, log.origin), [log.log_key], threshold=2),
         lambda log, old, new: log.hand_over("log", new[:1], [log.log_key]),
         lambda log, old, new: log.hand_over("log", [renamed(old[0], log.origin)], [log.log_key]),
         lambda log, old, new: log.hand_over("log", [log.log_key], [log.log_key]),
@@ -245,3 +247,30 @@ def test_a_checkpoint_for_another_origin_is_not_trusted():
     assert faults(log.audit(publish(log.entries, [log.log_key], "elsewhere")))[0] == UNTRUSTED
     twin = renamed(log.log_key, "elsewhere")
     assert UNTRUSTED in faults(log.audit(log.files([twin, log.log_key]), Trust([twin.verifier])))
+
+
+def test_a_visit_to_the_future_is_found_after_time_comes_back():
+    log = Forger()
+    for step in (DAY, -DAY):
+        log.wait(step)
+        log.enrol()
+    assert faults(log.audit(now=START)) == [(Check.TIME, 2), (Check.TIME, 3)]
+
+
+def test_a_policy_lists_no_purpose_twice():
+    log = Forger()
+    index = log.apply(replace(POLICY, purposes=(Purpose("ads", ("age",)),) * 2))
+    assert faults(log.audit()) == [(Check.POLICY, index)]
+
+
+def test_even_without_a_key_the_checkpoint_must_be_this_logs():
+    log = Forger()
+    for files in (publish(log.entries, [log.log_key], "elsewhere"), log.files(keys(1, log.origin))):
+        assert faults(log.audit(files, Trust(None))) == [UNTRUSTED]
+
+
+def test_damage_before_a_rotation_does_not_discredit_the_new_key():
+    log = Forger()
+    log.rotate()
+    files = log.files().flip("tile/entries/000.p/3", -9)
+    assert faults(log.audit(files, Trust([log.log_key.verifier]))) == [(Check.ENTRY_HASH, 2)]

@@ -291,7 +291,9 @@ def test_a_receipt_needs_a_grant_of_its_own_and_comes_once(log):
     assert log.audit().ok
     forged = [log.receipt(client, round_) for client in (answered, refused, idle)]
     forged.append(log.receipt(idle, metered))
-    assert faults(log.audit()) == [(Check.RECEIPT, index) for index in forged]
+    assert faults(audit := log.audit()) == [(Check.RECEIPT, index) for index in forged]
+    causes = ["already reported", "no grant", "no grant", "not a round that takes reports"]
+    assert all(cause in f.message for cause, f in zip(causes, audit.findings, strict=True))
 
 
 @pytest.mark.parametrize("limit", [GRANT_LIFETIME, MINUTE])
@@ -388,3 +390,13 @@ def test_the_auditors_own_policy_holds_whatever_the_operators_said():
     assert faults(log.audit(against=monthly)) == [(Check.AGAINST, close), (Check.AGAINST, over)]
     only_age = replace(POLICY, min_cohort=2, metrics=POLICY.metrics[:1])
     assert faults(log.audit(against=only_age))[-1] == (Check.AGAINST, over)
+
+
+def test_a_refusal_in_no_round_is_found(log):
+    refusal = log.refuse(log.enrol(), 1, "unlisted_metric")
+    assert faults(log.audit()) == [(Check.ROUND, refusal)]
+
+
+def test_noise_may_be_charged_as_unbounded(log):
+    log.spend(log.enrol(), "age", keep=500_000, epsilon=None)
+    assert log.audit().ok

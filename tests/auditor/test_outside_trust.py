@@ -10,7 +10,7 @@ from ledger.errors import InputError
 from ledger.formats import signing
 from ledger.formats.note import COSIGNATURE, Note, SignerKey, VerifierKey
 from ledger.formats.units import DAY, HOUR
-from tests.support.forgery import POLICY, POLICY_TEXT, START, Forger, faults, publish
+from tests.support.forgery import POLICY, POLICY_TEXT, START, Files, Forger, faults, publish
 
 WITNESSES = [SignerKey.generate(f"witness-{number}", COSIGNATURE) for number in range(3)]
 NO_QUORUM = (Check.WITNESSES, None)
@@ -47,6 +47,7 @@ def test_a_log_extends_its_own_earlier_checkpoints_across_a_rotation(log):
     audit = log.audit(trust=trusting(log, *kept))
     assert (audit.ok, audit.shards[0].extends) == (True, [2, 303, 304])
     assert log.audit(trust=Trust([log.log_key.verifier], trusting(log, *kept).since)).ok
+    assert log.audit(trust=Trust(None, trusting(log, *kept).since)).ok
 
 
 def test_a_cut_or_rewritten_history_passes_alone_and_fails_against_a_kept_checkpoint(log):
@@ -61,6 +62,7 @@ def test_a_cut_or_rewritten_history_passes_alone_and_fails_against_a_kept_checkp
     log.enrol()
     assert log.audit().ok
     assert faults(log.audit(trust=trust)) == [(Check.HISTORY, None)]
+    assert log.audit(trust=trust).shards[0].extends == []
 
 
 def test_a_kept_checkpoint_that_is_not_this_logs_is_never_ignored(log):
@@ -212,6 +214,7 @@ def test_what_an_audit_remembers_does_not_grow_with_the_entries(log):
         state, _ = parse_state(split_states(saved_state(log))[0])
         remembered.append((len(state.open_rounds), len(state.accounts[client].recent)))
     assert remembered == [(1, 7), (1, 7)]
+    assert state.sealed_rounds == {}
 
 
 def test_saved_state_catches_a_fork_and_is_not_replaced_by_it(log):
@@ -250,3 +253,24 @@ def test_a_ledger_replaced_whole_is_caught_by_saved_state_even_without_a_key(log
     assert impostor.audit(trust=Trust(None)).ok
     audit = impostor.audit(trust=Trust(None), saved=saved_state(log))
     assert faults(audit) == [(Check.HISTORY, None)]
+
+
+def test_a_longer_window_needs_no_reading_back_while_every_spend_is_remembered(log):
+    log.spend(log.enrol(), "steps")
+    saved = saved_state(log)
+    log.wait(7 * DAY - 1)
+    log.apply(POLICY_TEXT.replace("24h", "30d"))
+    assert log.audit(saved=saved).shards[0].resumed_at == 5
+
+
+def test_a_kept_checkpoint_is_not_waved_through_when_the_tiles_are_gone(log):
+    files = Files({"checkpoint": log.files()["checkpoint"]})
+    audit = log.audit(files, trusting(log, log.files()))
+    [finding] = [finding for finding in audit.findings if finding.check == Check.HISTORY]
+    assert "cannot be compared" in finding.message
+    assert audit.shards[0].extends == []
+
+
+def test_a_quorum_may_be_every_witness(log):
+    trust = trusting(log, witnesses=WITNESSES, quorum=3)
+    assert log.audit(cosigned(log.files(), WITNESSES, START + CLOCK_SKEW), trust).ok

@@ -198,3 +198,25 @@ def test_the_page_in_a_real_browser(week, hostile, tmp_path):
             assert "\u202e" not in text
         assert "No device" not in text
         assert (len(requests), complaints) == (3, [])
+
+
+def test_later_entries_leave_a_past_periods_figures_alone():
+    log = Forger()
+    client = log.enrol()
+    for _ in range(3):
+        log.spend(client, "steps")
+        log.wait(DAY)
+    claim = "No device revealed more than 1 bit of steps before 2026-01-02T00:00:00Z."
+    assert claim in log.audit(end=START + DAY).guarantees
+
+
+def test_the_auditors_own_windows_are_measured_over_the_whole_history(week):
+    own = replace(POLICY, per_client=(Budget(30 * DAY, private_bits=9 * MILLION),))
+    assert uses(week.audit(against=own))["per_client.30d.private_bits"] == (6, 2, 3)
+
+
+def test_a_window_that_a_new_policy_keeps_goes_on_being_measured():
+    log = Forger()
+    log.spend(log.enrol(), "steps", bits=3)
+    log.apply(replace(POLICY, name="renamed"))
+    assert {use.measured_since for use in log.audit().budgets} == {None}

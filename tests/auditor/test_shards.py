@@ -129,3 +129,33 @@ def test_a_round_is_followed_across_shards_from_one_audit_to_the_next(pair):
     assert audit_shards(pair, save=states.append).unverified
     pair[1].close(round_, 3, here=1)
     assert faults(audit_shards(pair, saved=states[0])) == [(Check.SHARDS, 0, close)]
+
+
+def test_a_shard_can_gain_receipts_until_exactly_the_deadline(pair):
+    pair[0].close(pair[0].gather(1, id=ID), 3, here=1)
+    pair[1].gather(1, id=ID)
+    for step, lawful in ((HOUR, True), (1, False)):
+        pair[1].wait(step)
+        pair[1].enrol()
+        assert audit_shards(pair).ok == lawful
+
+
+def test_a_shard_that_is_lost_or_damaged_does_not_make_the_others_liars(pair):
+    for log in pair:
+        round_ = log.gather(2, id=ID)
+        log.wait(DAY)
+        log.enrol()
+        log.close(round_, 4, here=2)
+    first, bundle = pair[0].files(), "tile/entries/000.p/11"
+    for second, found in [
+        (Files(), (Check.SHARDS, 1, None)),
+        (pair[1].files().flip(bundle, 9), (Check.ENTRY_HASH, 1, 0)),
+        (pair[1].files().flip(bundle, -9), (Check.ENTRY_HASH, 1, 10)),
+    ]:
+        audit = audit_shards(pair, [first, second])
+        assert (faults(audit), audit.unverified) == ([found], [])
+
+
+def test_no_shard_counts_more_reports_than_the_whole_round(pair):
+    close = pair[0].close(pair[0].gather(4, id=ID), 3, here=4)
+    assert (Check.MINIMUM, 0, close) in faults(audit_shards(pair))
