@@ -106,3 +106,24 @@ def test_max_epsilon_is_the_noise_when_none_is_asked_for():
 def test_a_cost_made_by_hand_cannot_understate_itself(cost):
     with pytest.raises(InputError):
         cost.validate()
+
+
+def test_a_bit_without_noise_has_no_bound_on_epsilon():
+    assert Cost(("age",), bits=2).spent() == Spent(2, 2, None, 0)
+
+
+@pytest.mark.parametrize("terms", [{"bits": 0}, {"purpose": 7}, {"purpose": "x" * 201}])
+def test_a_cost_is_checked_as_it_is_made(terms):
+    with pytest.raises(InputError):
+        Cost.of(policy(), "age", **terms)
+
+
+def test_terms_at_the_very_limits_are_taken():
+    cost = Cost.of(policy(), ["x", "x" * 200], keep="0.999999".ljust(80, "0"))
+    assert cost.noise.keep == 999_999
+
+
+@pytest.mark.parametrize("keep", ["0", "0.5".ljust(81, "0")])
+def test_zero_or_an_overlong_amount_is_told_the_range(keep):
+    with pytest.raises(InputError, match="above 0 and at most 1,"):
+        Noise.of(keep=keep)

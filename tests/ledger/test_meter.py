@@ -187,3 +187,15 @@ def test_readings_show_each_rule():
         Reading("metrics.height.per_value.1h.fractional_bits", 1.5, 0, 1.5, None, ()),
     ]
     assert history.account.spent() == Spent(3, 1, Decimal("2.120265"), 0)
+
+
+def test_spends_still_in_the_window_are_not_written_off_with_those_that_left():
+    rules, history = policy("{window: 1h, private_bits: 2}"), History()
+    assert [ask(history, rules, time) for time in (0, 1, HOUR)] == [None] * 3
+    assert ask(history, rules, HOUR).frees == HOUR + 1
+
+
+def test_a_cost_without_a_purpose_counts_against_none():
+    history = History()
+    ask(history, policy())
+    assert set(history.account.totals) == {"per_client", "metrics.age.per_value"}

@@ -28,7 +28,7 @@ from ledger.formats.note import COSIGNATURE, SignerKey, sign_note
 from ledger.formats.units import HOUR
 from ledger.sealed_rounds import Report
 from protocol import sealing
-from protocol.device import CLOCK_SKEW, Device
+from protocol.device import CLOCK_SKEW, Device, is_missing
 from protocol.device_store import DeviceStore
 from protocol.questions import Above, Bit, Question, Value, format_question
 from protocol.ticket import Included, LogNews, LogTrust, Opening, Ticket, shapes_digest
@@ -92,9 +92,9 @@ class LyingServer:
         span = self.entries[index << height : index + 1 << height]
         return merkle.root_of(list(map(merkle.leaf_hash, span)))
 
-    def rotate(self, serial=1, name="log", role="log"):
+    def rotate(self, serial=1, name="log", role="log", heirs=1):
         old, self.key = self.key, SignerKey.generate(name)
-        keys = (str(self.key.verifier),)
+        keys = (str(self.key.verifier),) * heirs
         signature = signing.sign(old.secret, key_message("log", role, serial, keys, 1))
         signatures = (Signature(old.verifier.public, signature),)
         return format_entry(KeyEntry(NOW, role, serial, keys, 1, signatures))
@@ -142,6 +142,18 @@ def test_a_missing_value_follows_the_policy(server, absent):
     assert isinstance(answer(device, server.ticket(device), 0), Report)
 
 
+def test_one_skipped_value_of_two_is_enough_to_decline(server):
+    rules, both = policy(metric="missing: skip"), ("age", "height")
+    device = server.device(rules)
+    opening = {"metrics": both, "shapes": shapes_digest(rules.metrics)}
+    ticket = server.ticket(device, metrics=both, opening=opening)
+    assert device.answer(ticket, {"height": 34}.get, NOW).rule == "no_value"
+
+
+def test_a_vector_is_not_missing_because_one_coordinate_is():
+    assert not is_missing(np.array([1.0, np.nan]))
+
+
 def test_neither_a_report_nor_a_refusal_depends_on_the_value(server):
     low, high = server.device(), server.device()
     first = server.ticket(low)
@@ -183,6 +195,13 @@ def test_a_server_cannot_overdraw_a_device_even_with_a_fast_clock(server):
     assert_rejected(device, server.ticket(device, time=NOW + CLOCK_SKEW + 1), "clock")
     later = NOW + HOUR
     assert isinstance(answer(device, server.ticket(device, time=later), now=later), Report)
+
+
+def test_an_answer_that_has_left_the_window_hides_no_later_one(server):
+    device = server.device(policy("{window: 1h, private_bits: 1}"))
+    for now in (NOW, NOW + HOUR):
+        assert isinstance(answer(device, server.ticket(device, time=now), now=now), Report)
+    assert answer(device, server.ticket(device, time=now), now=now).frees == NOW + 2 * HOUR
 
 
 def test_a_device_whose_clock_goes_back_keeps_to_the_time_it_had_reached(server):
@@ -294,6 +313,7 @@ def test_a_device_follows_only_key_changes_that_its_key_signed(server):
     for lie, why in [
         ({"name": "other"}, "another log"),
         ({"role": "policy"}, "changes the log key"),
+        ({"heirs": 2}, "changes the log key"),
     ]:
         server.key = first
         assert_rejected(device, announcing(server.rotate(**lie)), why)

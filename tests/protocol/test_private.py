@@ -62,6 +62,15 @@ def test_every_outcome_of_the_generator_gives_exactly_the_odds_charged_for(keep,
     assert Fraction(answers[bit], bound) == truthful
 
 
+def test_the_truth_is_told_on_exactly_as_many_draws_as_were_charged_for():
+    assert [randomize(1, 2, lambda _, n=draw: n) for draw in range(8)] == [1, 1, 1, 1, 0, 1, 0, 1]
+
+
+def test_a_value_is_needed_for_every_metric():
+    with pytest.raises(ValueError, match="shorter"):
+        PrivateValue([Domain.of(policy().metric("age"))], [])
+
+
 def test_each_bit_gets_noise_of_its_own_and_unpaid_bits_stay_behind():
     draws = iter([0, 1_999_998, 1_999_999, 0])
     sealed = PrivateBits(0b11_0011, 5, 4).seal(500_000, lambda _: next(draws), KEY, b"header")

@@ -1,0 +1,109 @@
+"""Show that the tests can fail: `python -m tests.mutation.run [FILE ...]`.
+
+Exits 1 if a mutant survives that equivalent.txt does not explain, or an explanation has no mutant.
+"""
+
+import argparse
+import importlib
+import os
+import sys
+import tempfile
+from collections import Counter
+from pathlib import Path
+
+import pytest
+
+from tests.mutation.mutants import mutants_of
+from tests.mutation.trials import Trials
+
+ROOT = Path(__file__).resolve().parents[2]
+EQUIVALENT = Path(__file__).with_name("equivalent.txt")
+
+# What is mutated, and the tests that have to notice.
+PARTS = [
+    (
+        "ledger",
+        "meter cost accounts commit",
+        ["tests/ledger", "tests/protocol/test_coordinator.py"],
+    ),
+    ("protocol", "device ticket private", ["tests/protocol"]),
+    (
+        "auditor",
+        "budgets replay authority agreement trust tree signatures shard",
+        ["tests/auditor"],
+    ),
+]
+TESTS_OF = {
+    f"{package}/{module}.py": tests
+    for package, modules, tests in PARTS
+    for module in modules.split()
+}
+
+
+def explained():
+    """Return the (file, mutant) pairs that equivalent.txt gives a reason for."""
+    pairs = set()
+    for line in EQUIVALENT.read_text().splitlines():
+        if line.startswith("["):
+            file = line.strip("[]")
+        elif line and not line.startswith("#"):
+            name, _, reason = line.partition("  # ")
+            if not reason.strip():
+                raise SystemExit(f"{EQUIVALENT.name} gives no reason for {name}")
+            pairs.add((file, name))
+    return pairs
+
+
+def survivors_of(mutants, tests, patience=None):
+    """Try each mutant against these tests, printing the survivors as they are found."""
+    os.environ["PYTEST_DISABLE_PLUGIN_AUTOLOAD"] = "1"
+    with tempfile.TemporaryDirectory() as scratch, os.fdopen(os.dup(1), "w", buffering=1) as screen:
+
+        def report(mutant, killed):
+            if not killed:
+                print(f"{mutant.path.name}:{mutant.lines[0]} {mutant.name}", file=screen)
+
+        trials = Trials(mutants, patience, report)
+        options = ["-p", "no:cacheprovider", "-qq", "--no-summary", f"--basetemp={scratch}/tests"]
+        pytest.main([*options, *map(str, tests)], plugins=[trials])
+    if not trials.finished:
+        raise SystemExit("the trials did not finish")
+    return trials.survivors
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("files", nargs="*", metavar="FILE", help=", ".join(TESTS_OF))
+    parser.add_argument("--only", type=Path, help="try only the survivors in an earlier output")
+    parser.add_argument("--patience", type=float, help="CPU seconds after which a mutant survives")
+    options = parser.parse_args()
+    if unknown := set(options.files) - set(TESTS_OF):
+        parser.error(f"{min(unknown)} is not one of the files that are mutated")
+    mutants = {file: mutants_of(ROOT / file) for file in options.files or TESTS_OF}
+    known = {pair for pair in explained() if pair[0] in mutants}
+    stale = known - {(file, mutant.name) for file in mutants for mutant in mutants[file]}
+    if options.only:
+        names = {line.partition(" ")[2] for line in options.only.read_text().splitlines()}
+        mutants = {file: [m for m in mutants[file] if m.name in names] for file in mutants}
+    for file in mutants:
+        importlib.import_module(file.removesuffix(".py").replace("/", "."))
+
+    tried = {file: [m for m in mutants[file] if (file, m.name) not in known] for file in mutants}
+    alive = Counter()
+    for _, _, tests in PARTS:
+        if part := [m for file in tried if TESTS_OF[file] is tests for m in tried[file]]:
+            survivors = survivors_of(part, [ROOT / test for test in tests], options.patience)
+            alive.update(mutant.path for mutant in survivors)
+
+    print(f"\n{'':24}{'mutants':>12}{'killed':>12}{'explained':>12}{'survived':>12}")
+    for file in mutants:
+        made, run, left = len(mutants[file]), len(tried[file]), alive[ROOT / file]
+        print(f"{file:24}{made:12}{run - left:12}{made - run:12}{left:12}")
+    for file, name in sorted(stale):
+        print(f"{EQUIVALENT.name} explains a mutant that {file} no longer has: {name}")
+    print(f"{sum(os.times()[:4]):.0f} CPU seconds")
+    return 1 if alive or stale else 0
+
+
+if __name__ == "__main__":
+    sys.exit(main())
