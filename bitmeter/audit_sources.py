@@ -24,6 +24,7 @@ from ledger.formats.tiles import MAX_BUNDLE_BYTES, WIDTH, Tile, TileSource, shar
 from ledger.ledger import system_clock
 from ledger.shard import Shard
 from ledger.stores import open_store
+from ledger.urls import split_http_url
 from ledger.view import LogView
 
 SECONDS_A_READ = 60
@@ -225,17 +226,7 @@ def is_url(source: object) -> bool:
 
 def url_shards(url: str, token: str | None, expected: int) -> list[TileSource]:
     """Return the shards served under a URL, of which the auditor has keys for `expected`."""
-    try:
-        parts = urlsplit(url)
-        sound = parts.scheme in ("http", "https") and parts.hostname and parts.port != 0
-    except ValueError:
-        sound = False
-    # The URL is not repeated here, as it may hold a password.
-    if not sound or "@" in parts.netloc or not re.fullmatch(r"[\x21\x22\x24-\x3e\x40-\x7e]+", url):
-        raise InputError(
-            "a log's URL looks like https://example.org/ledger, with no password, query or spaces; "
-            "give a token with --token"
-        )
+    parts = split_http_url(url, "a log", "; give a token with --token")
     if token is not None and not _TOKEN.fullmatch(token := token.strip()):
         raise InputError("the token is empty, or has spaces or unusual characters; copy it again")
     prefix = parts.geturl().removesuffix("/checkpoint").rstrip("/") + "/"

@@ -1,6 +1,5 @@
 """Asking one witness to cosign one checkpoint, and reading what its answer means."""
 
-import re
 import time
 from contextlib import closing
 from enum import StrEnum
@@ -8,9 +7,10 @@ from urllib.parse import urlsplit
 
 import msgspec
 
-from ledger.errors import InputError, VerificationError
+from ledger.errors import VerificationError
 from ledger.formats import witness_protocol as wire
 from ledger.formats.note import Note, VerifierKey
+from ledger.urls import split_http_url
 from ledger.view import LogView
 
 _MOST_REQUESTS = 6
@@ -42,16 +42,7 @@ class Reply(msgspec.Struct, frozen=True):
 def submission_prefix(url: str) -> str:
     """Return a witness's URL in its one spelling, or raise if it cannot be one."""
     url = url.strip()
-    try:
-        parts = urlsplit(url)
-        sound = parts.scheme in ("http", "https") and parts.hostname and parts.port != 0
-    except ValueError:
-        sound = False
-    # The URL is not repeated here, as it may hold a password.
-    if not sound or "@" in parts.netloc or not re.fullmatch(r"[!\"$->@-~]{1,2000}", url):
-        raise InputError(
-            "a witness's URL looks like https://witness.example.org, with no password or query"
-        )
+    split_http_url(url, "a witness")
     return url.rstrip("/").removesuffix(wire.ADD_CHECKPOINT)
 
 

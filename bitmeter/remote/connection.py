@@ -10,12 +10,13 @@ from collections.abc import Callable, Sequence
 from functools import cache
 from http.client import HTTPConnection, HTTPException, HTTPResponse, HTTPSConnection
 from typing import TypeVar
-from urllib.parse import SplitResult, urlsplit
+from urllib.parse import SplitResult
 
 import msgspec
 
 from bitmeter.remote.messages import Problem, encode
 from ledger.errors import BitmeterError, InputError, VerificationError
+from ledger.urls import split_http_url
 
 MAX_REPLY_BYTES = 1 << 20
 SECONDS_A_REQUEST = 45.0
@@ -157,16 +158,7 @@ class Connection:
 
 
 def _parse(url: str, unsafe_http: bool) -> SplitResult:
-    try:
-        parts = urlsplit(url.rstrip("/"))
-        sound = parts.scheme in ("http", "https") and parts.hostname and parts.port != 0
-    except ValueError:
-        sound = False
-    # The URL is not repeated here, as it may hold a password.
-    if not sound or "@" in parts.netloc or re.search(r"[^\x21-\x7e]|[?#]", url):
-        raise InputError(
-            "a service's URL looks like https://example.org/ledger, with no password, query or spaces"
-        )
+    parts = split_http_url(url.rstrip("/"), "a service")
     if parts.scheme == "http" and not unsafe_http and not is_loopback(parts.hostname or ""):
         raise InputError(
             f"{url} is not encrypted, so anyone on the way could take a token; "
