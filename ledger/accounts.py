@@ -179,13 +179,11 @@ class Accounts:
         """Write every added or changed row, and return the change in the sum of their checksums."""
         added, changed = self._added, self._changed
         new = [(at, client.pseudonym, _encode_state(client)) for at, client in added.items()]
-        updates = [(_encode_state(changed[at]), at) for at in sorted(changed.keys() - added.keys())]
+        updates = [(at, _encode_state(changed[at])) for at in sorted(changed.keys() - added.keys())]
         self._transaction.insert("clients", new)
         self._transaction.insert("spends", list(self._chunks.items()))
-        if updates:
-            sql = "UPDATE clients SET state = ? WHERE enrolled_at = ?"
-            self._transaction.execute_many(sql, updates)
-        written = _sum_of_checksums([row[2] for row in new] + [row[0] for row in updates])
+        self._transaction.upsert("clients", ["enrolled_at"], "state", updates)
+        written = _sum_of_checksums([row[2] for row in new] + [row[1] for row in updates])
         return written - _sum_of_checksums([client.stored for client in changed.values()])
 
     def _cost(self, round_: int) -> Cost:

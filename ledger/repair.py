@@ -219,10 +219,8 @@ class _Replay:
                 ) from None
         self.head.row_sum += self._accounts.save()
         self._cache.insert("tickets", [row for row in self._tickets if row[0] in self._sealed])
-        self._cache.execute_many(
-            "UPDATE tickets SET received_at = ? WHERE round = ? AND enrolled_at = ?",
-            [row for row in self._receipts if row[1] in self._sealed],
-        )
+        received = [row for row in self._receipts if row[0] in self._sealed]
+        self._cache.upsert("tickets", ["round", "enrolled_at"], "received_at", received)
         self.head.grow(self._cache, raw)
 
     def _apply(self, index: int, entry: Entry) -> None:
@@ -235,7 +233,7 @@ class _Replay:
             case kinds.GrantEntry() | kinds.RefusalEntry():
                 self._decide(index, entry)
             case kinds.ReceiptEntry():
-                self._receipts.append((index, entry.round, self._clients[entry.client].enrolled_at))
+                self._receipts.append((entry.round, self._clients[entry.client].enrolled_at, index))
             case kinds.EnrolEntry() if entry.client not in self._clients:
                 self._clients[entry.client] = self._accounts.add(index, entry.client, entry.key)
             case kinds.EnrolEntry():

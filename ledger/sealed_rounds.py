@@ -162,10 +162,8 @@ def record(shard: Shard, id_: str, reports: Sequence[Report]) -> list[Receipt]:
                 taken[at] = commit.append(receipt), report.sealed
                 receipts.append(Receipt.ACCEPTED)
         transaction.insert("payloads", list(taken.values()))
-        transaction.execute_many(
-            "UPDATE tickets SET received_at = ? WHERE round = ? AND enrolled_at = ?",
-            [(index, round_, at) for at, (index, _) in taken.items()],
-        )
+        received = [(round_, at, index) for at, (index, _) in taken.items()]
+        transaction.upsert("tickets", ["round", "enrolled_at"], "received_at", received)
     return receipts
 
 

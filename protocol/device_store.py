@@ -104,20 +104,13 @@ def _load(transaction: Transaction, names: Sequence[bytes]) -> dict[bytes, Devic
 def _save(transaction: Transaction, devices: Mapping[bytes, Device]) -> None:
     used = {p for d in devices.values() for p in (d.pinned_policy, d.owner_policy) if p}
     digests = {policy: _digest(policy) for policy in used}
-    transaction.execute_many(
-        "INSERT INTO policies VALUES (?, ?) ON CONFLICT DO NOTHING",
-        [(digest, policy) for policy, digest in digests.items()],
-    )
+    transaction.upsert("policies", ["digest"], "policy", [(d, p) for p, d in digests.items()])
     rows = []
     for name, device in devices.items():
         owner = device.owner_policy and digests[device.owner_policy]
         stored = replace(device, pinned_policy=digests[device.pinned_policy], owner_policy=owner)
         rows.append((name, cache_rows.pack(stored, 0)))
-    transaction.execute_many(
-        "INSERT INTO devices (name, state) VALUES (?, ?) "
-        "ON CONFLICT (name) DO UPDATE SET state = excluded.state",
-        rows,
-    )
+    transaction.upsert("devices", ["name"], "state", rows)
 
 
 def _digest(policy: bytes) -> bytes:

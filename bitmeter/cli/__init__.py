@@ -4,7 +4,6 @@ import io
 import os
 import sys
 from importlib import import_module
-from importlib.util import find_spec
 from typing import Annotated
 
 import typer
@@ -12,25 +11,25 @@ import typer
 from bitmeter.cli.output import BAD_INPUT, CHECK_FAILED, say, say_json, warn
 from ledger.errors import BitmeterError, VerificationError
 
-# Each module has a `register(app)`. This is the order of `--help`.
-_COMMAND_MODULES = (
-    "demo",
-    "ledgers",
-    "run",
-    "budget",
-    "status",
-    "policy",
-    "audit",
-    "simulate",
-    "serve",
-    "query",
-    "device",
-    "tokens",
-    "statement",
-    "keys",
-    "witness",
-    "upkeep",
-)
+# Each module's `register(app)` adds these commands. This is the order of `--help`.
+_COMMANDS = {
+    "demo": ["demo"],
+    "ledgers": ["init", "export"],
+    "run": ["run"],
+    "budget": ["budget"],
+    "status": ["status"],
+    "policy": ["policy"],
+    "audit": ["audit"],
+    "simulate": ["simulate", "plan"],
+    "serve": ["serve"],
+    "query": ["query"],
+    "device": ["device"],
+    "tokens": ["token"],
+    "statement": ["statement", "verify-statement", "compare", "revoke", "forget"],
+    "keys": ["keys"],
+    "witness": ["witness"],
+    "upkeep": ["backup", "restore", "repair"],
+}
 
 
 def _show_version(asked: bool) -> None:
@@ -41,8 +40,8 @@ def _show_version(asked: bool) -> None:
         raise typer.Exit
 
 
-def build_app() -> typer.Typer:
-    """Assemble every command."""
+def build_app(wanted: str | None = None) -> typer.Typer:
+    """Assemble every command, or to start sooner just the module that has the `wanted` one."""
     app = typer.Typer(
         no_args_is_help=True,
         add_completion=False,
@@ -62,9 +61,9 @@ def build_app() -> typer.Typer:
         Start with: bitmeter demo
         """
 
-    for name in _COMMAND_MODULES:
-        if find_spec(f"bitmeter.cli.{name}"):
-            import_module(f"bitmeter.cli.{name}").register(app)
+    needed = [module for module, commands in _COMMANDS.items() if wanted in commands]
+    for module in needed or _COMMANDS:
+        import_module(f"bitmeter.cli.{module}").register(app)
     return app
 
 
@@ -74,7 +73,7 @@ def main(arguments: list[str] | None = None) -> None:
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # For names that the locale cannot spell.
     try:
-        build_app()(arguments, prog_name="bitmeter")
+        build_app(arguments[0] if arguments else None)(arguments, prog_name="bitmeter")
     except KeyboardInterrupt:
         sys.exit(130)  # Typer does the same, but only once the commands are assembled.
     except BrokenPipeError:

@@ -1,7 +1,7 @@
 """Where a shard is kept. A store gives transactions over portable SQL and knows no budgets."""
 
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from contextlib import AbstractContextManager
 from pathlib import Path
 from typing import Any, Protocol
@@ -28,8 +28,8 @@ class Transaction(Protocol):
     def concatenate(self, value: str, source: str, parameters: Row = ()) -> bytes:
         """Return the bytes that `SELECT value FROM source` finds, end to end in any order."""
 
-    def execute_many(self, sql: str, rows: Iterable[Row]) -> None:
-        """Run one statement for each row of parameters."""
+    def upsert(self, table: str, key: Sequence[str], column: str, rows: Sequence[Row]) -> None:
+        """Set one column by a unique key, adding rows that are missing. A row is (*key, value)."""
 
     def insert(self, table: str, rows: Sequence[Row]) -> None:
         """Add rows that give every column of `table` in order."""

@@ -5,7 +5,7 @@ server's defaults nor a connection pooler can weaken a commit.
 """
 
 import re
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import closing, contextmanager
 from functools import lru_cache
 from itertools import chain, count
@@ -67,7 +67,6 @@ _CONNECT_ADVICE = {
     "certificate": "TLS failed; check sslmode and the certificates",
     "": "check that the server is running and that the URL is right",
 }
-_PLAIN_UPDATE = re.compile(r"UPDATE (\w+) SET (\w+) = \? WHERE (\w+ = \?(?: AND \w+ = \?)*)")
 
 
 @lru_cache(256)
@@ -97,15 +96,6 @@ class _Transaction:
         [(joined,)] = self.query(f"SELECT string_agg({value}, '') FROM {source}", parameters)
         return bytes(joined or b"")
 
-    def execute_many(self, sql: str, rows: Iterable[Row]) -> None:
-        rows = list(rows)
-        if len(rows) == 1:
-            self.query(sql, rows[0])
-        elif rows and (update := _PLAIN_UPDATE.fullmatch(sql)):
-            self._update(update[1], update[2], re.findall(r"(\w+) =", update[3]), rows)
-        elif rows:
-            self._cursor.executemany(_numbered(sql), rows)
-
     def insert(self, table: str, rows: Sequence[Row]) -> None:
         kinds = self._tables[table].columns.values()
         if len(rows) >= _COPY_FROM_ROWS:
@@ -117,15 +107,15 @@ class _Transaction:
             values = ",".join([f"({','.join('?' * len(kinds))})"] * len(rows))
             self.query(f"INSERT INTO {table} VALUES {values}", list(chain(*rows)))
 
-    def _update(self, table: str, column: str, keys: list[str], rows: list[Row]) -> None:
-        """Set one column of many rows in one statement. The last row for a key wins."""
-        latest = {tuple(row[1:]): row for row in rows}.values()
-        kinds = self._tables[table].columns
-        arrays = ", ".join(f"?::{_TYPES[kinds[name]]}[]" for name in (column, *keys))
-        matches = " AND ".join(f"{table}.{key} = batch.{key}" for key in keys)
+    def upsert(self, table: str, key: Sequence[str], column: str, rows: Sequence[Row]) -> None:
+        if not rows:
+            return
+        latest = {tuple(row[:-1]): row for row in rows}.values()  # A key may be set only once.
+        kinds, names = self._tables[table].columns, ", ".join(key)
+        arrays = ", ".join(f"?::{_TYPES[kinds[name]]}[]" for name in (*key, column))
         self.query(
-            f"UPDATE {table} SET {column} = batch.new_value "
-            f"FROM unnest({arrays}) AS batch (new_value, {', '.join(keys)}) WHERE {matches}",
+            f"INSERT INTO {table} ({names}, {column}) SELECT * FROM unnest({arrays}) "
+            f"ON CONFLICT ({names}) DO UPDATE SET {column} = excluded.{column}",
             [list(values) for values in zip(*latest, strict=True)],
         )
 

@@ -5,11 +5,6 @@ from ledger.stores import Transaction
 
 _MAX_NAME_LENGTH = 512
 
-_UPSERT = (
-    "INSERT INTO records VALUES (?, ?, ?) "
-    "ON CONFLICT (space, name) DO UPDATE SET value = excluded.value"
-)
-
 
 def _is_name(text: str) -> bool:
     """Hold every engine to what PostgreSQL can index."""
@@ -42,7 +37,7 @@ class Records:
         if not all(map(_is_name, values)):
             raise InputError(f"a name has at most {_MAX_NAME_LENGTH} characters, and no NUL")
         rows = [(self._space, name, value) for name, value in values.items()]
-        self._transaction.execute_many(_UPSERT, rows)
+        self._transaction.upsert("records", ["space", "name"], "value", rows)
 
     def delete(self, name: str) -> None:
         """Remove one value, if it is there."""

@@ -13,7 +13,7 @@ from ledger.stores import Row, Transaction, pool
 from ledger.stores.schema import Schema
 
 _SCRUB_WAIT_MS = 2000
-_MOST_PARAMETERS = 990  # Every build of SQLite takes 999.
+_ROWS_A_STATEMENT = 64
 _TYPES: dict[type, str] = {int: "INTEGER", str: "TEXT", bytes: "BLOB"}
 _PRAGMAS = """
     PRAGMA synchronous = FULL; PRAGMA fullfsync = ON; PRAGMA secure_delete = ON;
@@ -41,8 +41,8 @@ class _Transaction:
 
     def query_among(self, sql: str, keys: Row, parameters: Row = ()) -> list[Any]:
         rows = []
-        for start in range(0, len(keys), _MOST_PARAMETERS):
-            some = keys[start : start + _MOST_PARAMETERS]
+        for start in range(0, len(keys), _ROWS_A_STATEMENT):
+            some = _bindable(keys[start : start + _ROWS_A_STATEMENT])
             rows += self.query(f"{sql} IN ({_marks(len(some))})", (*parameters, *some))
         return rows
 
@@ -50,21 +50,30 @@ class _Transaction:
         [(digits,)] = self.query(f"SELECT group_concat(hex({value}), '') FROM {source}", parameters)
         return bytes.fromhex(digits or "")
 
-    def execute_many(self, sql: str, rows: Iterable[Row]) -> None:
-        self._connection.executemany(sql, rows)
+    def upsert(self, table: str, key: Sequence[str], column: str, rows: Sequence[Row]) -> None:
+        names = ", ".join(key)
+        ending = f"ON CONFLICT ({names}) DO UPDATE SET {column} = excluded.{column}"
+        self._insert(f"{table} ({names}, {column})", rows, ending)
 
     def insert(self, table: str, rows: Sequence[Row]) -> None:
-        if not rows:
-            return
+        self._insert(table, rows, "")
+
+    def _insert(self, target: str, rows: Sequence[Row], ending: str) -> None:
         # Many rows a statement: stepping a statement costs more than binding to it.
-        values, group = f"({_marks(len(rows[0]))})", 64
-        grouped = len(rows) - len(rows) % group
-        if grouped:
-            self.execute_many(
-                f"INSERT INTO {table} VALUES {','.join([values] * group)}",
-                (list(chain(*rows[start : start + group])) for start in range(0, grouped, group)),
-            )
-        self.execute_many(f"INSERT INTO {table} VALUES {values}", rows[grouped:])
+        grouped = len(rows) - len(rows) % _ROWS_A_STATEMENT
+        for part, group in (rows[:grouped], _ROWS_A_STATEMENT), (rows[grouped:], 1):
+            if part:
+                values = ",".join([f"({_marks(len(part[0]))})"] * group)
+                flat, step = _bindable(chain.from_iterable(part)), group * len(part[0])
+                self._connection.executemany(
+                    f"INSERT INTO {target} VALUES {values} {ending}",
+                    (flat[start : start + step] for start in range(0, len(flat), step)),
+                )
+
+
+def _bindable(values: Iterable[object]) -> list[object]:
+    """The driver looks for an adapter for each `bytes`, which takes longer than copying it."""
+    return [bytearray(value) if type(value) is bytes else value for value in values]
 
 
 def _marks(count: int) -> str:

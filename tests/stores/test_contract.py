@@ -63,13 +63,13 @@ def test_batches_of_any_size_come_back_as_written(store, count):
 
 
 def test_a_batch_of_updates_acts_as_if_in_order(store):
-    update = "UPDATE tickets SET received_at = ? WHERE round = ? AND enrolled_at = ?"
+    target = "tickets", ["round", "enrolled_at"], "received_at"
     with store.transaction() as transaction:
-        transaction.insert("tickets", [(r, n, None, 9) for r in (1, 2) for n in (1, 2)])
-        transaction.execute_many(update, iter([(5, 1, 1), (None, 1, 2), (6, 1, 1), (7, 3, 3)]))
-        transaction.execute_many(update, [])
-    rows = read(store, "SELECT received_at FROM tickets ORDER BY round, enrolled_at")
-    assert rows == [(6,), (None,), (9,), (9,)]
+        transaction.insert("tickets", [(r, n, 4, 9) for r in (1, 2) for n in (1, 2)])
+        transaction.upsert(*target, [(1, 1, 5), (1, 2, None), (1, 1, 6), (3, 3, 7)] * 20)
+        transaction.upsert(*target, [])
+    rows = read(store, "SELECT granted_at, received_at FROM tickets ORDER BY round, enrolled_at")
+    assert rows == [(4, 6), (4, None), (4, 9), (4, 9), (None, 7)]
 
 
 def test_bytes_are_joined_by_the_engine(store):

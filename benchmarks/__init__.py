@@ -1,0 +1,1 @@
+"""Measurements of speed and accuracy. They use the product's own code paths."""
