@@ -2,6 +2,5 @@
 
 from bitmeter.tables.model import Field, Reading, Table
 from bitmeter.tables.reader import read_table
-from bitmeter.tables.values import normalise_id
 
-__all__ = ["Field", "Reading", "Table", "normalise_id", "read_table"]
+__all__ = ["Field", "Reading", "Table", "read_table"]

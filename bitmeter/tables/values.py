@@ -26,7 +26,6 @@ from bitmeter.tables.spelling import (
     means_missing,
     trim,
 )
-from ledger.errors import InputError
 
 _PLAIN_ID = re.compile(r"[0-9]{1,40}|[A-Za-z][A-Za-z_-]{0,40}[0-9][A-Za-z0-9_-]{0,100}")
 _ROUNDED_ID = re.compile(r"-?[0-9](?:[.,][0-9]+)?[eE]\+[0-9]+|-?[0-9][.,][0-9]+E[0-9]+")
@@ -98,14 +97,6 @@ def _id(cell: Any, _: int) -> str:
         )
     dressed = _DRESSED_ID.fullmatch(text)
     return (dressed[1] or dressed[2] or re.sub("[^0-9]", "", dressed[3])) if dressed else text
-
-
-def normalise_id(client: object) -> str:
-    """Spell an id as `read_table` does, to look up a client that came from a table."""
-    try:
-        return _id(client, 0)
-    except CellError as error:
-        raise InputError(error.problem) from None
 
 
 def read_ids(cells: Sequence[Any], reading: Reading) -> list[str]:

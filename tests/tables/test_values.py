@@ -3,7 +3,7 @@ from decimal import Decimal
 
 import pytest
 
-from bitmeter.tables import Field, normalise_id
+from bitmeter.tables import Field
 from ledger.formats.policy import Budget, Metric
 
 
@@ -157,7 +157,6 @@ def test_a_blank_needs_the_policys_word(read, refusal):
 )
 def test_an_id_names_one_client_however_it_is_written(read, written, client):
     assert read(json.dumps({"id": written, "x": 1}), "x", id="id").ids == [client]
-    assert normalise_id(written) == client
 
 
 @pytest.mark.parametrize(
