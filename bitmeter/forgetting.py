@@ -24,7 +24,7 @@ def forget(ledger: Ledger, id: OutsideId) -> str | None:
     with store.snapshot() as transaction:
         is_tombstone = links.resolve(transaction, [tag]) == {tag: None}
     # The tombstone comes first, or a run in between would give the id a new device.
-    pseudonym = None if is_tombstone else ledger.forget(id)
+    pseudonym = None if is_tombstone else ledger.unlink(id)
     _rewrite_links(store)
     _wipe_device(Fleet(ledger), str(id))
     return pseudonym

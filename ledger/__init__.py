@@ -10,7 +10,9 @@ if TYPE_CHECKING:
     from ledger.errors import BitmeterError, InputError, StoreError, VerificationError
     from ledger.formats.policy import Policy
     from ledger.ledger import Ledger
+    from ledger.policies.presets import load_preset
     from ledger.policies.reading import load_policy
+    from ledger.status import fleet_status
 
 __all__ = [
     "BitmeterError",
@@ -23,7 +25,9 @@ __all__ = [
     "Request",
     "StoreError",
     "VerificationError",
+    "fleet_status",
     "load_policy",
+    "load_preset",
 ]
 
 if not TYPE_CHECKING:
@@ -36,5 +40,7 @@ if not TYPE_CHECKING:
             "ledger.errors": ["BitmeterError", "InputError", "StoreError", "VerificationError"],
             "ledger.formats.policy": ["Policy"],
             "ledger.policies.reading": ["load_policy"],
+            "ledger.policies.presets": ["load_preset"],
+            "ledger.status": ["fleet_status"],
         },
     )

@@ -248,11 +248,14 @@ class Ledger:
 
     def revoke(self, id: OutsideId) -> str:
         """Refuse a client from now on, and return its pseudonym."""
-        return self._revoke(id, forget=False)
+        return self._revoke(id, unlink=False)
 
-    def forget(self, id: OutsideId) -> str:
-        """Revoke a client and erase its link. The id stays refused. Returns the pseudonym."""
-        return self._revoke(id, forget=True)
+    def unlink(self, id: OutsideId) -> str:
+        """Revoke a client and leave a tombstone for its link, and return its pseudonym.
+
+        This is the first step of `bitmeter.forget`, which also wipes what stays on the disk.
+        """
+        return self._revoke(id, unlink=True)
 
     def check_id_kind(self, kind: bytes, *, claim: bool = False) -> None:
         """Raise unless this ledger's clients are, or may be, known by this kind of id."""
@@ -345,18 +348,16 @@ class Ledger:
             clients |= links.enrol_new(commit, new, number, len(self.shards))
         return clients
 
-    def _revoke(self, id_: OutsideId, forget: bool) -> str:
+    def _revoke(self, id_: OutsideId, unlink: bool) -> str:
         [tag] = self._tags([id_])
         shard = self.shards[self.shard_of_id(id_)]
         with shard.commit() as commit:
             client = _known(links.resolve(commit.transaction, [tag]), tag)
             links.revoke(commit, client)
-            if forget:
+            if unlink:
                 commit.transaction.query(
                     "UPDATE links SET enrolled_at = NULL WHERE tag = ?", (tag,)
                 )
-        if forget:
-            shard.store.scrub()
         return client.pseudonym
 
 

@@ -88,7 +88,7 @@ def test_nothing_resets_a_budget(ledger):
         assert again.request("alice", "age").client == client
         again.repair()
         assert again.request("alice", "age").used == 1
-        again.forget("alice")
+        again.unlink("alice")
         assert again.enrol({"alice": bytes(32)}) == [None]
         assert again.request("alice", "age").rule == "forgotten"
     assert (len(grants(ledger)), len({e.client for e in entries(ledger, EnrolEntry)})) == (1, 1)

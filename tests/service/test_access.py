@@ -233,7 +233,7 @@ def test_a_forgotten_id_is_nowhere_and_stays_out(serve):
     service.client().start(Query(metrics=("age",)))
     until(lambda: device.poll({}).waiting)
     [unused] = enrolment_tokens(service.ledger, [id_])
-    service.ledger.forget(id_)
+    service.ledger.unlink(id_)
 
     assert b"lovelace" not in stored_bytes(service.ledger)
     assert enrolment_tokens(service.ledger, [id_]) == [None]

@@ -30,7 +30,7 @@ def test_a_restored_ledger_carries_on_the_same_log_and_budgets(new_location, tmp
     ids = [str(n) for n in range(40)]
     with make_ledger(tmp_path / "old", stores=[new_location(), new_location()]) as old:
         old.request_many(ids, "age")
-        old.forget("0")
+        old.unlink("0")
         upkeep.backup(old, tmp_path / "backup")
         old.export(tmp_path / "export")
         kept = notes(old)

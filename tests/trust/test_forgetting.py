@@ -74,7 +74,7 @@ def test_stale_copies_in_the_unused_part_of_a_page_go_too(ledger):
 
 def test_forgetting_again_finishes_what_a_crash_or_a_reader_left(ledger, monkeypatch):
     ask(ledger)
-    ledger.forget(IDS[0])  # The first step alone.
+    ledger.unlink(IDS[0])  # The first step alone.
     assert Fleet(ledger).device(IDS[0]) is not None
     monkeypatch.setattr(pool, "LOCK_SECONDS", 0.01)
     with ledger.shards[0].snapshot(), pytest.raises(StoreError, match="forget it again"):
