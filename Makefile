@@ -18,7 +18,7 @@ lint: $(VENV)/.with-test $(VENV)/.with-lint
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
-bench: $(VENV)/.with-bench $(VENV)/.with-peers
+bench: $(VENV)/.with-test $(VENV)/.with-bench $(VENV)/.with-peers
 	$(BIN)/python -m benchmarks.speed
 
 accuracy: $(VENV)/.with-bench
