@@ -15,8 +15,6 @@ import traceback
 from contextlib import contextmanager
 from importlib import import_module
 
-import typer
-
 from bitmeter import cli
 from ledger.errors import BitmeterError
 from ledger.shard import Shard
@@ -62,7 +60,6 @@ class Child:
 
     def __init__(self, act, arrange=None):
         self.journal, self.code = Journal(), None
-        _commands()
         mask = signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGINT])
         self.pid = os.fork()
         if self.pid == 0:
@@ -112,16 +109,8 @@ def import_ahead(*packages):
                 import_ahead(module.name)
 
 
-@functools.cache
-def _commands():
-    return typer.main.get_command(cli.build_app())
-
-
 def _live(act, arrange, journal):
-    # Collecting would copy every page, and building the commands takes longer than most of them.
-    gc.freeze()
-    commands = _commands()
-    cli.build_app = lambda: commands
+    gc.freeze()  # Collecting would copy every page of the parent.
     signal.signal(signal.SIGALRM, signal.SIG_DFL)
     signal.signal(signal.SIGINT, signal.default_int_handler)
     signal.alarm(_PATIENCE)  # A child that hangs, or outlives its parent, ends by itself.
