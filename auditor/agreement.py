@@ -72,7 +72,7 @@ def _disagreements(
         if adopted.policy != twin.policy:
             yield adopted.index, f"policy {adopted.serial} differs from that of shard {most}"
     for other_shard, theirs in founded.items():
-        if other_shard != shard and ours.log_keys[-1].publics() & theirs.policy_keys[-1].publics():
+        if ours.log_keys[-1].publics() & theirs.policy_keys[-1].publics():
             yield ours.log_keys[-1].index, f"the log key is a policy key of shard {other_shard}"
             break
 
