@@ -6,7 +6,8 @@ import pytest
 from msgspec.structs import replace
 
 from auditor import Check, Trust, audit_log
-from ledger.formats.note import SignerKey
+from auditor.trust import CLOCK_SKEW
+from ledger.formats.note import Note, SignerKey
 from ledger.formats.units import DAY, HOUR
 from tests.support.forgery import POLICY, Files, Forger, audit_shards, publish
 
@@ -159,3 +160,49 @@ def test_a_shard_that_is_lost_or_damaged_does_not_make_the_others_liars(pair):
 def test_no_shard_counts_more_reports_than_the_whole_round(pair):
     close = pair[0].close(pair[0].gather(4, id=ID), 3, here=4)
     assert (Check.MINIMUM, 0, close) in faults(audit_shards(pair))
+
+
+def test_each_shard_changes_its_log_key_in_its_own_name(pair):
+    pair[1].rotate()
+    assert audit_shards(pair).ok
+
+
+def test_shards_founded_with_other_policy_keys_are_found_at_their_genesis(pair):
+    other = Forger(origins=pair[0].origins, shard=1)
+    assert faults(audit_shards([pair[0], other])) == [(Check.SHARDS, 1, 0)]
+
+
+def test_a_first_shard_that_lags_hides_no_disagreement_between_the_others():
+    logs = Forger.shards(3)
+    for log, cohort in zip(logs[1:], (5, 2), strict=True):
+        log.apply(replace(POLICY, min_cohort=cohort))
+        log.hand_over("policy", [SignerKey.generate("policy")], log.policy_keys)
+    assert faults(audit_shards(logs)) == [(Check.SHARDS, 2, 2), (Check.SHARDS, 2, 3)]
+
+
+def test_a_new_log_key_that_other_shards_take_policies_from_is_one_finding():
+    *others, last = logs = Forger.shards(3)
+    last.rotate()
+    for log in others:
+        log.hand_over("policy", [last.log_key], log.policy_keys)
+    assert faults(audit_shards(logs)) == [(Check.SHARDS, 2, 2)]
+
+
+@pytest.mark.parametrize(("opened", "grace"), [(True, HOUR), (False, CLOCK_SKEW)])
+def test_a_silent_shard_has_until_the_last_deadline_that_it_could_have(pair, opened, grace):
+    liar, silent = pair
+    liar.close(liar.gather(1, id=ID), 3, here=1)
+    if opened:
+        silent.gather(1, id=ID, deadline=silent.time + HOUR + grace)
+    for step, lawful in ((HOUR + grace, True), (1, False)):
+        silent.wait(step)
+        silent.enrol()
+        assert audit_shards(pair).ok == lawful
+
+
+def test_a_wrong_key_or_no_log_at_all_is_one_finding():
+    log = Forger()
+    kept = [Note.parse(log.files()["checkpoint"])]
+    wrong = log.audit(trust=Trust([SignerKey.generate("elsewhere").verifier]))
+    absent = log.audit(Files(), Trust([log.log_key.verifier], kept))
+    assert faults(wrong) == faults(absent) == [(Check.CHECKPOINT, 0, None)]

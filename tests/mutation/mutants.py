@@ -54,6 +54,12 @@ class Mutant:
     old: ast.AST
     new: ast.AST
 
+    @property
+    def span(self):
+        """The lines of the whole function."""
+        body = self.definition.body
+        return range(body[0].lineno, body[-1].end_lineno + 1)
+
     def code(self):
         """Compile the faulty function."""
         faulty = copy.deepcopy(self.definition, {id(self.old): self.new})

@@ -59,9 +59,7 @@ class Trials:
         kills = defaultdict(Counter)
         for mutant in self.mutants:
             killers = kills[mutant.path, mutant.function]
-            tests = set().union(*(reached[str(mutant.path), line] for line in mutant.lines))
-            # A test that killed a neighbour is the best bet. Otherwise the quickest goes first.
-            order = sorted(tests, key=lambda test: self._seconds[test] / (1 + 20 * killers[test]))
+            order = self._order(mutant, reached, killers)
             status, result = self._forked(self._try, mutant, order)
             if status == _BROKEN:
                 pytest.exit(f"{mutant.name} could not be tried: {result}")
@@ -72,6 +70,21 @@ class Trials:
             self.report(mutant, bool(status))
         self.finished = True
         return True
+
+    def _order(self, mutant, reached, killers):
+        """Return the tests that reach a mutant, with the likeliest to kill it soon in front.
+
+        Those are the quick ones, the first to take each path through its function, and the killers
+        of its neighbours.
+        """
+        path, whole = str(mutant.path), mutant.span
+        tests = set().union(*(reached[path, line] for line in mutant.lines))
+        costs, taken = {}, Counter()
+        for test in sorted(tests, key=self._seconds.get):
+            route = tuple(test in reached[path, line] for line in whole)
+            taken[route] += 1
+            costs[test] = self._seconds[test] * (0.1 if killers[test] else taken[route] ** 0.5)
+        return sorted(tests, key=costs.get)
 
     def _forked(self, work, *arguments):
         """Return the exit status and the result of `work` in a child, which leaves nothing running."""
