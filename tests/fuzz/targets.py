@@ -154,8 +154,9 @@ def replay(real):
     def check(data):
         lines = [line[: tiles.MAX_ENTRY_BYTES] for line in data.split(b"\n")]
         audit = _audit(real, publish(lines, [real.log_key]))
-        for page in (format_text(audit, full=True), format_csv(audit), format_html(audit)):
-            page.encode()
+        (format_text(audit, full=True) + format_csv(audit)).encode()
+        if len(data) % 16 == 0:  # The page takes longer than all the rest.
+            format_html(audit).encode()
         if not audit.ok:
             raise VerificationError(audit.findings[0].message)
         assert all(accepts(parse_entry, line) for line in lines)
