@@ -1,6 +1,7 @@
 """What an analyst asks. All of it is public, and it is also the body of the HTTP request."""
 
 import msgspec
+from msgspec.structs import force_setattr
 
 
 class Query(msgspec.Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
@@ -31,3 +32,16 @@ class Query(msgspec.Struct, frozen=True, kw_only=True, forbid_unknown_fields=Tru
     device_chosen: bool = False  # Each device draws its own bit positions.
     bit_means: tuple[float, ...] | None = None  # What `optimal` allocates by, lowest bit first.
     find_range: bool = True  # Let `adaptive` and `threshold` clip to where the values lie.
+
+    def __post_init__(self) -> None:
+        # A query is stored and read back as JSON, so take what Python callers naturally write.
+        names = (self.metrics,) if isinstance(self.metrics, str) else self.metrics
+        force_setattr(self, "metrics", tuple(names))
+        for name in "epsilon", "keep":
+            if (amount := getattr(self, name)) is not None:
+                force_setattr(self, name, str(amount))
+        for name in "q", "alpha", "gamma", "delta", "squash":
+            if (number := getattr(self, name)) is not None:
+                force_setattr(self, name, float(number))
+        if self.bit_means is not None:
+            force_setattr(self, "bit_means", tuple(map(float, self.bit_means)))

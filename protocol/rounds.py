@@ -9,7 +9,6 @@ cells. Dealing gives each slot a row at random.
 
 from dataclasses import dataclass
 from functools import cached_property
-from itertools import combinations
 
 import msgspec
 import numpy as np
@@ -245,14 +244,17 @@ def _pairs(
     order = np.argsort(rows, kind="stable")
     table, ones = table[order], ones[order]
     starts = np.flatnonzero((table[1:] != table[:-1]).any(axis=1)) + 1
-    sums: dict[tuple[int, int], NDArray[np.float64]] = {}
-    for cells, run in zip(table[np.r_[0, starts]].tolist(), np.split(ones, starts), strict=True):
-        both = (run.T @ run).tolist()
-        for i, j in combinations(range(columns), 2):
-            counts = np.array([len(run), both[i][i], both[j][j], both[i][j]])
-            sums[cells[i], cells[j]] = counts + sums.get((cells[i], cells[j]), 0)
-    return tuple(
-        PairTally(first, second, int(n), float((joint - a * b / n) / (n - 1)))
-        for (first, second), (n, a, b, joint) in sums.items()
-        if n >= min_cell
+    runs = np.split(ones, starts)
+    both = np.array([run.T @ run for run in runs])
+    left, right = np.triu_indices(columns, 1)
+    cells, span = table[np.r_[0, starts]], int(table.max()) + 1
+    keys, places = np.unique((cells[:, left] * span + cells[:, right]).ravel(), return_inverse=True)
+    sizes = np.repeat([len(run) for run in runs], len(left))
+    n, a, b, joint = (
+        np.bincount(places, counts.ravel())
+        for counts in (sizes, both[:, left, left], both[:, right, right], both[:, left, right])
     )
+    used = n >= min_cell
+    covariances = (joint - a * b / n)[used] / (n[used] - 1)
+    fields = *np.divmod(keys[used], span), n[used].astype(np.int64), covariances
+    return tuple(map(PairTally, *(field.tolist() for field in fields)))

@@ -204,7 +204,7 @@ def _summary(query: Query, cohort: Population, runs: list[Estimate]) -> Simulati
             (covered, truth_of(run, True)),
             (covered_unclipped, truth_of(run, False)),
         ):
-            rounding = 1e-12 * np.abs(target)
+            rounding = 1e-12 * np.abs(target) + 1e-15 * abs(float(cohort.domains[0].low))
             hits.append((low - rounding <= target) & (target <= high + rounding))
 
     def average(parts: list[Any]) -> float | None:

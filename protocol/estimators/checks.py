@@ -8,7 +8,7 @@ from ledger.errors import InputError
 from protocol.domain import Domain
 from protocol.estimators.kendall import MOST_BINS
 from protocol.estimators.moments import can_skip_centring, powers_needed
-from protocol.estimators.setting import Setting, bit_places
+from protocol.estimators.setting import MOST_FOR_HADAMARD, Setting, bit_places
 from protocol.estimators.shares import category_cells
 from protocol.query import Query
 from protocol.questions import MAX_BITS, MAX_POWER
@@ -125,7 +125,7 @@ def _check_method(query: Query, domains: Sequence[Domain], method: str) -> None:
     domain = domains[0]
     allowed: Sequence[str] = NUMERIC_METHODS
     if domain.categories is not None:
-        allowed = CATEGORY_METHODS
+        allowed = CATEGORY_METHODS if domain.steps <= MOST_FOR_HADAMARD else ("direct",)
     elif query.stat in BY_THRESHOLDS:
         allowed = ("threshold",)
     if method not in allowed:

@@ -249,8 +249,9 @@ def _last_sure(distances: Floats, reports: Floats, ones: Floats, empty_rate: flo
     found = 0
     while found < len(distances):
         octaves = np.log2(distances[found:] / distances[max(found - 1, 0)])
-        # A longer leap needs more evidence, because a false one costs more.
-        needed = 2 + 2 * np.log2(1 + octaves)
+        # A longer leap needs more evidence, because a false one costs more; and so does any leap
+        # under noise, when every empty band is a chance to be misled.
+        needed = 2 + 2 * np.log2(1 + octaves) + 1.5 * (empty_rate > 0.01)
         gains = surprise(reports[found:].cumsum(), ones[found:].cumsum(), empty_rate) - needed
         best = int(np.argmax(gains))
         if gains[best] <= 0:

@@ -16,6 +16,8 @@ from protocol.rounds import Integers
 # Cells and rounds are planned to stay above their minimums when this share of clients answers.
 _TURNOUT = 0.65
 
+MOST_FOR_HADAMARD = 1023  # Categories; the work grows with their square.
+
 
 @dataclass(frozen=True)
 class Setting:
@@ -38,6 +40,7 @@ class Setting:
             # Noise on one category's question swamps its rare ones; on a parity it is shared.
             count = len(domain.categories)
             fits = self.cohort * self.bits >= 2 ** count.bit_length() * self.cell_room
+            fits &= count <= MOST_FOR_HADAMARD
             return "hadamard" if fits and count > 2 and self.noise * count > 0.1 else "direct"
         if query.bit_means is not None:
             return "optimal"
@@ -63,6 +66,11 @@ class Setting:
     def noise(self) -> float:
         """The variance that randomized response adds to each unbiased answer."""
         return (1 / self.signal**2 - 1) / 4
+
+    @property
+    def is_noisy(self) -> bool:
+        """Whether over about one answer in a hundred is false, so an empty band may look full."""
+        return self.noise > 0.01
 
     @cached_property
     def cell_room(self) -> int:

@@ -12,7 +12,7 @@ import numpy as np
 
 from protocol.estimators.answers import Answers, Floats, Task, allocate, ask
 from protocol.estimators.curve import Curve, Tail
-from protocol.estimators.intervals import Span, weighted_sum
+from protocol.estimators.intervals import Span, Z, weighted_sum
 from protocol.estimators.ranging import affordable
 from protocol.estimators.setting import Setting
 from protocol.estimators.sketch import Sketch, falling_fit
@@ -57,8 +57,8 @@ def measure(
     """
     setting, target = located.setting, located.target
     budget = sum(sizes) * setting.bits
-    # The window serves the statistic that comes after, when there is one.
-    horizon = budget if power == 1 else setting.cohort * setting.bits
+    only_centring = power > 1 and lever is None
+    horizon = setting.cohort * setting.bits if only_centring else budget
     # A band that looks empty still needs enough clients to show that it is, and more of them if
     # it cannot be clipped away.
     doubt = (2.5 if clip else 16) / budget
@@ -69,6 +69,11 @@ def measure(
         low, high = target.low, target.high
         if clip:
             low, high = curve.clip_points(setting.noise, horizon, power, final=turn == len(sizes))
+        if bands is not None and turn == len(sizes) and setting.is_noisy:
+            # No round is left to expose a false alarm, so the window may no longer leap outwards.
+            low = max(low, bands.low - (bands.high - bands.low) // 8)
+            high = min(high, bands.high + (bands.high - bands.low) // 8)
+            low, high = (low, high) if low < high else (bands.low, bands.high)
         cost = curve.cost(setting.noise + doubt) * (lever(curve) if lever else 1)
         planned, counts = _plan(setting, curve, cost, (low, high), size, bands, bool(lever))
         cells = [
@@ -91,12 +96,11 @@ def measure(
     curve = Curve.fit(sketch)
     first, last = 0, len(bands.edges) - 1
     if clip:
-        first, last = _final_window(setting, bands, curve, horizon, power)
+        first, last = _final_window(setting, bands, curve, horizon, power, only_centring)
     window = sketch.window(int(bands.edges[first]), int(bands.edges[last]))
     gaps = not bands.answers.reports[first:last].all()
-    return Mean(
-        _area(setting, bands, first, last), window, gaps=gaps, curve=curve, sketch=sketch
-    ), bands
+    span = _area(setting, bands, first, last)
+    return Mean(span, window, gaps=gaps, curve=curve, sketch=sketch), bands
 
 
 def _plan(
@@ -155,7 +159,7 @@ def _lookouts(
     count = int(
         min(
             8 if open_ended else 3,
-            share * most / 1.5 + 0.6,
+            share * most / 1.5 + 0.6 * (not setting.is_noisy),
             np.ceil(np.log2(max(reach / start, 1))),
         )
     )
@@ -182,26 +186,30 @@ def _merged(
 
 
 def _final_window(
-    setting: Setting, bands: Bands, curve: Curve, horizon: int, power: int
+    setting: Setting, bands: Bands, curve: Curve, horizon: int, power: int, only_centring: bool
 ) -> tuple[int, int]:
     """Return the first and last edge to count between.
 
     That is the planned window, widened to wherever clients were found, or narrowed if it has
-    turned out far too wide.
+    turned out far too wide. If a later phase does the real measuring, thinly asked bands do
+    little harm, and the window grows to wherever clients are likely.
     """
     edges, centre, target = bands.edges, curve.centre, curve.target
     low, high = curve.clip_points(setting.noise, horizon, power)
     tolerance = 3 ** (1 / power**2)
     if centre - bands.low < tolerance * (centre - low):
-        low = bands.low
+        low = min(low, bands.low) if only_centring else bands.low
     if bands.high - centre < tolerance * (high - centre):
-        high = bands.high
+        high = max(high, bands.high) if only_centring else bands.high
     middles = (edges[:-1] + edges[1:] - 1) / 2
     # Without noise an empty band adds no error, so one that is partly wanted is taken whole.
     grace = np.diff(edges) * 0.35 / (1 + 100 * setting.noise)
     wanted = (middles >= np.minimum(low - grace, centre - curve.lower.seen)) & (
         middles <= np.maximum(high + grace, centre + curve.upper.seen)
     )
+    if setting.is_noisy:
+        # Bands outside the plan were thinly asked, and one false alarm there would swamp the rest.
+        wanted &= (middles >= bands.low) & (middles <= bands.high)
     wanted[np.clip(np.searchsorted(edges, centre, "right") - 1, 0, len(middles) - 1)] = True
     first, last = int(np.argmax(wanted)), len(wanted) - int(np.argmax(wanted[::-1]))
 
@@ -233,12 +241,15 @@ def _area(setting: Setting, bands: Bands, first: int, last: int) -> Span:
     gaps = bool(widths[answers.reports == 0].any())
     saved = 0.0 if gaps else _FINITE_COHORT_CREDIT * max(squares - area**2, 0) / setting.cohort
 
+    # Under noise the window's ends fall where the noise happened to lean, which costs coverage.
+    z = Z * (1.05 if setting.is_noisy else 1)
+
     def bound(neighbours: Integers) -> Span:
         # Before the first known band S is at most 1, and after the last at least 0.
         moved = np.bincount(neighbours + 1, widths, len(known) + 2)
         weights = np.zeros(len(widths))
         weights[known] = moved[1:-1]
-        span = weighted_sum(answers, weights, setting.signal, saved=saved)
+        span = weighted_sum(answers, weights, setting.signal, z=z, saved=saved)
         return span.shifted(float(edges[first] + moved[0]))
 
     places = np.arange(len(widths))
