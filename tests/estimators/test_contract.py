@@ -162,6 +162,12 @@ def test_a_mean_needs_no_more_clients_than_the_policy_does(method, high):
         steps(Setting(query, domains, 99, 10**6, 100, 10))
 
 
+def test_a_query_written_loosely_in_python_survives_storage():
+    query = Query(metrics="age", epsilon=2, q=np.float32(0.5), bit_means=[1, 0])
+    assert (query.metrics, query.epsilon) == (("age",), "2")
+    assert msgspec.json.decode(msgspec.json.encode(query), type=Query) == query
+
+
 NUMBER, VECTOR = Domain.between("x", 0, 127), Domain.between("x", 0, 127, length=3)
 LABELS = Domain.among("x", ["a", "b"])
 
