@@ -151,15 +151,15 @@ def _can_go_on(state: State, brief: Brief) -> bool:
 
 def _replay(tree: Tree, replay: Replay, progress: Callable[[int], None] | None) -> int:
     """Read to the end and return 0, or stop at a window that needs reading back and return it."""
-    state, judging = replay.state, True
+    state = replay.state
     for first, entries in tree.bundles(state.size):
         # Past a gap nothing can be judged fairly, but the rest is still checked against the root.
-        if judging and first == state.size:
+        if first == state.size:
             try:
                 for entry in entries:
                     replay.apply(entry)
             except CannotReplay:
-                judging = False
+                pass  # The entry was not counted, so it leaves a gap.
             except MustReadBack as need:
                 return need.window
         if progress:
