@@ -71,11 +71,22 @@ def survivors_of(mutants, tests, patience=None):
     return trials.survivors
 
 
+def try_all(mutants, patience):
+    """Try each file's mutants against its part's tests. Return the surviving (file, mutant) pairs."""
+    pairs = set()
+    for _, _, tests in PARTS:
+        if part := [m for file in mutants if TESTS_OF[file] is tests for m in mutants[file]]:
+            survivors = survivors_of(part, [ROOT / test for test in tests], patience)
+            pairs |= {(m.path.relative_to(ROOT).as_posix(), m.name) for m in survivors}
+    return pairs
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("files", nargs="*", metavar="FILE", help=", ".join(TESTS_OF))
     parser.add_argument("--only", type=Path, help="try only the survivors in an earlier output")
     parser.add_argument("--patience", type=float, help="CPU seconds after which a mutant survives")
+    parser.add_argument("--recheck", action="store_true", help="see that the explained do survive")
     options = parser.parse_args()
     if unknown := set(options.files) - set(TESTS_OF):
         parser.error(f"{min(unknown)} is not one of the files that are mutated")
@@ -88,16 +99,18 @@ def main():
     for file in mutants:
         importlib.import_module(file.removesuffix(".py").replace("/", "."))
 
-    tried = {file: [m for m in mutants[file] if (file, m.name) not in known] for file in mutants}
-    alive = Counter()
-    for _, _, tests in PARTS:
-        if part := [m for file in tried if TESTS_OF[file] is tests for m in tried[file]]:
-            survivors = survivors_of(part, [ROOT / test for test in tests], options.patience)
-            alive.update(mutant.path for mutant in survivors)
+    if options.recheck:
+        tried = {file: [m for m in mutants[file] if (file, m.name) in known] for file in mutants}
+        killed = known - try_all(tried, options.patience)
+        for file, name in sorted(killed):
+            print(f"not equivalent after all, or gone from {file}: {name}")
+        return int(bool(killed))
 
+    tried = {file: [m for m in mutants[file] if (file, m.name) not in known] for file in mutants}
+    alive = Counter(file for file, _ in try_all(tried, options.patience))
     print(f"\n{'':24}{'mutants':>12}{'killed':>12}{'explained':>12}{'survived':>12}")
     for file in mutants:
-        made, run, left = len(mutants[file]), len(tried[file]), alive[ROOT / file]
+        made, run, left = len(mutants[file]), len(tried[file]), alive[file]
         print(f"{file:24}{made:12}{run - left:12}{made - run:12}{left:12}")
     for file, name in sorted(stale):
         print(f"{EQUIVALENT.name} explains a mutant that {file} no longer has: {name}")

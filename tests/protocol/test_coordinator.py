@@ -11,6 +11,7 @@ from ledger.formats.entries import (
     CloseEntry,
     ReceiptEntry,
     RefusalEntry,
+    RoundEntry,
     report_header,
 )
 from ledger.formats.units import HOUR
@@ -165,3 +166,8 @@ def test_each_client_is_asked_once_and_rounds_are_dealt_at_random(ledger):
     assert result.rounds > 1
     assert first_round & set(clients[:100])
     assert first_round & set(clients[200:])
+
+
+def test_a_round_is_logged_with_the_deadline_that_it_was_given(ledger, clock):
+    Bench(ledger, 40).start(round_time=HOUR)
+    assert [entry.deadline for entry in entries(ledger, RoundEntry)] == [clock.time + HOUR]
