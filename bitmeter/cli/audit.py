@@ -11,6 +11,8 @@ from typer import Option
 from bitmeter.cli.output import CHECK_FAILED, JsonFlag, progress, say, say_json, warn
 from ledger.errors import InputError
 
+_REPORT_OPENINGS = (b"<!doctype html>", b"\xef\xbb\xbfrecord,")
+
 
 def register(app: typer.Typer) -> None:
     """Add the command."""
@@ -82,6 +84,8 @@ def audit(
     if scheduler and workers is not None:
         raise InputError("--scheduler uses a cluster in place of local --workers; give only one")
     _require_writable([html, csv, state], [*(key or ()), *(since or ()), *(witness or ()), against])
+    for report in filter(None, (html, csv)):
+        _require_replaceable(report)
     with (
         auditing.dask_executor(scheduler) if scheduler else nullcontext() as pool,
         progress() as bar,
@@ -125,4 +129,15 @@ def _require_writable(outputs: list[Path | None], inputs: list[Path | None]) -> 
         if (path.exists() and not path.is_file()) or not os.access(path.parent, os.W_OK):
             raise InputError(
                 f"cannot write {path}; name a plain file in a folder that you can write"
+            )
+
+
+def _require_replaceable(path: Path) -> None:
+    """A slip must not put a report in place of a key, a store or the evidence."""
+    if path.exists():
+        with path.open("rb") as file:
+            opening = file.read(32).lower()
+        if opening and not opening.startswith(_REPORT_OPENINGS):
+            raise InputError(
+                f"{path} is not an earlier report, and would be overwritten; name another file"
             )
