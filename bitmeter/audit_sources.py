@@ -24,6 +24,7 @@ from ledger.formats.tiles import MAX_BUNDLE_BYTES, WIDTH, Tile, TileSource, shar
 from ledger.ledger import system_clock
 from ledger.shard import Shard
 from ledger.stores import open_store
+from ledger.stores.sqlite import SqliteStore
 from ledger.urls import split_http_url
 from ledger.view import LogView
 
@@ -209,6 +210,8 @@ class StoreSource:
         if self._shard is None:
             folder, settings = self._folder, self._folder.settings
             store = open_store(settings.stores[self._number], folder.path)
+            if isinstance(store, SqliteStore):
+                _require_room_for_journal(store.path)
             self._shard = Shard(settings.origins[self._number], store, folder.signer, system_clock)
         self._view = self._view or self._shard.view()
         return self._view.read(path)
@@ -217,6 +220,16 @@ class StoreSource:
         """Release the store."""
         if self._shard:
             self._shard.store.close()
+
+
+def _require_room_for_journal(path: Path) -> None:
+    """A read-only copy is the auditor's trouble, and must not count against the log."""
+    in_use = path.with_name(f"{path.name}-wal").exists()
+    if path.is_file() and not in_use and not os.access(path.parent, os.W_OK):
+        raise InputError(
+            f"{path.parent} is read-only, and SQLite needs to write there even to read {path.name}; "
+            "audit a writable copy, or an export"
+        )
 
 
 def is_url(source: object) -> bool:
