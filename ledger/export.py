@@ -13,11 +13,15 @@ from ledger.view import LogView
 
 Progress = Callable[[str, int, int], None]
 
+_SECRETS = ("*.key", "keys/*.key", "device*.db")
+
 
 def export(views: Sequence[LogView], out: Path, progress: Progress | None = None) -> None:
     """Write each shard's log under `out`, or bring an earlier export of it up to date."""
     if (out / "ledger.json").exists():
         raise InputError(f"{out} is a ledger, and holds private keys; export to another folder")
+    if secret := next((file for name in _SECRETS for file in out.glob(name)), None):
+        raise InputError(f"{secret} is secret, and an export is public; export to another folder")
     out.mkdir(parents=True, exist_ok=True)
     with locked(out):
         folders = [out / tiles.shard_prefix(n, len(views)) for n in range(len(views))]
