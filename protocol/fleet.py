@@ -12,7 +12,7 @@ import msgspec
 from ledger import links
 from ledger.commit import random_id
 from ledger.decisions import FORGOTTEN
-from ledger.errors import InputError, VerificationError
+from ledger.errors import InputError, StoreError, VerificationError
 from ledger.export import Progress
 from ledger.files import locked, write_durably
 from ledger.formats import canonical, signing
@@ -159,7 +159,12 @@ class Fleet:
         marker = self.folder / "query.json"
         if not marker.exists():
             return None
-        latest = msgspec.json.decode(marker.read_bytes(), type=_Started).query
+        try:
+            latest = msgspec.json.decode(marker.read_bytes(), type=_Started).query
+        except (msgspec.DecodeError, UnicodeError, RecursionError):
+            raise StoreError(
+                f"{marker} is damaged; delete it, since only --resume needs it"
+            ) from None
         return next((s for s in self._coordinator.queries.running() if s.id == latest), None)
 
     def _start(self, query: Query, clients: list[str]) -> QueryState:
