@@ -22,6 +22,8 @@ DEVICES = Schema(
     name="device",
     application_id=int.from_bytes(b"bitD"),
     version=1,
+    # Backups have no devices, and an old copy would set their meters back.
+    remedy="move its folder away and enrol again, which `run` does by itself for a simulated fleet",
     tables={
         "devices": Table({"id": int, "name": bytes, "state": bytes}, ("id",), ("name",)),
         # A fleet shares a few policies, so a device's row holds only their digests.

@@ -28,7 +28,8 @@ class Table:
 class Schema:
     """One kind of database. `application_id` keeps SQLite files of different kinds apart.
 
-    `sqlite_migrations[n]` turns a file of version n into one of version n + 1.
+    `sqlite_migrations[n]` turns a file of version n into one of version n + 1. `remedy` is the
+    advice for a corrupt file.
     """
 
     name: str
@@ -38,6 +39,7 @@ class Schema:
     sqlite_views: dict[str, str] = field(default_factory=dict)
     postgres_views: dict[str, str] = field(default_factory=dict)
     sqlite_migrations: dict[int, Callable[["Database"], object]] = field(default_factory=dict)
+    remedy: str = "restore it from a backup"
 
 
 _VIEWS = {

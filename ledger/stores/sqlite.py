@@ -1,7 +1,7 @@
 """A store in one SQLite file: WAL, fully synchronous, shared safely between processes."""
 
 import sqlite3
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import closing, contextmanager, suppress
 from itertools import chain
 from pathlib import Path
@@ -27,9 +27,8 @@ _ADVICE = {
     "SQLITE_READONLY": "make the file and its folder writable",
     "SQLITE_CANTOPEN": "check that it exists and may be read and written",
     "SQLITE_IOERR": "check the disk and its free space, then try again",
-    "SQLITE_CORRUPT": "restore it from a backup",
-    "SQLITE_NOTADB": "restore it from a backup",
 }
+_CORRUPT = ("SQLITE_CORRUPT", "SQLITE_NOTADB")
 
 
 class _Transaction:
@@ -69,6 +68,22 @@ class _Transaction:
                     f"INSERT INTO {target} VALUES {values} {ending}",
                     (flat[start : start + step] for start in range(0, len(flat), step)),
                 )
+
+
+class _Snapshot(_Transaction):
+    """Explains its own errors, or a store that is opened inside it would take the blame."""
+
+    def __init__(
+        self, connection: sqlite3.Connection, explain: Callable[[sqlite3.Error], StoreError]
+    ) -> None:
+        super().__init__(connection)
+        self._explain = explain
+
+    def query(self, sql: str, parameters: Row = ()) -> list[Any]:
+        try:
+            return super().query(sql, parameters)
+        except sqlite3.Error as error:
+            raise self._explain(error) from None
 
 
 def _bindable(values: Iterable[object]) -> list[object]:
@@ -112,7 +127,7 @@ class SqliteStore:
         """Read one committed state, blocking nobody."""
         with self._borrow() as connection:
             connection.execute("BEGIN")
-            yield _Transaction(connection)
+            yield _Snapshot(connection, self._explained)
             connection.execute("ROLLBACK")
 
     def scrub(self) -> None:
@@ -142,10 +157,13 @@ class SqliteStore:
         except UnicodeEncodeError:
             raise InputError(pool.BAD_TEXT) from None
         except sqlite3.Error as error:
-            code = "_".join(getattr(error, "sqlite_errorname", "").split("_")[:2])
-            if code in _ADVICE:
-                raise StoreError(f"{self.path}: {error}; {_ADVICE[code]}") from None
-            raise pool.damaged_tables(self.path, code or type(error).__name__) from None
+            raise self._explained(error) from None
+
+    def _explained(self, error: sqlite3.Error) -> StoreError:
+        code = "_".join(getattr(error, "sqlite_errorname", "").split("_")[:2])
+        if advice := self._schema.remedy if code in _CORRUPT else _ADVICE.get(code):
+            return StoreError(f"{self.path}: {error}; {advice}")
+        return pool.damaged_tables(self.path, code or type(error).__name__)
 
     def _connect(self) -> sqlite3.Connection:
         connection = sqlite3.connect(
