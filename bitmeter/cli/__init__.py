@@ -30,6 +30,13 @@ _COMMANDS = {
     "witness": ["witness"],
     "upkeep": ["backup", "restore", "repair"],
 }
+_PATH_ADVICE: dict[type, str] = {
+    FileExistsError: "a file is in the way, so choose another name",
+    NotADirectoryError: "part of that path is a file, where a folder is needed",
+    IsADirectoryError: "a file is needed there",
+    FileNotFoundError: "check the path",
+    PermissionError: "check who may read and write it and its folder",
+}
 
 
 def _show_version(asked: bool) -> None:
@@ -83,6 +90,8 @@ def main(arguments: list[str] | None = None) -> None:
         message = str(error)
         if isinstance(error, OSError) and error.strerror:
             message = f"{error.filename}: {error.strerror}" if error.filename else error.strerror
+            if advice := _PATH_ADVICE.get(type(error)):
+                message += f"; {advice}"
         warn(f"error: {message}")
         if "--json" in arguments:
             say_json({"ok": False, "error": message})
