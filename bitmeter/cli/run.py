@@ -1,5 +1,6 @@
 """`run`: a query to a table of simulated devices."""
 
+from collections.abc import Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -12,6 +13,7 @@ from bitmeter.cli.query_options import with_query_options
 from bitmeter.cli.table_options import with_table_options
 
 if TYPE_CHECKING:
+    from ledger.formats.policy import Policy
     from protocol.result import Result
 
 _MOST_WORKERS = 4  # The ledger's one writer cannot keep more of them busy.
@@ -81,7 +83,24 @@ def run(
             workers=workers or min(cores(), _MOST_WORKERS),
             progress=report,
         )
-    finish_with(result, as_json)
+        hints = list(_hints(result, ledger.policy))
+    try:
+        finish_with(result, as_json)
+    finally:
+        for hint in hints:
+            warn(f"hint: {hint}")
+
+
+def _hints(result: "Result", policy: "Policy") -> Iterator[str]:
+    """Say where to go from a refusal, which the result can only count."""
+    rules = set(result.refusals)
+    if "unlisted_metric" in rules:
+        yield f"the policy's metrics are {', '.join(each.name for each in policy.metrics)}"
+    if rules & {"purpose_required", "unlisted_purpose", "metric_outside_purpose"}:
+        listed = (f"{each.name} ({', '.join(each.metrics)})" for each in policy.purposes or ())
+        yield f"the policy's purposes, for --purpose, are: {'; '.join(listed) or 'none'}"
+    if any("." in rule for rule in rules):  # Only a budget's rule is a path.
+        yield "`bitmeter budget DIR ID` shows the spends that filled a budget, and when it frees"
 
 
 def finish_with(result: "Result", as_json: bool) -> None:
