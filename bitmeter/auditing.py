@@ -13,12 +13,13 @@ from auditor import Audit, Trust, audit_log
 from auditor.tree import claimed_size
 from bitmeter import audit_sources as sources
 from ledger.errors import BitmeterError, InputError, StoreError, VerificationError
-from ledger.files import read_text, write_durably
+from ledger.files import write_durably
 from ledger.folder import Folder
 from ledger.formats.checkpoint import Checkpoint
 from ledger.formats.note import Note, VerifierKey
 from ledger.formats.policy import Policy
 from ledger.formats.tiles import TileSource
+from ledger.kept import read_saved_note
 from ledger.keyfiles import read_verifier_keys
 from ledger.ledger import Ledger
 from ledger.repair import verify_cache
@@ -183,7 +184,7 @@ def _keys(given: Keys | Sequence[Keys]) -> list[VerifierKey]:
 def _kept(checkpoint: Kept) -> Note:
     place, data = "since", checkpoint
     if not isinstance(data, bytes):
-        place, data = str(data), (read_text(data, "the kept checkpoint").strip() + "\n").encode()
+        place, data = str(data), read_saved_note(data)
     try:
         note = Note.parse(data)
         Checkpoint.parse(note.text)

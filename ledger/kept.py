@@ -51,4 +51,10 @@ def _notes(source: KeptSource) -> list[tuple[str, bytes]]:
     files = [path := Path(source)]
     if path.is_dir():
         files = sorted(path.glob("shard-*/checkpoint")) or [path / "checkpoint"]
-    return [(str(f), (read_text(f, "the checkpoint").strip() + "\n").encode()) for f in files]
+    return [(str(f), read_saved_note(f)) for f in files]
+
+
+def read_saved_note(path: str | Path) -> bytes:
+    """Read a checkpoint that a person kept, less the padding that mail and terminals add."""
+    lines = read_text(path, "the kept checkpoint").strip().split("\n")
+    return "".join(line.rstrip(" \t") + "\n" for line in lines).encode()
