@@ -187,6 +187,8 @@ class Ledger:
 
     def preview(self, ids: Sequence[OutsideId], cost: Cost) -> list[Refusal | None]:
         """Say who would be refused this cost now, and why. Nothing is written."""
+        if isinstance(ids, str):
+            raise InputError("preview takes a list of ids; put a single id in a list")
         tags = self._tags(ids)
         refusals: list[Refusal | None] = [None] * len(tags)
         for number, places in self._by_shard(tags):
