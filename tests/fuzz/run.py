@@ -4,6 +4,7 @@ Exits 1 on a crash, a hang or a failed check, and keeps the input that caused it
 """
 
 import argparse
+import hashlib
 import io
 import os
 import re
@@ -37,6 +38,15 @@ def fuzz(name, seeds, check, accepts, options, scratch):
             return atheris.Mutate(data, most)
         return edit(random.choice([data, *seeds[:1], random.choice(seeds)]), random)[:most]
 
+    def try_input(data):
+        try:
+            accepts(check, data)
+        except Exception:
+            kept = options.findings / f"{name}-{hashlib.sha256(data).hexdigest()[:16]}"
+            kept.write_bytes(data)
+            print(f"{traceback.format_exc()}The input is in {kept}", flush=True)
+            os._exit(1)
+
     flags = {
         "max_total_time": options.seconds,
         "timeout": HANG_SECONDS,
@@ -45,7 +55,7 @@ def fuzz(name, seeds, check, accepts, options, scratch):
         "print_final_stats": 1,
     }
     arguments = [name, str(corpus), *(f"-{flag}={value}" for flag, value in flags.items())]
-    atheris.Setup(arguments, lambda data: accepts(check, data), custom_mutator=mutate)
+    atheris.Setup(arguments, try_input, custom_mutator=mutate)
     atheris.Fuzz()
 
 
@@ -81,8 +91,8 @@ def main():
             log.seek(0)
             output = log.read().decode(errors="replace")
         runs = re.search(r"number_of_executed_units: (\d+)", output)
-        verdict = f"FAILED\n{output[-4000:]}" if status else "ok"
-        print(f"{name:18}{int(runs[1]) if runs else 0:>12,} inputs  {verdict}", flush=True)
+        verdict = f"FAILED\n{output[-4000:]}" if status else f"ok, {int(runs[1]):,} inputs"
+        print(f"{name:18}{verdict}", flush=True)
         failed |= bool(status)
     return int(failed)
 
