@@ -40,7 +40,8 @@ def test_there_is_a_release_to_keep_faith_with():
     assert "0.1.0" in [path.name for path in RELEASES]
 
 
-def test_a_ledger_keeps_its_budgets_and_goes_on(old):
+def test_a_ledger_keeps_its_budgets_and_goes_on(old, monkeypatch):
+    monkeypatch.setattr("bitmeter.service.gate.system_clock", old.clock)
     with opened(old) as ledger:
         assert bitmeter.audit(ledger, now=old.now).findings == []
         assert ledger.policy.digest() == bitmeter.load_policy(old.folder / "policy.yaml").digest()
