@@ -74,15 +74,23 @@ def build_app(wanted: str | None = None) -> typer.Typer:
     return app
 
 
+def _heed_lost_interrupt(unraisable: "sys.UnraisableHookArgs") -> None:
+    """Ctrl-C inside a finaliser or an extension is otherwise printed, and then ignored."""
+    if isinstance(unraisable.exc_value, KeyboardInterrupt):
+        os._exit(_INTERRUPTED)  # Every command is safe to kill.
+    sys.__unraisablehook__(unraisable)
+
+
 def main(arguments: list[str] | None = None) -> None:
     """Run a command, turning every expected failure into a message and an exit code."""
     arguments = sys.argv[1:] if arguments is None else arguments
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # For names that the locale cannot spell.
+    earlier_hook, sys.unraisablehook = sys.unraisablehook, _heed_lost_interrupt
     try:
         build_app(arguments[0] if arguments else None)(arguments, prog_name="bitmeter")
     except KeyboardInterrupt:
-        sys.exit(130)  # Typer does the same, but only once the commands are assembled.
+        sys.exit(_INTERRUPTED)  # Typer does the same, but only once the commands are assembled.
     except BrokenPipeError:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         sys.exit(CHECK_FAILED)
