@@ -1,7 +1,7 @@
 """How accurate a query would be on given values: `run`'s estimators, with no ledger or keys."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -36,7 +36,7 @@ class Population:
     grids: tuple[Integers, ...]
 
     @classmethod
-    def of(cls, domains: Sequence[Domain], columns: Sequence[Sequence[object]]) -> "Population":
+    def of(cls, domains: Sequence[Domain], columns: Sequence[Collection[object]]) -> "Population":
         """Encode one column of raw values for each domain."""
         if len(columns) != len(domains) or len({len(column) for column in columns}) != 1:
             raise InputError("give one column for each metric, all of the same length")
@@ -60,7 +60,7 @@ class Population:
         ]
 
 
-def _encoded(domain: Domain, column: Sequence[object]) -> Integers:
+def _encoded(domain: Domain, column: Collection[object]) -> Integers:
     if isinstance(column, np.ndarray) and column.ndim == 1 and column.dtype.kind in "iuf":
         distinct, places = np.unique(column, return_inverse=True)
         return np.array([domain.encode(raw) for raw in distinct], dtype=np.int64)[places]

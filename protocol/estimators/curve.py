@@ -103,7 +103,7 @@ class Curve:
         """Return the shares that the intervals have of `amounts` between low and high."""
         overlap = np.diff(np.clip(self.edges, low, high)) / np.diff(self.edges)
         if not overlap.any():  # Near 2^53, a narrow stretch can round to nothing.
-            overlap[min(np.searchsorted(self.edges, low), len(overlap) - 1)] = 1
+            overlap[min(int(np.searchsorted(self.edges, low)), len(overlap) - 1)] = 1
         return np.asarray(overlap * amounts / (overlap @ amounts))
 
     def between(self, amounts: Floats, edges: Floats) -> Floats:

@@ -69,10 +69,11 @@ def measure(
         low, high = target.low, target.high
         if clip:
             low, high = curve.clip_points(setting.noise, horizon, power, final=turn == len(sizes))
-        if bands is not None and turn == len(sizes) and setting.is_noisy:
-            # No round is left to expose a false alarm, so the window may no longer leap outwards.
-            low = max(low, bands.low - (bands.high - bands.low) // 8)
-            high = min(high, bands.high + (bands.high - bands.low) // 8)
+        if bands is not None and setting.is_noisy:
+            # After a leap outwards, too few clients would be left where they could expose a false
+            # alarm. The last round has no successor to expose one at all.
+            growth = (bands.high - bands.low) // (8 if turn == len(sizes) else 3)
+            low, high = max(low, bands.low - growth), min(high, bands.high + growth)
             low, high = (low, high) if low < high else (bands.low, bands.high)
         cost = curve.cost(setting.noise + doubt) * (lever(curve) if lever else 1)
         planned, counts = _plan(setting, curve, cost, (low, high), size, bands, bool(lever))
