@@ -11,6 +11,8 @@ import typer
 from bitmeter.cli.output import BAD_INPUT, CHECK_FAILED, say, say_json, warn
 from ledger.errors import BitmeterError, VerificationError
 
+_INTERRUPTED = 130
+
 # Each module's `register(app)` adds these commands. This is the order of `--help`.
 _COMMANDS = {
     "demo": ["demo"],
@@ -104,3 +106,5 @@ def main(arguments: list[str] | None = None) -> None:
         if "--json" in arguments:
             say_json({"ok": False, "error": message})
         sys.exit(CHECK_FAILED if isinstance(error, VerificationError) else BAD_INPUT)
+    finally:
+        sys.unraisablehook = earlier_hook

@@ -104,7 +104,7 @@ def main():
 
 
 def processor_seconds():
-    """Count this process and its children, but not the PostgreSQL server."""
+    """Count this process and its children, the PostgreSQL server only when it is stopped."""
     return sum(os.times()[:4])
 
 

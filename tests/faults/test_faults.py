@@ -71,6 +71,17 @@ def test_ctrl_c_exits_130_with_no_traceback(harness):
     assert harness.attempt("run", "Ctrl-C", faults.interrupt_at_write(14), [130]).struck
 
 
+def test_ctrl_c_is_heeded_even_inside_a_finaliser(harness):
+    class Doomed:
+        def __del__(self):
+            signal.raise_signal(signal.SIGINT)
+
+    def arrange(journal):
+        Ledger.close = lambda ledger: bool(Doomed())
+
+    assert harness.attempt("policy apply", "Ctrl-C", arrange, [130]).code == 130
+
+
 def test_ctrl_c_spares_a_worker_that_is_still_starting():
     with running._processes(2) as workers:
         answer = workers.submit(abs, -1)
