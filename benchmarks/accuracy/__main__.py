@@ -70,7 +70,8 @@ def _markdown(table: tables.Table) -> str:
 def _replace_table(page: Path, part: str, text: str) -> None:
     marked = re.compile(rf"(?<=<!-- {part} -->\n).*?(?=<!-- end -->)", re.DOTALL)
     page.write_text(
-        marked.sub(lambda _: text + "\n", page.read_text(encoding="utf-8")), encoding="utf-8"
+        marked.sub(lambda _: text + "\n", page.read_text(encoding="utf-8"), count=1),
+        encoding="utf-8",
     )
 
 
