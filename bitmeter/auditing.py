@@ -1,9 +1,7 @@
 """Auditing a ledger's folder, an export or a URL, with the auditor's own files."""
 
-import multiprocessing
-import signal
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import BrokenExecutor, CancelledError, Executor, ProcessPoolExecutor
+from concurrent.futures import BrokenExecutor, CancelledError, Executor
 from contextlib import ExitStack, closing, contextmanager, suppress
 from datetime import UTC, date, datetime, timedelta
 from functools import partial
@@ -12,6 +10,7 @@ from pathlib import Path
 from auditor import Audit, Trust, audit_log
 from auditor.tree import claimed_size
 from bitmeter import audit_sources as sources
+from bitmeter.workers import local_workers
 from ledger.errors import BitmeterError, InputError, StoreError, VerificationError
 from ledger.files import write_durably
 from ledger.folder import Folder
@@ -81,7 +80,7 @@ def audit(
         if folder and meter_tables:
             table_checks = [partial(_verify_tables, folder, n) for n in range(len(shards))]
         if executor is None and workers > 1 and _size(shards) >= _WORTH_PROCESSES:
-            executor = stack.enter_context(_local_processes(workers))
+            executor = stack.enter_context(local_workers(workers))
             table_checks = [executor.submit(check).result for check in table_checks]
         try:
             return audit_log(
@@ -120,17 +119,6 @@ def dask_executor(scheduler: str) -> Iterator[Executor]:
             yield client.get_executor(pure=False)  # type: ignore[no-untyped-call]
         except (KilledWorker, CancelledError):
             raise BitmeterError(_NO_VERDICT) from None
-
-
-@contextmanager
-def _local_processes(workers: int) -> Iterator[Executor]:
-    # Spawned, because a forked child would share the parent's database connections.
-    context = multiprocessing.get_context("spawn")
-    pool = ProcessPoolExecutor(workers, context, signal.signal, (signal.SIGINT, signal.SIG_DFL))
-    try:
-        yield pool
-    finally:
-        pool.shutdown(cancel_futures=True)
 
 
 def _verify_tables(folder: Path, shard: int) -> None:

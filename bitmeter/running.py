@@ -1,15 +1,10 @@
 """Putting a query to a table, each of whose rows is a simulated device."""
 
-import multiprocessing
-import os
-import signal
-import threading
-from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import Executor, Future, ProcessPoolExecutor
-from contextlib import contextmanager
-from typing import ParamSpec, TypeVar
+from collections.abc import Sequence
+from contextlib import nullcontext
 
 from bitmeter.tables import Field, Reading, Table, read_table
+from bitmeter.workers import local_workers
 from ledger.errors import InputError
 from ledger.export import Progress
 from ledger.ledger import Ledger
@@ -23,9 +18,6 @@ from protocol.terms import Terms
 # Below this, starting processes costs more than they save.
 _PARALLEL_FROM = 4000
 _ID_SAMPLE = 2000
-
-P = ParamSpec("P")
-T = TypeVar("T")
 
 
 def run(
@@ -65,7 +57,8 @@ def run(
         _check_id_column(ledger, id_column, ids, accept=new_id_column, record=not dry_run)
     if dry_run:
         return Fleet(ledger).preview(query, ids, id_kind=id_kind)
-    with _processes(workers if len(ids) >= _PARALLEL_FROM else 1) as executor:
+    parallel = workers > 1 and len(ids) >= _PARALLEL_FROM
+    with local_workers(workers) if parallel else nullcontext() as executor:
         fleet = Fleet(ledger, executor, progress)
         return fleet.run(query, ids, table.columns, id_kind=id_kind, resume=resume)
 
@@ -99,37 +92,3 @@ def _check_id_column(
     if record:
         with store.transaction() as transaction:
             Records(transaction, "ledger/id-columns").put({name: b""})
-
-
-class _Workers(ProcessPoolExecutor):
-    def submit(self, fn: Callable[P, T], /, *args: P.args, **kwargs: P.kwargs) -> Future[T]:
-        # A worker started here inherits the mask, so Ctrl-C cannot catch it still importing.
-        mask = signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGINT])
-        try:
-            return super().submit(fn, *args, **kwargs)
-        finally:
-            signal.pthread_sigmask(signal.SIG_SETMASK, mask)
-
-
-@contextmanager
-def _processes(workers: int) -> Iterator[Executor | None]:
-    if workers <= 1:
-        yield None
-        return
-    pool = _Workers(workers, multiprocessing.get_context("spawn"), _serve_parent)
-    try:
-        yield pool
-    finally:
-        pool.shutdown(cancel_futures=True)
-
-
-def _serve_parent() -> None:
-    """Leave Ctrl-C to the parent, and end with it even if it is killed."""
-    signal.signal(signal.SIGINT, signal.SIG_IGN)
-
-    def end_with_parent() -> None:
-        if parent := multiprocessing.parent_process():
-            parent.join()
-            os._exit(1)
-
-    threading.Thread(target=end_with_parent, daemon=True).start()

@@ -1,11 +1,10 @@
 """Publishing a ledger as tlog-tiles folders, which hold the log and nothing beside it."""
 
-import os
 from collections.abc import Callable, Sequence
 from pathlib import Path
 
 from ledger.errors import InputError, VerificationError
-from ledger.files import locked, write_durably
+from ledger.files import locked, sync_path, write_durably
 from ledger.formats import merkle, tiles
 from ledger.formats.checkpoint import Checkpoint
 from ledger.formats.note import Note
@@ -50,11 +49,17 @@ def _require_own_past(view: LogView, path: Path) -> None:
 def _write_tiles(view: LogView, folder: Path, progress: Progress | None) -> None:
     levels = [None, *tiles.hash_levels(view.size)]
     wanted = [tile for level in levels for tile in tiles.tiles_at(level, view.size)]
+    written = []
     for done, tile in enumerate(wanted, 1):
         path, data = folder / tile.path, view.read(tile.path) or b""
         if not path.is_file() or path.read_bytes() != data:
             path.parent.mkdir(parents=True, exist_ok=True)
             path.write_bytes(data)
+            written.append(path)
         if progress:
             progress("Exporting", done, len(wanted))
-    os.sync()
+    parents = {
+        parent for path in written for parent in path.parents if parent.is_relative_to(folder)
+    }
+    for path in (*written, *parents):
+        sync_path(path)

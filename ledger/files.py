@@ -17,9 +17,9 @@ _MARKS = (
 )
 
 
-def sync_folder(folder: Path) -> None:
-    """Make the names in a folder durable."""
-    descriptor = os.open(folder, os.O_RDONLY)
+def sync_path(path: Path) -> None:
+    """Make a file's content, or the names in a folder, durable."""
+    descriptor = os.open(path, os.O_RDONLY)
     try:
         os.fsync(descriptor)
     finally:
@@ -51,7 +51,7 @@ def write_durably(path: Path, data: bytes, *, mode: int = 0o644) -> None:
         raise
     finally:
         draft.unlink(missing_ok=True)
-    sync_folder(path.parent)
+    sync_path(path.parent)
 
 
 def read_text(path: str | Path, what: str, limit: int = 1 << 20) -> str:

@@ -13,7 +13,7 @@ from pathlib import Path
 import msgspec
 
 from ledger.errors import BitmeterError, InputError
-from ledger.files import locked, sync_folder, write_durably
+from ledger.files import locked, sync_path, write_durably
 from ledger.folder import Folder, Settings, read_settings
 from ledger.formats.entries import MAX_SHARDS
 from ledger.stores import Store, Transaction, is_postgres, normalise_location, open_store
@@ -56,7 +56,7 @@ def _identity(folder: Folder, location: str) -> object:
 def founding(folder: Folder, settings: Settings) -> Iterator[Fill]:
     """Yield a function that begins the one transaction in which a shard's empty store is filled."""
     folder.path.mkdir(parents=True, exist_ok=True)
-    sync_folder(folder.path.parent)
+    sync_path(folder.path.parent)
     draft = folder.path / DRAFT
     with locked(folder.path), ExitStack() as stack:
         settings.id = _take_over(folder, draft)
@@ -79,7 +79,7 @@ def founding(folder: Folder, settings: Settings) -> Iterator[Fill]:
                 _remove_keys(folder)
             raise
         draft.replace(folder.settings_file)
-        sync_folder(folder.path)
+        sync_path(folder.path)
         for store in stores:
             with suppress(BitmeterError), store.transaction() as transaction:
                 Records(transaction, _MARKS).clear()

@@ -6,7 +6,7 @@ from collections.abc import Callable, Collection, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
-from ledger.files import locked, sync_folder, write_durably
+from ledger.files import locked, sync_path, write_durably
 from protocol.sealing import public_round_key
 
 
@@ -24,7 +24,7 @@ class RoundKeys:
         """
         if not self._folder.is_dir():
             self._folder.mkdir(mode=0o700, exist_ok=True)
-            sync_folder(self._folder.parent)
+            sync_path(self._folder.parent)
         with locked(self._folder):
             files = {path.name for path in self._folder.iterdir() if path.is_file()}
             orphans = files and files - set(in_use())
@@ -55,7 +55,7 @@ class RoundKeys:
                 file.flush()
                 os.fsync(file.fileno())
             path.unlink()
-            sync_folder(self._folder)
+            sync_path(self._folder)
 
 
 def salt_for(secret: bytes, client: str) -> bytes:

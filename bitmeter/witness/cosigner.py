@@ -17,7 +17,7 @@ import msgspec
 from msgspec.structs import replace
 
 from ledger.errors import InputError, StoreError, VerificationError
-from ledger.files import locked, sync_folder, write_durably
+from ledger.files import locked, sync_path, write_durably
 from ledger.formats import merkle
 from ledger.formats import witness_protocol as wire
 from ledger.formats.checkpoint import Checkpoint
@@ -207,8 +207,8 @@ class Witness:
         if file.exists() or len(list(folder.glob(f"{kind}-*"))) >= MAX_EVIDENCE:
             return
         folder.mkdir(parents=True, exist_ok=True)
-        sync_folder(self._evidence)
-        sync_folder(self.path)
+        sync_path(self._evidence)
+        sync_path(self.path)
         kept = Evidence(
             kind, log.origin, int(self._clock()), log.checkpoint, request.body().decode()
         )

@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from ledger.errors import InputError, StoreError
-from ledger.files import sync_folder
+from ledger.files import sync_path
 from ledger.stores import Row, Transaction, pool
 from ledger.stores.schema import Schema
 
@@ -106,7 +106,7 @@ class SqliteStore:
             # Closing any handle on an existing file would drop this process's locks on it.
             with suppress(FileExistsError):
                 path.touch(mode=0o600, exist_ok=False)
-            sync_folder(path.parent)
+            sync_path(path.parent)
             with self._translated(), closing(self._connect()) as connection:
                 self._make_current(connection)
 

@@ -6,7 +6,7 @@ import signal
 
 import pytest
 
-from bitmeter import running
+from bitmeter.workers import local_workers
 from ledger.ledger import Ledger
 from protocol.round_keys import RoundKeys
 from tests.faults import faults, served
@@ -83,7 +83,7 @@ def test_ctrl_c_is_heeded_even_inside_a_finaliser(harness):
 
 
 def test_ctrl_c_spares_a_worker_that_is_still_starting():
-    with running._processes(2) as workers:
+    with local_workers(2) as workers:
         answer = workers.submit(abs, -1)
         for pid in workers._processes:
             os.kill(pid, signal.SIGINT)
