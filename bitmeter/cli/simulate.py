@@ -232,7 +232,7 @@ def _load(
     if not rows:
         raise InputError(f"{data} has no values in {' and '.join(names)}; choose another --column")
     if len(rows) < len(table):
-        warn(f"note: {len(table) - len(rows):,} rows with a blank were left out")
+        warn(f"note: rows with a blank were left out: {len(table) - len(rows):,}")
     columns = list(zip(*rows, strict=True))
     for domain, column in zip(domains, columns, strict=True):
         _warn_of_changes(domain, column)

@@ -65,6 +65,6 @@ def _show(value: float, *ends: float) -> list[str]:
     width = max(ends) - min(ends)
     numbers = value, *ends
     if not 1e-9 < width < 1e15 or all(number.is_integer() for number in numbers):
-        return [f"{number:,.15g}" for number in numbers]
+        return [f"{number:z,.15g}" for number in numbers]
     places = max(0, 2 - math.floor(math.log10(width)))
-    return [f"{number:,.{places}f}" for number in numbers]
+    return [f"{number:z,.{places}f}" for number in numbers]

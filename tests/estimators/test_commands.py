@@ -26,7 +26,7 @@ def test_simulate_reports_what_its_own_lists_show_and_repeats_with_a_seed(cli, t
     command = "simulate", table, *AGE, "--repeat", 10, "--seed", 4, "--json"
     done = cli(*command)
     found = result(done)
-    assert "1 rows with a blank" in done.stderr
+    assert "with a blank were left out: 1" in done.stderr
     assert found["truth"] == pytest.approx(AGES.mean())
     errors = np.array(found["estimates"]) - found["truth"]
     assert found["nrmse"] == pytest.approx(np.sqrt(np.mean(errors**2)) / found["truth"])
