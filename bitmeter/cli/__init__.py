@@ -1,5 +1,7 @@
 """The `bitmeter` command. Commands import the library inside their bodies, so `--help` is quick."""
 
+import atexit
+import gc
 import io
 import os
 import sys
@@ -85,7 +87,11 @@ def _heed_lost_interrupt(unraisable: "sys.UnraisableHookArgs") -> None:
 
 def main(arguments: list[str] | None = None) -> None:
     """Run a command, turning every expected failure into a message and an exit code."""
-    arguments = sys.argv[1:] if arguments is None else arguments
+    if arguments is None:
+        arguments = sys.argv[1:]
+        # The process is ours. Collecting while modules load, and at exit, is a fifth of a short run.
+        gc.set_threshold(100_000)
+        atexit.register(gc.freeze)
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # For names that the locale cannot spell.
     earlier_hook, sys.unraisablehook = sys.unraisablehook, _heed_lost_interrupt
