@@ -43,8 +43,8 @@ class ClientState(msgspec.Struct, array_like=True, gc=False):
 
 # Sums are counts of a few costs, so a fleet has few different ones, and each is worked out once.
 @lru_cache(maxsize=_CACHED_SUMS)
-def _plainly_fits(sums: bytes, meter: Meter) -> bool:
-    return meter.plainly_fits(_ACCOUNT.decode(sums))
+def _sure_after(sums: bytes, meter: Meter) -> int | None:
+    return meter.sure_after(_ACCOUNT.decode(sums))
 
 
 @lru_cache(maxsize=_CACHED_SUMS)
@@ -142,7 +142,8 @@ class Accounts:
         state = client.state
         if state.revoked:
             return _REVOKED
-        if _plainly_fits(state.sums, meter):
+        wait = _sure_after(state.sums, meter)
+        if wait == 0 or (wait and now - _SPEND.unpack(state.recent[-_SPEND.size :])[0] >= wait):
             return None
         account = state.account()
         breach = meter.check(account, self.history(client), now)

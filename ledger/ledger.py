@@ -1,7 +1,7 @@
 """The ledger: the one door to a folder's shards, by clients' outside ids."""
 
 import time
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Self
 
@@ -25,6 +25,9 @@ from ledger.view import LogView
 if TYPE_CHECKING:
     from ledger.kept import KeptSource
     from ledger.policies.diff import Change
+
+
+_Clients = Sequence[Client | None]
 
 
 def system_clock() -> int:
@@ -155,35 +158,28 @@ class Ledger:
         """Ask the same of many clients, in one commit a shard. New ids are enrolled."""
         if isinstance(ids, str):
             raise InputError("request_many takes a list of ids; for one id, call request")
-        cost = Cost.of(
-            self.policy,
-            metric,
-            purpose=purpose,
-            bits=bits,
-            epsilon=epsilon,
-            keep=keep,
-            public_bits=public_bits,
-        )
-        return self.decide([Request(id_, cost) for id_ in ids])
+
+        def decide(commit: Commit, _: Sequence[int], clients: _Clients) -> list[Decision]:
+            cost = Cost.of(
+                commit.rulebook().policy,
+                metric,
+                purpose=purpose,
+                bits=bits,
+                epsilon=epsilon,
+                keep=keep,
+                public_bits=public_bits,
+            )
+            return metering.decide_alike(commit, cost, clients)
+
+        return self._in_each_shard(list(ids), decide)
 
     def decide(self, requests: Sequence[Request]) -> list[Decision]:
         """Decide requests of any costs, in order, in one commit a shard. New ids are enrolled."""
-        tags = self._tags([request.id for request in requests])
-        decisions: dict[int, Decision] = {}
-        groups = list(self._by_shard(tags))
-        if self.shards[1:]:
-            self._make_ready([number for number, _ in groups])
-        for number, places in groups:
-            self.check_id_kind(NAMED_IDS, claim=True)
-            own_tags = [tags[place] for place in places]
-            with self.shards[number].commit() as commit:
-                clients = self._find_or_enrol(commit, number, dict.fromkeys(own_tags))
-                own = [requests[place] for place in places]
-                made = metering.decide_all(commit, own, own_tags, clients)
-            if len(made) == len(requests):
-                return made
-            decisions.update(zip(places, made, strict=True))
-        return [decisions[place] for place in range(len(requests))]
+
+        def decide(commit: Commit, places: Sequence[int], clients: _Clients) -> list[Decision]:
+            return metering.decide_all(commit, [requests[place] for place in places], clients)
+
+        return self._in_each_shard([request.id for request in requests], decide)
 
     def preview(self, ids: Sequence[OutsideId], cost: Cost) -> list[Refusal | None]:
         """Say who would be refused this cost now, and why. Nothing is written."""
@@ -326,6 +322,28 @@ class Ledger:
         for place, tag in enumerate(tags):
             places.setdefault(links.shard_of_tag(tag, count), []).append(place)
         yield from sorted(places.items())
+
+    def _in_each_shard(
+        self,
+        ids: Sequence[OutsideId],
+        decide: Callable[[Commit, Sequence[int], _Clients], list[Decision]],
+    ) -> list[Decision]:
+        """Call `decide` in each shard's commit, with the places and clients of that shard's ids."""
+        tags = self._tags(ids)
+        decisions: dict[int, Decision] = {}
+        groups = list(self._by_shard(tags))
+        if self.shards[1:]:
+            self._make_ready([number for number, _ in groups])
+        for number, places in groups:
+            self.check_id_kind(NAMED_IDS, claim=True)
+            own_tags = [tags[place] for place in places]
+            with self.shards[number].commit() as commit:
+                clients = self._find_or_enrol(commit, number, dict.fromkeys(own_tags))
+                made = decide(commit, places, [clients[tag] for tag in own_tags])
+            if len(made) == len(ids):
+                return made
+            decisions.update(zip(places, made, strict=True))
+        return [decisions[place] for place in range(len(ids))]
 
     def _make_ready(self, numbers: list[int]) -> None:
         """Before any is charged, see that these shards are up and have shard 0's policy."""

@@ -113,9 +113,17 @@ class Meter:
             for meter in [METERS.index(rule.meter)]
         ]
 
-    def plainly_fits(self, account: Account) -> bool:
-        """Say whether the account's sums alone show that every budget has room, at any time."""
-        return self.outside_policy is None and not self._in_doubt(account)
+    def sure_after(self, account: Account) -> int | None:
+        """Return how long after its latest spend the account is sure to have room, if it ever is.
+
+        That is 0 when the sums alone show room, and otherwise the longest window in doubt.
+        """
+        wait = 0
+        for rule, _, room, _ in self._in_doubt(account):
+            if rule.window is None or room < 0:
+                return None
+            wait = max(wait, rule.window)
+        return None if self.outside_policy else wait
 
     def _in_doubt(self, account: Account) -> list[tuple[Rule, str, int, int]]:
         """Return each rule that the sums do not clear, with its name, its room and its total."""

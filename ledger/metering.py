@@ -1,7 +1,7 @@
 """The meter used alone: batches of requests, decided in order within one commit."""
 
 import hashlib
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 
 import msgspec
 
@@ -12,7 +12,7 @@ from ledger.decisions import FORGOTTEN, Decision, Refusal, Request
 from ledger.errors import InputError
 from ledger.formats.units import DAY
 from ledger.meter import Meter
-from ledger.stores.records import Records
+from ledger.stores import Transaction
 
 MAX_IDEMPOTENCY_KEY_LENGTH = 200
 
@@ -49,19 +49,26 @@ class _Rounds:
         return self._open[cost]
 
 
+def _replies_space(time: int) -> str:
+    return f"replies/{time // DAY:08d}"
+
+
+def drop_old_replies(transaction: Transaction, time: int) -> None:
+    """Forget the idempotency keys of the days before yesterday."""
+    sql = "DELETE FROM records WHERE space >= 'replies/0' AND space < ?"
+    transaction.query(sql, (_replies_space(time - DAY),))
+
+
 class _Replies:
     """Answers kept by idempotency key, in one space a day: a key lasts 24 to 48 hours."""
 
     def __init__(self, commit: Commit, names: list[str]) -> None:
-        day = commit.time // DAY
-        self._today = Records(commit.transaction, f"replies/{day:08d}")
-        yesterday = f"replies/{day - 1:08d}"
-        commit.transaction.query(
-            "DELETE FROM records WHERE space >= 'replies/0' AND space < ?", (yesterday,)
-        )
-        self._known = Records(commit.transaction, yesterday).get_many(names)
-        self._known |= self._today.get_many(names)
-        self._new: dict[str, bytes] = {}
+        self._transaction = commit.transaction
+        self._today = _replies_space(commit.time)
+        sql = "SELECT name, value FROM records WHERE space IN (?, ?) AND name"
+        spaces = self._today, _replies_space(commit.time - DAY)
+        self._known: dict[str, bytes] = dict(self._transaction.query_among(sql, names, spaces))
+        self._new: list[tuple[str, str, bytes]] = []
 
     def recall(self, name: str, cost: Cost) -> Decision | None:
         if name not in self._known:
@@ -74,29 +81,31 @@ class _Replies:
         return decision
 
     def keep(self, name: str, decision: Decision) -> None:
-        self._known[name] = self._new[name] = msgspec.msgpack.encode(decision)
+        self._known[name] = msgspec.msgpack.encode(decision)
+        self._new.append((self._today, name, self._known[name]))
 
     def save(self) -> None:
-        self._today.put(self._new)
+        self._transaction.insert("records", self._new)
+
+
+def decide_alike(commit: Commit, cost: Cost, clients: Sequence[Client | None]) -> list[Decision]:
+    """Decide one cost for each client in turn. None is a forgotten one."""
+    decide = _Rounds(commit).decide
+    return [decide(client, cost) for client in clients]
 
 
 def decide_all(
-    commit: Commit,
-    requests: Sequence[Request],
-    tags: Sequence[bytes],
-    clients: Mapping[bytes, Client | None],
+    commit: Commit, requests: Sequence[Request], clients: Sequence[Client | None]
 ) -> list[Decision]:
-    """Decide each request in turn. `tags` stand for their ids, and `clients` has every tag."""
+    """Decide each request, for its client, in turn."""
     decide = _Rounds(commit).decide
-    if all(request.idempotency_key is None for request in requests):
-        return [decide(clients[tag], ask.cost) for ask, tag in zip(requests, tags, strict=True)]
-    names = [_reply_name(ask, clients[tag]) for ask, tag in zip(requests, tags, strict=True)]
+    names = list(map(_reply_name, requests, clients))
     replies = _Replies(commit, list(filter(None, names)))
     decisions = []
-    for request, tag, name in zip(requests, tags, names, strict=True):
+    for request, client, name in zip(requests, clients, names, strict=True):
         decision = None if name is None else replies.recall(name, request.cost)
         if decision is None:
-            decision = decide(clients[tag], request.cost)
+            decision = decide(client, request.cost)
             if name is not None:
                 replies.keep(name, decision)
         decisions.append(decision)

@@ -14,6 +14,7 @@ from ledger.formats.entries import Entry, GenesisEntry, PolicyEntry
 from ledger.formats.note import SignerKey, VerifierKey, sign_note
 from ledger.formats.units import DAY, format_time
 from ledger.head import Head, read_head
+from ledger.metering import drop_old_replies
 from ledger.rulebook import Rulebook
 from ledger.stores import Store, Transaction
 from ledger.view import LogView, read_entry
@@ -137,6 +138,8 @@ class Shard:
         head.row_sum += commit.accounts.save()
         transaction.insert("entries", list(enumerate(commit.entries, head.size)))
         head.grow(transaction, commit.entries)
+        if commit.time // DAY != head.time // DAY:
+            drop_old_replies(transaction, commit.time)
         head.time = commit.time
         # A commit that changes the log key is signed by the old key and the new.
         signers = [self._signer(key) for key in dict.fromkeys([first_key, head.log_key])]

@@ -20,7 +20,7 @@ from ledger.stores.schema import Schema
 
 Connection = psycopg.Connection[Any]
 
-_COPY_FROM_ROWS = 32
+_COPY_FROM_ROWS = 8
 _TYPES: dict[type, str] = {int: "int8", str: "text", bytes: "bytea"}
 # The C collation orders text by its bytes, as SQLite does, whatever the database's locale.
 _COLUMN_TYPES = _TYPES | {str: 'text COLLATE "C"'}
@@ -87,10 +87,15 @@ class _Transaction:
 
     def query_among(self, sql: str, keys: Row, parameters: Row = ()) -> list[Any]:
         # Stored text never holds NUL, so such a key matches nothing.
-        keys = [key for key in keys if type(key) is not str or "\0" not in key]
-        if len(keys) == 1:
-            return self.query(f"{sql} = ?", (*parameters, keys[0]))
-        return self.query(f"{sql} = ANY(?)", (*parameters, keys)) if keys else []
+        keys = [key for key in dict.fromkeys(keys) if type(key) is not str or "\0" not in key]
+        if len(keys) <= 1:
+            return self.query(f"{sql} = ?", (*parameters, keys[0])) if keys else []
+        # One index probe a key. Given ANY, the planner scans a whole new round or day instead.
+        return self.query(
+            f"SELECT found.* FROM unnest(?::{_TYPES[type(keys[0])]}[]) AS wanted (wanted_key), "
+            f"LATERAL ({sql} = wanted_key OFFSET 0) AS found",
+            (keys, *parameters),
+        )
 
     def concatenate(self, value: str, source: str, parameters: Row = ()) -> bytes:
         [(joined,)] = self.query(f"SELECT string_agg({value}, '') FROM {source}", parameters)

@@ -3,6 +3,7 @@
 import sqlite3
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import closing, contextmanager, suppress
+from functools import lru_cache
 from itertools import chain
 from pathlib import Path
 from typing import Any
@@ -14,6 +15,7 @@ from ledger.stores.schema import Schema
 
 _SCRUB_WAIT_MS = 2000
 _ROWS_A_STATEMENT = 64
+_CACHED_STATEMENTS = 512
 _TYPES: dict[type, str] = {int: "INTEGER", str: "TEXT", bytes: "BLOB"}
 _PRAGMAS = """
     PRAGMA synchronous = FULL; PRAGMA fullfsync = ON; PRAGMA secure_delete = ON;
@@ -59,15 +61,10 @@ class _Transaction:
 
     def _insert(self, target: str, rows: Sequence[Row], ending: str) -> None:
         # Many rows a statement: stepping a statement costs more than binding to it.
-        grouped = len(rows) - len(rows) % _ROWS_A_STATEMENT
-        for part, group in (rows[:grouped], _ROWS_A_STATEMENT), (rows[grouped:], 1):
-            if part:
-                values = ",".join([f"({_marks(len(part[0]))})"] * group)
-                flat, step = _bindable(chain.from_iterable(part)), group * len(part[0])
-                self._connection.executemany(
-                    f"INSERT INTO {target} VALUES {values} {ending}",
-                    (flat[start : start + step] for start in range(0, len(flat), step)),
-                )
+        for start in range(0, len(rows), _ROWS_A_STATEMENT):
+            some = rows[start : start + _ROWS_A_STATEMENT]
+            sql = _insertion(target, len(some[0]), len(some), ending)
+            self._connection.execute(sql, _bindable(chain.from_iterable(some)))
 
 
 class _Snapshot(_Transaction):
@@ -84,6 +81,12 @@ class _Snapshot(_Transaction):
             return super().query(sql, parameters)
         except sqlite3.Error as error:
             raise self._explain(error) from None
+
+
+@lru_cache(maxsize=_CACHED_STATEMENTS)
+def _insertion(target: str, columns: int, rows: int, ending: str) -> str:
+    values = ",".join([f"({_marks(columns)})"] * rows)
+    return f"INSERT INTO {target} VALUES {values} {ending}"
 
 
 def _bindable(values: Iterable[object]) -> list[object]:
@@ -172,6 +175,7 @@ class SqliteStore:
             timeout=pool.LOCK_SECONDS,
             isolation_level=None,
             check_same_thread=False,
+            cached_statements=_CACHED_STATEMENTS,
         )
         connection.executescript(_PRAGMAS)
         return connection

@@ -50,9 +50,12 @@ def test_old_spends_leave_a_clients_row_eight_at_a_time(ledger):
 def test_a_client_with_room_is_granted_without_reading_its_history(ledger, clock, monkeypatch):
     ledger.request_many(["alice"] * 20, "age")
     clock.move(HOUR)
-    assert ledger.request("alice", "age")
+    with monkeypatch.context() as idle:
+        idle.delattr(accounts.Accounts, "history")
+        assert ledger.request("alice", "age")
+    assert ledger.request("alice", "age")  # This one learns what has expired.
     monkeypatch.delattr(accounts.Accounts, "history")
-    assert all(ledger.request_many(["alice"] * 19, "age"))
+    assert all(ledger.request_many(["alice"] * 18, "age"))
 
 
 def test_a_lost_part_of_a_history_frees_nothing(ledger):
@@ -98,3 +101,18 @@ def test_the_costs_of_past_rounds_are_remembered_up_to_a_limit(ledger, monkeypat
         latest = next(rows.history(client))
         monkeypatch.delattr(accounts, "read_entry")
         assert next(rows.history(client)) == latest
+
+
+@pytest.mark.parametrize("windows", [("1h", "2h"), ("2h", "1h")])
+def test_an_idle_client_has_room_once_its_longest_full_window_has_passed(tmp_path, windows):
+    clock = Clock()
+    rules = policy(", ".join(f"{{window: {window}, private_bits: 2}}" for window in windows))
+    with make_ledger(tmp_path / "L", rules, clock=clock) as ledger:
+        assert ledger.request("alice", "age")
+        clock.move(HOUR)
+        latest = ledger.request("alice", "age")
+        clock.move(2 * HOUR - 1)
+        assert ledger.request("alice", "age", bits=2).frees == latest.time + 2 * HOUR
+        clock.move(1)
+        assert not ledger.request("alice", "age", bits=3)
+        assert ledger.request("alice", "age", bits=2)
