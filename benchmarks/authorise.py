@@ -4,7 +4,7 @@
 
 The server is a process of its own, with every signature and sync on. This process keeps 64 loopback
 connections busy, one request at a time on each. Every request is for one of 20,000 enrolled clients
-under three budgets, has a fresh idempotency key, and must be granted. The empty route has no token,
+under three budgets, has a fresh idempotency key if `keyed`, and must be granted. The empty route has no token,
 body or metrics. The two take turns, so that a change in the machine's load falls on both.
 """
 
@@ -27,7 +27,7 @@ from typing import Any
 
 CONNECTIONS = 64
 CLIENTS = 20_000
-TURNS = 3
+TURNS = 9
 POLICY = """
 version: 1
 name: benchmark
@@ -39,7 +39,9 @@ metrics:
 """
 
 
-def measure(store_url: str | None = None, seconds: float = 5.0) -> dict[str, Any]:
+def measure(
+    store_url: str | None = None, seconds: float = 5.0, keyed: bool = True
+) -> dict[str, Any]:
     """Load each route for `seconds`. `store_url` is an empty database, or None for SQLite."""
     from bitmeter.service import Tokens
     from ledger.ledger import Ledger
@@ -66,7 +68,7 @@ def measure(store_url: str | None = None, seconds: float = 5.0) -> dict[str, Any
 
         loads = {
             "empty": _Load(port, _empty_requests(), b"HTTP/1.1 200", server_cpu),
-            "authorise": _Load(port, _authorise_requests(token), b'"grant"', server_cpu),
+            "authorise": _Load(port, _authorise_requests(token, keyed), b'"grant"', server_cpu),
         }
         for load in loads.values():
             load.run(min(seconds, 0.5))
@@ -122,14 +124,14 @@ def _empty_requests() -> Iterator[bytes]:
         yield b"GET /empty HTTP/1.1\r\nHost: localhost\r\n\r\n"
 
 
-def _authorise_requests(token: str) -> Iterator[bytes]:
+def _authorise_requests(token: str, keyed: bool) -> Iterator[bytes]:
     head = (
         f"POST /v1/authorise HTTP/1.1\r\nHost: localhost\r\nAuthorization: Bearer {token}\r\n"
         "Content-Type: application/json\r\nContent-Length: %d\r\n\r\n%s"
     ).encode()
     for number in count():
-        ask = b'{"id":"%d","metrics":["age"],"idempotency_key":"%d"}'
-        body = b'{"requests":[%s]}' % (ask % (number * 7919 % CLIENTS, number))
+        key = b',"idempotency_key":"%d"' % number if keyed else b""
+        body = b'{"requests":[{"id":"%d","metrics":["age"]%s}]}' % (number * 7919 % CLIENTS, key)
         yield head % (len(body), body)
 
 

@@ -29,7 +29,7 @@ HEADER = "| Work | Measured | Yardstick | Ratio | Target | |\n|---|---|---|---|-
 def at_least(work: str, measured: str, yardstick: str, ratio: float, least: float) -> Figure:
     """Return a figure whose ratio must reach `least`."""
     return Figure(
-        work, measured, yardstick, f"{ratio:.2f}", f"at least {least:.2g}", ratio >= least
+        work, measured, yardstick, f"{ratio:.2f}", f"at least {least:.3g}", ratio >= least
     )
 
 

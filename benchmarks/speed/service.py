@@ -11,19 +11,21 @@ from tests.support.postgres import Cluster, binaries
 def authorise(_: Path, scale: float) -> Iterator[Figure]:
     """Measure on SQLite, and on a throwaway PostgreSQL cluster if its binaries are installed."""
     seconds = max(1.0, 9 * scale)
-    yield _figure("SQLite", None, seconds)
+    for keyed in (False, True):
+        yield _figure("SQLite", None, seconds, keyed)
     if not binaries():
         yield Figure("Authorise route, PostgreSQL", "not measured: no server is installed")
         return
     with Cluster() as cluster:
-        yield _figure("PostgreSQL", cluster.new_database(), seconds)
+        for keyed in (False, True):
+            yield _figure("PostgreSQL", cluster.new_database(), seconds, keyed)
 
 
-def _figure(name: str, store: str | None, seconds: float) -> Figure:
-    result = measure(store, seconds)
+def _figure(name: str, store: str | None, seconds: float, keyed: bool) -> Figure:
+    result = measure(store, seconds, keyed)
     route = result["authorise"]
     return at_least(
-        f"Authorise route, {name}",
+        f"Authorise route, {name}{', with idempotency keys' * keyed}",
         f"{route['per_second']:,.0f}/s; p50 {route['p50_ms']:.0f} ms, p99 {route['p99_ms']:.0f} ms",
         f"empty route: {result['empty']['per_second']:,.0f}/s",
         result["ratio"],
