@@ -4,8 +4,8 @@
 
 The server is a process of its own, with every signature and sync on. This process keeps 64 loopback
 connections busy, one request at a time on each. Every request is for one of 20,000 enrolled clients
-under three budgets, has a fresh idempotency key if `keyed`, and must be granted. The empty route has no token,
-body or metrics. The two take turns, so that a change in the machine's load falls on both.
+under three budgets, has a fresh idempotency key if `keyed`, and must be granted. The empty route has
+no token, body or metrics. The two take turns, so that a change in the machine's load falls on both.
 """
 
 import argparse

@@ -167,12 +167,6 @@ def record(shard: Shard, id_: str, reports: Sequence[Report]) -> list[Receipt]:
     return receipts
 
 
-def opened_at(shard: Shard, id_: str) -> tuple[int, RoundEntry] | None:
-    """Return a round's index and entry while it is open in this shard."""
-    with shard.store.snapshot() as transaction:
-        return _find_open(transaction, id_)
-
-
 def progress(shard: Shard, id_: str) -> tuple[int, int, int]:
     """Count an open round's decisions, grants and receipts."""
     with shard.store.snapshot() as transaction:

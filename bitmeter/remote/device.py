@@ -77,7 +77,7 @@ class Visit(msgspec.Struct):
 
 
 class RemoteDevice(Home):
-    """An enrolled device. `url` replaces, for this session, the one that it enrolled at."""
+    """An enrolled device. `url` replaces, while it is open, the one that it enrolled at."""
 
     def __init__(
         self,
