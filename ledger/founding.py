@@ -55,6 +55,8 @@ def _identity(folder: Folder, location: str) -> object:
 @contextmanager
 def founding(folder: Folder, settings: Settings) -> Iterator[Fill]:
     """Yield a function that begins the one transaction in which a shard's empty store is filled."""
+    if (folder.path / "__init__.py").exists():  # Such as `ledger`, in a checkout of this project.
+        raise InputError(f"{folder.path} is source code, no place for keys; name another folder")
     folder.path.mkdir(parents=True, exist_ok=True)
     sync_path(folder.path.parent)
     draft = folder.path / DRAFT

@@ -34,8 +34,7 @@ def commands(wanted=None):
 
 def test_the_readme_s_commands_work_as_it_says(cli, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    Path("tour").mkdir()
-    Path("tour/people.csv").write_text("person,age\n" + "".join(f"{n},40\n" for n in range(150)))
+    Path("people.csv").write_text("person,age\n" + "".join(f"{n},40\n" for n in range(150)))
     lines = blocks(PAGES[0].read_text(), "sh")[1].splitlines()
     for line in lines:
         done = cli(*shlex.split(line, comments=True)[1:])

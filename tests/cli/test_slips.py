@@ -119,3 +119,10 @@ def test_a_kept_checkpoint_may_have_padded_lines(cli):
 def test_one_id_is_not_previewed_letter_by_letter():
     with Ledger.open("L") as ledger, pytest.raises(InputError, match="a list of ids"):
         ledger.preview("p1", Cost.of(ledger.policy, "age"))
+
+
+def test_a_ledger_is_never_made_among_source_code(cli, tmp_path):
+    (tmp_path / "__init__.py").touch()
+    done = cli("init", tmp_path, "--preset", "one-bit")
+    assert (done.returncode, (tmp_path / "keys").exists()) == (2, False)
+    assert "source code" in done.stderr
