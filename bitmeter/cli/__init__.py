@@ -99,9 +99,6 @@ def main(arguments: list[str] | None = None) -> None:
         build_app(arguments[0] if arguments else None)(arguments, prog_name="bitmeter")
     except KeyboardInterrupt:
         sys.exit(_INTERRUPTED)  # Typer does the same, but only once the commands are assembled.
-    except BrokenPipeError:
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
-        sys.exit(CHECK_FAILED)
     except (BitmeterError, OSError) as error:
         message = str(error)
         if isinstance(error, OSError) and error.strerror:

@@ -1,6 +1,5 @@
 """`device`: one real device, and its owner's controls."""
 
-import sys
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -151,7 +150,6 @@ def _tell(visit: "Visit | Exception") -> None:
         say(f"Sent {sent.disclosure.gave}: {sent.disclosure.question} ({sent.receipt})")
     for declined in visit.declined:
         say(f"Declined {declined.asked}: {declined.reason}.")
-    sys.stdout.flush()
 
 
 def status(folder: DeviceDir, as_json: JsonFlag = False) -> None:

@@ -1,5 +1,6 @@
 """What every command prints with: text that stays text, one JSON object, progress on stderr."""
 
+import os
 import sys
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
@@ -23,9 +24,17 @@ def _lines(text: str) -> str:
     return "\n".join(map(printable, text.split("\n")))
 
 
+def _print(text: str) -> None:
+    try:
+        print(text, flush=True)
+    except BrokenPipeError:
+        # The reader has had enough, as `head` does. The exit code must still give the verdict.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+
+
 def say(text: str = "") -> None:
     """Print to standard output."""
-    print(_lines(text))
+    _print(_lines(text))
 
 
 def warn(text: str) -> None:
@@ -38,7 +47,7 @@ def say_json(result: object) -> None:
     import msgspec
 
     text = msgspec.json.format(msgspec.json.Encoder(decimal_format="number").encode(result))
-    print("".join(c if c.isascii() else _json_escape(c) for c in text.decode()))
+    _print("".join(c if c.isascii() else _json_escape(c) for c in text.decode()))
 
 
 def _json_escape(character: str) -> str:
@@ -52,7 +61,7 @@ def say_table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
     cells = [list(header), *([printable(cell) for cell in row] for row in rows)]
     widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
     for row in cells:
-        print("  " + "  ".join(map(str.ljust, row, widths)).rstrip())
+        _print("  " + "  ".join(map(str.ljust, row, widths)).rstrip())
 
 
 @contextmanager

@@ -1,6 +1,5 @@
 """`serve`: the HTTP service."""
 
-import sys
 from pathlib import Path
 from typing import Annotated
 
@@ -61,7 +60,6 @@ def serve(
             say_json({"url": url})
         else:
             say(f"Serving {folder} at {url}. Ctrl-C stops it.")
-        sys.stdout.flush()
         if tls_cert is None and not is_loopback(host):
             warn(
                 "warning: tokens travel in the clear; give --tls-cert, or put a TLS proxy in front"

@@ -91,7 +91,6 @@ def serve(
     Example: bitmeter witness serve watch --port 7380
     """
     import signal
-    import sys
 
     from bitmeter.witness.cosigner import Witness
     from bitmeter.witness.server import WitnessServer
@@ -105,7 +104,6 @@ def serve(
             say_json({"witness": server.name, "url": server.url})
         else:
             say(f"The witness {server.name} is at {server.url}")
-        sys.stdout.flush()
         server.serve_forever()
 
 

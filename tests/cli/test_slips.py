@@ -3,13 +3,15 @@
 import os
 import shutil
 import sqlite3
+import subprocess
+import sys
 from contextlib import closing
 from pathlib import Path
 
 import pytest
 
 from bitmeter import Cost, InputError, Ledger, Query, run
-from tests.support.ledgers import policy_text
+from tests.support.ledgers import make_ledger, policy_text
 
 RUN = ("run", "L", "people.csv", "--id", "person", "--workers", "1")
 
@@ -126,3 +128,14 @@ def test_a_ledger_is_never_made_among_source_code(cli, tmp_path):
     done = cli("init", tmp_path, "--preset", "one-bit")
     assert (done.returncode, (tmp_path / "keys").exists()) == (2, False)
     assert "source code" in done.stderr
+
+
+def test_a_reader_that_leaves_early_does_not_change_the_verdict(tmp_path):
+    make_ledger(tmp_path / "L").close()
+    reader, writer = os.pipe()
+    os.close(reader)
+    command = [sys.executable, "-m", "bitmeter", "audit", tmp_path / "L"]
+    done = subprocess.run(command, stdout=writer, stderr=subprocess.PIPE, text=True)
+    os.close(writer)
+    assert done.returncode == 0
+    assert "Error" not in done.stderr
