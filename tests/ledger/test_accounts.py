@@ -52,6 +52,7 @@ def test_a_client_with_room_is_granted_without_reading_its_history(ledger, clock
     clock.move(HOUR)
     with monkeypatch.context() as idle:
         idle.delattr(accounts.Accounts, "history")
+        assert ledger.preview(["alice"], Cost(("age",), bits=20)) == [None]
         assert ledger.request("alice", "age")
     assert ledger.request("alice", "age")  # This one learns what has expired.
     monkeypatch.delattr(accounts.Accounts, "history")
