@@ -206,7 +206,7 @@ def test_a_wrong_column_does_not_list_a_row_of_data(refusal, text):
         ('{"x": 1} {"x": 8642}\n', "line 1: text follows"),
         ('[{"x": 1},\n{"x": 8642}', "not closed"),
         ('[{"x": 1},\n\n{"x": [8642]}]', "line 3, column 'x': the cell holds a list"),
-        (gzip.compress(b"x\n8642\n" * 9)[:-9], "gzip data is damaged"),
+        (gzip.compress(b"x\n8642\n" * 9, mtime=0)[:-9], "gzip data is damaged"),
         ("x\n8642\n".encode("utf-16")[:-1], "cut off"),
         (b"\xd0\xcf\x11\xe0\xa1\xb1", "old .xls"),
         (b"\x28\xb5\x2f\xfd", "unpack it first"),
