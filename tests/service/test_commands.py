@@ -110,15 +110,24 @@ def test_a_device_that_wants_a_witness_is_not_charged_without_it(serve, cli, tmp
         devices = [service.device(number, witnesses=vkey) for number in range(6)]
         assert "\u2014 witness.example " in service.http().get("/checkpoint").text
         analyst, query = service.client(), Query(metrics=("age",), method="rounding")
-        query_id = analyst.start(query, clients=6, round_seconds=600).id
-        drive(devices, analyst, query_id, stop=lambda status: status.stage and status.stage.round)
         witness.stop()
-        drive(devices, analyst, query_id, stop=lambda status: status.stage.present >= 4)
-        threading.Event().wait(0.2)
-        assert all(device.poll({}).waiting for device in devices)
+        query_id = analyst.start(query, clients=6, round_seconds=600).id
+
+        def poll_all():
+            for device in devices:
+                try:
+                    device.poll({"age": 40})
+                except VerificationError as error:  # Right, until the witness has seen that log.
+                    assert "0 known witnesses" in str(error)
+            return analyst.status(query_id)
+
+        until(lambda: (stage := poll_all().stage) and stage.round and stage.present >= 4, pause=0.1)
+        for _ in range(4):
+            threading.Event().wait(0.1)
+            poll_all()
         assert not grants(service.ledger)
         witness.start()
-        assert drive(devices, analyst, query_id).result.reports == 6
+        assert until(lambda: poll_all().result, pause=0.1).reports == 6
     finally:
         witness.stop()
 
