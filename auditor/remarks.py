@@ -7,8 +7,8 @@ from auditor.checks import MAX_FINDINGS_A_CHECK
 from auditor.result import BudgetUse
 from auditor.shard import Brief, Outcome
 from auditor.state import State
-from auditor.wording import counted
 from ledger.formats.units import DAY, format_time
+from ledger.formats.wording import counted
 
 
 def remarks(

@@ -27,6 +27,7 @@ from auditor.usage import Gauge, Period, Timeline
 from ledger.formats.policy import METERS, Policy
 from ledger.formats.signing import format_base64
 from ledger.formats.units import MILLION, format_time, to_decimal
+from ledger.formats.wording import counted
 
 K = TypeVar("K")
 
@@ -188,7 +189,7 @@ def _guarantees(
     if not activity.grants:
         yield "No disclosure was granted" + (" in this period." if start or end else ".")
     if activity.smallest_round_used is not None and not unverified:
-        reports = wording.counted(activity.smallest_round_used, "report")
+        reports = counted(activity.smallest_round_used, "report")
         yield f"No round is recorded as used with fewer than {reports}."
     if activity.grants or activity.refusals:
         yield "Every grant kept the policy then in force, and every refusal was due."

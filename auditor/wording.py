@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from auditor.usage import Gauge
 from ledger.formats.policy import CLIENT_SCOPE, Policy
 from ledger.formats.units import DAY, HOUR, MILLION, MINUTE, SECOND, format_amount
+from ledger.formats.wording import counted
 
 CANNOT_SHOW = [
     "What the aggregator did with the bits. It can see each (noisy) answer; the audit checks only "
@@ -21,11 +22,6 @@ CANNOT_SHOW = [
 ]
 
 _UNITS = ((DAY, "day"), (HOUR, "hour"), (MINUTE, "minute"), (SECOND, "second"), (1, "millisecond"))
-
-
-def counted(number: int, noun: str, plural: str = "") -> str:
-    """Write "1 entry" or "2,000 entries"."""
-    return f"{number:,} {noun if number == 1 else plural or noun + 's'}"
 
 
 def duration(milliseconds: int) -> str:

@@ -4,7 +4,7 @@ from decimal import Decimal
 
 from auditor.checks import Finding
 from auditor.result import Audit
-from auditor.wording import counted
+from ledger.formats.wording import counted
 
 
 def visible(text: str) -> str:

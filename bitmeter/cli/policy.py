@@ -16,7 +16,7 @@ from bitmeter.cli.output import (
     say_table,
     warn,
 )
-from ledger.policies.wording import counted
+from ledger.formats.wording import counted
 
 if TYPE_CHECKING:
     from decimal import Decimal

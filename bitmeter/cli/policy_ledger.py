@@ -17,7 +17,7 @@ from bitmeter.cli.output import (
     warn,
 )
 from bitmeter.cli.policy import say_changes
-from ledger.policies.wording import counted
+from ledger.formats.wording import counted
 
 if TYPE_CHECKING:
     from ledger.policies.history import PolicyVersion

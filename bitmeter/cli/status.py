@@ -6,7 +6,7 @@ import typer
 
 from bitmeter.cli.arguments import LedgerDir
 from bitmeter.cli.output import JsonFlag, printable, progress, say, say_json, say_table
-from ledger.policies.wording import counted
+from ledger.formats.wording import counted
 
 if TYPE_CHECKING:
     from decimal import Decimal
