@@ -5,7 +5,7 @@ from typing import Literal
 
 import msgspec
 
-from auditor.checks import Check, Finding
+from auditor.findings import Check, Finding
 from ledger.formats.policy import MeterName
 
 

@@ -4,13 +4,13 @@ from collections.abc import Callable
 from concurrent.futures import Executor
 from dataclasses import dataclass, field
 
-from auditor import trust as outside
 from auditor.budgets import longest_window
-from auditor.checks import Check, Findings
-from auditor.replay import CannotReplay, MustReadBack, Replay, read_loosely
-from auditor.signatures import Signatures
-from auditor.state import State, format_state, parse_state
-from auditor.tree import Tree
+from auditor.checks import checkpoint as outside
+from auditor.checks.device_signatures import Signatures
+from auditor.checks.replay import CannotReplay, MustReadBack, Replay, read_loosely
+from auditor.checks.replay_state import State, format_state, parse_state
+from auditor.checks.tree import Tree
+from auditor.findings import Check, Findings
 from auditor.usage import Period, Spread, Usage, measure_spread
 from ledger.errors import InputError, VerificationError
 from ledger.formats.checkpoint import Checkpoint

@@ -2,24 +2,24 @@
 
 from typing import TYPE_CHECKING
 
-from ledger.lazy import lazy_exports
+from ledger.util.lazy import lazy_exports
 
 if TYPE_CHECKING:
-    from bitmeter.auditing import audit
-    from bitmeter.forgetting import forget
-    from bitmeter.running import run
+    from bitmeter.api.audit import audit
+    from bitmeter.api.forget import forget
+    from bitmeter.api.recovery import backup, repair, restore
+    from bitmeter.api.run import run
     from bitmeter.tables import Reading
-    from bitmeter.upkeep import backup, repair, restore
-    from ledger.cost import Cost
-    from ledger.decisions import Grant, Refusal, Request
+    from ledger.budget.cost import Cost
+    from ledger.budget.decisions import Grant, Refusal, Request
     from ledger.errors import BitmeterError, InputError, StoreError, VerificationError
     from ledger.formats.policy import Policy
     from ledger.ledger import Ledger
     from ledger.policies.presets import load_preset
     from ledger.policies.reading import load_policy
+    from protocol.coordinator.result import Result
     from protocol.query import Query
-    from protocol.result import Result
-    from protocol.statement_files import verify_statement, write_statement
+    from protocol.statement import verify_statement, write_statement
 
 __all__ = [
     "BitmeterError",
@@ -52,19 +52,19 @@ if not TYPE_CHECKING:
         __name__,
         {
             "ledger.ledger": ["Ledger"],
-            "ledger.cost": ["Cost"],
-            "ledger.decisions": ["Grant", "Refusal", "Request"],
+            "ledger.budget.cost": ["Cost"],
+            "ledger.budget.decisions": ["Grant", "Refusal", "Request"],
             "ledger.errors": ["BitmeterError", "InputError", "StoreError", "VerificationError"],
             "ledger.formats.policy": ["Policy"],
             "ledger.policies.reading": ["load_policy"],
             "ledger.policies.presets": ["load_preset"],
             "protocol.query": ["Query"],
-            "protocol.result": ["Result"],
-            "bitmeter.running": ["run"],
-            "bitmeter.auditing": ["audit"],
+            "protocol.coordinator.result": ["Result"],
+            "bitmeter.api.run": ["run"],
+            "bitmeter.api.audit": ["audit"],
             "bitmeter.tables": ["Reading"],
-            "bitmeter.forgetting": ["forget"],
-            "bitmeter.upkeep": ["backup", "repair", "restore"],
-            "protocol.statement_files": ["verify_statement", "write_statement"],
+            "bitmeter.api.forget": ["forget"],
+            "bitmeter.api.recovery": ["backup", "repair", "restore"],
+            "protocol.statement": ["verify_statement", "write_statement"],
         },
     )

@@ -2,17 +2,17 @@
 
 from typing import TYPE_CHECKING
 
-from ledger.lazy import lazy_exports
+from ledger.util.lazy import lazy_exports
 
 if TYPE_CHECKING:
-    from ledger.cost import Cost
-    from ledger.decisions import Grant, Refusal, Request
+    from ledger.admin.fleet_status import fleet_status
+    from ledger.budget.cost import Cost
+    from ledger.budget.decisions import Grant, Refusal, Request
     from ledger.errors import BitmeterError, InputError, StoreError, VerificationError
     from ledger.formats.policy import Policy
     from ledger.ledger import Ledger
     from ledger.policies.presets import load_preset
     from ledger.policies.reading import load_policy
-    from ledger.status import fleet_status
 
 __all__ = [
     "BitmeterError",
@@ -35,12 +35,12 @@ if not TYPE_CHECKING:
         __name__,
         {
             "ledger.ledger": ["Ledger"],
-            "ledger.cost": ["Cost"],
-            "ledger.decisions": ["Grant", "Refusal", "Request"],
+            "ledger.budget.cost": ["Cost"],
+            "ledger.budget.decisions": ["Grant", "Refusal", "Request"],
             "ledger.errors": ["BitmeterError", "InputError", "StoreError", "VerificationError"],
             "ledger.formats.policy": ["Policy"],
             "ledger.policies.reading": ["load_policy"],
             "ledger.policies.presets": ["load_preset"],
-            "ledger.status": ["fleet_status"],
+            "ledger.admin.fleet_status": ["fleet_status"],
         },
     )

@@ -7,10 +7,10 @@ from pathlib import Path
 import msgspec
 
 from ledger.errors import InputError, StoreError
-from ledger.files import read_text
 from ledger.formats.note import SignerKey
-from ledger.key_encryption import Passphrase, is_encrypted
-from ledger.keyfiles import read_secret, read_signer_keys
+from ledger.keys.encryption import Passphrase, is_encrypted
+from ledger.keys.files import read_secret, read_signer_keys
+from ledger.util.files import read_text
 
 FOLDER_FORMAT = 1
 

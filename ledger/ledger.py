@@ -1,38 +1,35 @@
 """The ledger: the one door to a folder's shards, by clients' outside ids."""
 
-import time
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Self
 
-from ledger import links, metering
-from ledger.accounts import Client, ClientState
-from ledger.commit import Commit
-from ledger.cost import Cost, Number
-from ledger.decisions import FORGOTTEN, ClientBudget, Decision, Refusal, Request
+from ledger.budget.cost import Cost, Number
+from ledger.budget.decisions import FORGOTTEN, ClientBudget, Decision, Refusal, Request
+from ledger.budget.meter import readings
 from ledger.errors import InputError
-from ledger.export import Progress
 from ledger.folder import Folder
 from ledger.formats.entries import shard_of
 from ledger.formats.note import SignerKey
 from ledger.formats.policy import Policy
-from ledger.links import NAMED_IDS, OutsideId
-from ledger.meter import readings
-from ledger.shard import Clock, Shard
+from ledger.outside_ids import OutsideId
+from ledger.shard import links
+from ledger.shard import requests as metering
+from ledger.shard.accounts import Client, ClientState
+from ledger.shard.commit import Commit
+from ledger.shard.links import NAMED_IDS
+from ledger.shard.log_view import LogView
+from ledger.shard.shard import Shard
 from ledger.stores import open_store
-from ledger.view import LogView
+from ledger.util.clock import Clock, system_clock
+from ledger.util.progress import Progress
 
 if TYPE_CHECKING:
-    from ledger.kept import KeptSource
+    from ledger.lifecycle.saved_checkpoints import KeptSource
     from ledger.policies.diff import Change
 
 
 _Clients = Sequence[Client | None]
-
-
-def system_clock() -> int:
-    """Return the time in Unix milliseconds."""
-    return time.time_ns() // 1_000_000
 
 
 class Ledger:
@@ -69,7 +66,7 @@ class Ledger:
         Its keys are encrypted under `passphrase`, or with `encrypt_keys` under one that is looked
         for in the environment and then asked for.
         """
-        from ledger.creation import create
+        from ledger.lifecycle.create import create
 
         folder, encrypt_keys = Folder(path, passphrase), encrypt_keys or passphrase is not None
         create(folder, _policy_of(policy), stores, origin, clock, encrypt_keys)
@@ -116,7 +113,7 @@ class Ledger:
         signing_keys: Sequence[SignerKey] = (),
     ) -> "list[Change]":
         """Put a policy in force over all past and future spending, and return what changed."""
-        from ledger.governance import apply_policy
+        from ledger.shard.policy_updates import apply_policy
 
         self.folder.unlock()
         keys = signing_keys or self.folder.policy_signers()
@@ -281,7 +278,7 @@ class Ledger:
 
         If a witness contradicts the log, `WitnessError` is raised once the export is written.
         """
-        from ledger.witnessing import export_witnessed
+        from ledger.witnesses.cosigning import export_witnessed
 
         return export_witnessed(self.shards, Path(out), progress)
 
@@ -290,8 +287,8 @@ class Ledger:
 
         The log must also extend `checkpoints`: notes, files of them, or exports.
         """
-        from ledger.kept import read_kept
-        from ledger.repair import verify_cache
+        from ledger.lifecycle.repair import verify_cache
+        from ledger.lifecycle.saved_checkpoints import read_kept
 
         kept = read_kept(checkpoints, self.folder.settings.origins)
         for shard, own in zip(self.shards, kept, strict=True):
@@ -304,8 +301,8 @@ class Ledger:
 
         A lost checkpoint is taken from `checkpoints`, or with `trust_unsigned_entries` signed anew.
         """
-        from ledger.kept import read_kept
-        from ledger.repair import repair
+        from ledger.lifecycle.repair import repair
+        from ledger.lifecycle.saved_checkpoints import read_kept
 
         for number, kept in enumerate(read_kept(checkpoints, self.folder.settings.origins)):
             repair(self.folder, number, kept, trust_unsigned_entries)
@@ -352,7 +349,7 @@ class Ledger:
             with self.shards[number].snapshot() as now:
                 serials[number] = now.head.policy_serial
         if behind := [self.shards[n] for n, serial in serials.items() if serial < serials[0]]:
-            from ledger.governance import catch_up
+            from ledger.shard.policy_updates import catch_up
 
             catch_up([self.shards[0], *behind])
 

@@ -2,14 +2,14 @@
 
 from typing import TYPE_CHECKING
 
-from ledger.lazy import lazy_exports
+from ledger.util.lazy import lazy_exports
 
 if TYPE_CHECKING:
-    from protocol.domain import Domain
-    from protocol.planning import plan
+    from protocol.coordinator.result import Result
     from protocol.query import Query
-    from protocol.result import Result
-    from protocol.simulation import Population, simulate
+    from protocol.simulation.accuracy import Population, simulate
+    from protocol.simulation.planning import plan
+    from protocol.wire.domain import Domain
 
 __all__ = ["Domain", "Population", "Query", "Result", "plan", "simulate"]
 
@@ -18,9 +18,9 @@ if not TYPE_CHECKING:
         __name__,
         {
             "protocol.query": ["Query"],
-            "protocol.result": ["Result"],
-            "protocol.domain": ["Domain"],
-            "protocol.simulation": ["Population", "simulate"],
-            "protocol.planning": ["plan"],
+            "protocol.coordinator.result": ["Result"],
+            "protocol.wire.domain": ["Domain"],
+            "protocol.simulation.accuracy": ["Population", "simulate"],
+            "protocol.simulation.planning": ["plan"],
         },
     )

@@ -9,28 +9,28 @@ from typing import ParamSpec, TypeVar
 
 import msgspec
 
-from ledger import links
-from ledger.commit import random_id
-from ledger.decisions import FORGOTTEN
+from ledger.budget.decisions import FORGOTTEN
 from ledger.errors import InputError, StoreError, VerificationError
-from ledger.export import Progress
-from ledger.files import locked, write_durably
 from ledger.formats import canonical, signing
 from ledger.formats.entries import shard_of
+from ledger.formats.ids import random_id
+from ledger.formats.report import Report
 from ledger.formats.units import DAY
 from ledger.ledger import Ledger
-from ledger.links import NAMED_IDS
-from ledger.sealed_rounds import Report
-from ledger.witnessing import Roster, WitnessError
-from protocol.coordinator import Coordinator, refusal_reason
-from protocol.device import Device
-from protocol.device_store import DeviceStore
-from protocol.issuing import Issuer, pin_witnesses, require_witnesses
+from ledger.shard import links
+from ledger.shard.links import NAMED_IDS
+from ledger.util.files import locked, write_durably
+from ledger.util.progress import Progress
+from ledger.witnesses.cosigning import Roster, WitnessError
+from protocol.coordinator.coordinator import Coordinator, refusal_reason
+from protocol.coordinator.result import Result, result_of
+from protocol.coordinator.state import QueryState, Status
+from protocol.coordinator.terms import Terms
+from protocol.coordinator.tickets import Issuer, pin_witnesses, require_witnesses
+from protocol.device.device import Device
+from protocol.device.store import DeviceStore
 from protocol.query import Query
-from protocol.query_state import QueryState, Status
-from protocol.result import Result, result_of
-from protocol.terms import Terms
-from protocol.ticket import LogTrust, Ticket, follow_log
+from protocol.wire.ticket import LogTrust, Ticket, follow_log
 
 _BATCH = 2048
 _BATCHES_IN_FLIGHT = 4

@@ -1,195 +1,236 @@
-"""One client's grants with their proofs, and how they compare with its device's own memory."""
+"""A client's statement as a folder: its entries, a `.tlog-proof` for each, and the plain words.
 
-from collections.abc import Iterator
-from enum import StrEnum
+The words are derived from the proven entries alone, so checking a statement also checks them.
+"""
+
+import re
+import shutil
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from pathlib import Path
 
 import msgspec
-from msgspec.structs import replace
 
-from ledger.cache_rows import damaged
-from ledger.cost import Cost
+from ledger.budget.cost import Cost
 from ledger.errors import InputError, VerificationError
-from ledger.formats import merkle
-from ledger.formats.entries import Entry, GrantEntry, PolicyEntry, RoundEntry, parse_entry
-from ledger.formats.policy import Policy
+from ledger.formats import entries as kinds
+from ledger.formats.checkpoint import Checkpoint
+from ledger.formats.entries import GRANT_LIFETIME, Entry, GrantEntry, RoundEntry, parse_entry
+from ledger.formats.note import COSIGNATURE, MAX_NOTE_BYTES, Note, VerifierKey
+from ledger.formats.proof_file import SUFFIX, ProofFile
+from ledger.formats.units import format_time
 from ledger.ledger import Ledger
-from ledger.witnessing import roster_of
-from protocol.coordinator import is_id
-from protocol.device import Answer, Device
-from protocol.fleet import Fleet
-from protocol.issuing import Issuer, pin_witnesses
-from protocol.statement_words import describe_cost, describe_question
-from protocol.ticket import Included, LogNews, LogTrust, follow_log
+from ledger.outside_ids import OutsideId
+from ledger.shard.log_view import LogView
+from ledger.util.files import read_text
+from protocol.coordinator.tickets import Issuer, list_grants_by
+from protocol.wire.describe import describe_cost
+from protocol.wire.ticket import GrantList, Included, LogNews, LogTrust, follow_log, proven_entry
+
+WORDS_FILE = "statement.txt"
+_TITLE = "bitmeter statement, format 1"
+_PROOFS = "proofs"
+_SCAN_ROWS = 4096
+_LIMITS = """\
+Each line above rests on entries of the signed log, kept with their proofs in proofs/. Check them
+with `bitmeter verify-statement FOLDER --key VKEY_FILE`, using a key that you got elsewhere.
+
+The proofs show that these disclosures are in the log. They cannot show that the list is complete,
+or that the pseudonym is yours. For that, compare your device's own history with the log, or have an
+auditor read the whole log. The log never holds an answer, nor the exact question.
+"""
 
 
-class ListedGrant(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
-    """A grant, and the round that says what it cost."""
+class Disclosure(msgspec.Struct, frozen=True):
+    """One grant. `receipt` is where the log records the device's answer, if the statement has it."""
 
-    grant: Included
-    round: Included
+    index: int
+    time: int
+    cost: Cost
+    receipt: int | None
+    words: str
 
 
-class GrantList(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
-    """What a ledger says are all of one pseudonym's grants, oldest first, under one checkpoint."""
+class Statement(msgspec.Struct, frozen=True):
+    """What a set of proven entries says of one client, under a checkpoint of `size` entries."""
 
     client: str
-    news: LogNews
-    enrolment: Included | None
-    grants: tuple[ListedGrant, ...]
+    origin: str
+    size: int
+    enrolled: int
+    disclosures: tuple[Disclosure, ...]
+
+    def text(self) -> str:
+        """Write `statement.txt`. Its wording is part of the format."""
+        count = len(self.disclosures)
+        bits = sum(each.cost.bits for each in self.disclosures)
+        lines = [
+            _TITLE,
+            "",
+            f"Client {self.client}, enrolled {format_time(self.enrolled)}",
+            f"Log {self.origin}, as of its first {self.size:,} entries",
+            "",
+            f"{count:,} disclosure{'s' * (count != 1)}, of {bits:,} private bit{'s' * (bits != 1)}.",
+            *(f"{format_time(d.time)}  {d.words} (entry {d.index})" for d in self.disclosures),
+        ]
+        return "\n".join([*map(_on_one_line, lines), "", _LIMITS])
 
 
-def list_grants(ledger: Ledger, pseudonym: str, known_size: int = 0) -> GrantList:
-    """List a pseudonym's grants from its meter, for a reader who saw the log at `known_size`."""
-    if not is_id(pseudonym):
-        raise InputError("a pseudonym is 24 lower-case hexadecimal digits")
-    return list_grants_by(Issuer(ledger.shard_of_client(pseudonym)), pseudonym, known_size)
+def write_statement(ledger: Ledger, id: OutsideId, out: str | Path) -> Statement:
+    """Write one client's statement into a new folder. It names the pseudonym, never the id."""
+    out, client = Path(out), ledger.budget(id).client
+    if out.exists() and (not out.is_dir() or any(out.iterdir())):
+        raise InputError(f"{out} exists, and statements are never mixed; name a new folder")
+    issuer = Issuer(ledger.shard_of_client(client))
+    listing = list_grants_by(issuer, client)
+    items = {item.index: item for item in _evidence(issuer, listing)}
+    entries = {index: parse_entry(item.entry) for index, item in items.items()}
+    statement = _statement(issuer.view.checkpoint, entries)
+    out.mkdir(mode=0o700, parents=True, exist_ok=True)
+    try:
+        (out / _PROOFS).mkdir()
+        for index, item in items.items():
+            proof = ProofFile(index, item.proof, listing.news.checkpoint)
+            (out / _PROOFS / f"{index}.json").write_bytes(item.entry)
+            (out / _PROOFS / f"{index}{SUFFIX}").write_bytes(proof.to_bytes())
+        (out / WORDS_FILE).write_text(statement.text(), encoding="utf-8")
+    except OSError:
+        shutil.rmtree(out / _PROOFS, ignore_errors=True)
+        raise
+    return statement
 
 
-def list_grants_by(issuer: Issuer, pseudonym: str, known_size: int = 0) -> GrantList:
-    """List a pseudonym's grants as of an issuer's checkpoint."""
-    size = issuer.view.size
-    with issuer.shard.snapshot() as now:
-        client = now.accounts.by_pseudonym([pseudonym]).get(pseudonym)
-        if client is None or client.enrolled_at >= size:
-            raise InputError("this ledger has no client with that pseudonym")
-        indexes = [spend.index for spend in now.accounts.history(client) if spend.index < size]
-    grants = []
-    for index in reversed(indexes):
-        grant = issuer.included(index)
-        entry = parse_entry(grant.entry)
-        if not isinstance(entry, GrantEntry) or entry.client != pseudonym:
-            raise damaged(f"a spend points to entry {index}, which is not that client's grant")
-        grants.append(ListedGrant(grant, issuer.included(entry.round)))
-    enrolment = issuer.included(client.enrolled_at)
-    return GrantList(pseudonym, issuer.news(known_size), enrolment, tuple(grants))
-
-
-class DifferenceKind(StrEnum):
-    """How a device's memory and the log can differ."""
-
-    CHECKPOINT = "checkpoint"  # Not signed, not witnessed, or not an extension of the device's.
-    UNPROVEN = "unproven"  # Listed, but not shown to be this client's grant in the log.
-    MISSING = "missing"  # Answered by the device, and not listed.
-    ALTERED = "altered"  # The log has another grant where the answered one was.
-    UNANSWERED = "unanswered"  # Charged, and not answered by this device.
-
-
-class Difference(msgspec.Struct, frozen=True):
-    """One difference, at the log index of its grant if it has one."""
-
-    kind: DifferenceKind
-    index: int | None
-    message: str
-
-
-class Comparison(msgspec.Struct, frozen=True):
-    """`ok` allows unanswered grants, which a dropout also leaves, and no other difference."""
-
-    ok: bool
-    client: str
-    answered: int
-    listed: int
-    matched: int
-    differences: tuple[Difference, ...]
-
-
-def compare(device: Device, listing: GrantList) -> Comparison:
-    """Set a device's answers against a ledger's list, trusting none of it. Nothing is changed."""
-    differences: list[Difference] = []
-    trust = None
-    for attempt in _ever_laxer(device.trust):
+def verify_statement(
+    folder: str | Path,
+    keys: Sequence[VerifierKey],
+    *,
+    witnesses: Sequence[VerifierKey] = (),
+    quorum: int | None = None,
+) -> Statement:
+    """Check a statement offline, and return what it proves. By default all witnesses must cosign."""
+    folder, count = Path(folder), len({witness.public for witness in witnesses})
+    if not (folder / WORDS_FILE).is_file():
+        raise InputError(f"{folder} has no {WORDS_FILE}; name a folder that `statement` wrote")
+    if any(witness.algorithm != COSIGNATURE for witness in witnesses):
+        raise InputError("a log's key is given as a witness's; give the witness's own witness.vkey")
+    if quorum is not None and not 1 <= quorum <= count:
+        raise InputError(f"a quorum of {quorum} cannot be met by {count} witnesses; name them")
+    words = read_text(folder / WORDS_FILE, "the statement", 1 << 28)
+    title = re.match(r"bitmeter statement, format [0-9]{1,9}", words)
+    if title and title[0] != _TITLE:
+        raise InputError(f"{folder} is a {title[0]}; upgrade bitmeter to check it")
+    note, items = _read_proofs(folder / _PROOFS)
+    checkpoint = Checkpoint.parse(Note.parse(note).text)
+    handovers = tuple(item.entry for item in items if _is_handover(parse_entry(item.entry)))
+    wanted = tuple(map(str, witnesses)), count if quorum is None else quorum
+    fault = VerificationError(f"the statement is from {checkpoint.origin}, and the key is not")
+    for key in (key for key in keys if key.name == checkpoint.origin):
         try:
-            trust = follow_log(attempt, listing.news)
+            trust = follow_log(LogTrust(str(key), 0, 0, b"", *wanted), LogNews(note, (), handovers))
             break
         except VerificationError as error:
-            difference = Difference(DifferenceKind.CHECKPOINT, None, str(error))
-            if difference not in differences:
-                differences.append(difference)
-    proven: dict[int, tuple[bytes, Cost]] = {}
-    for item in listing.grants if trust else ():
-        index = item.grant.index
+            fault = VerificationError(
+                f"the statement's checkpoint does not hold: {error}. It needs the log key of its "
+                "day, or an earlier one"
+            )
+    else:
+        raise fault
+    statement = _statement(checkpoint, {item.index: proven_entry(item, trust) for item in items})
+    if words.strip() != statement.text().strip():
+        raise VerificationError(f"{WORDS_FILE} does not say what the proven entries say")
+    return statement
+
+
+def _evidence(issuer: Issuer, listing: GrantList) -> Iterator[Included]:
+    """Yield the client's own entries, and those shared ones that give them their meaning."""
+    yield from filter(None, [listing.enrolment])
+    digests = set()
+    for listed in listing.grants:
+        yield from (listed.grant, listed.round)
+        grant, round_ = parse_entry(listed.grant.entry), parse_entry(listed.round.entry)
+        if isinstance(grant, GrantEntry) and isinstance(round_, RoundEntry):
+            digests.add(round_.policy)
+            until = min(round_.deadline, grant.time + GRANT_LIFETIME)
+            if round_.key and (at := _find_receipt(issuer.view, listed.grant.index, grant, until)):
+                yield issuer.included(at)
+    for index, entry in issuer.shard.governance():
+        is_used = isinstance(entry, kinds.PolicyEntry) and entry.policy.digest() in digests
+        if index < issuer.view.size and (is_used or _is_handover(entry)):
+            yield issuer.included(index)
+
+
+def _find_receipt(view: LogView, after: int, grant: GrantEntry, until: int) -> int | None:
+    """No table keeps receipts, but one can only lie in the few minutes after its grant."""
+    pseudonym = grant.client.encode()
+    for start in range(after + 1, view.size, _SCAN_ROWS):
+        rows = view.raw_entries(start, start + _SCAN_ROWS)
+        for index, data in enumerate(rows, start):
+            entry = parse_entry(data) if pseudonym in data else None
+            if isinstance(entry, kinds.ReceiptEntry) and entry.round == grant.round:
+                return index
+        if parse_entry(rows[-1]).time > until:
+            break
+    return None
+
+
+def _is_handover(entry: Entry) -> bool:
+    return isinstance(entry, kinds.KeyEntry) and entry.role == "log"
+
+
+def _statement(checkpoint: Checkpoint, entries: Mapping[int, Entry]) -> Statement:
+    ordered = [entries[index] for index in sorted(entries)]
+    enrolments = [entry for entry in ordered if isinstance(entry, kinds.EnrolEntry)]
+    if not enrolments or len({getattr(e, "client", enrolments[0].client) for e in ordered}) > 1:
+        raise VerificationError("the entries are not those of one enrolled client")
+    receipts = {e.round: at for at, e in entries.items() if isinstance(e, kinds.ReceiptEntry)}
+    policies = {e.policy.digest(): e.policy for e in ordered if isinstance(e, kinds.PolicyEntry)}
+    disclosures = []
+    for index in sorted(entries):
+        if isinstance(grant := entries[index], GrantEntry):
+            round_ = entries.get(grant.round)
+            if not isinstance(round_, RoundEntry) or round_.policy not in policies:
+                raise VerificationError(f"the grant at {index} lacks its round or its policy")
+            metrics = filter(None, map(policies[round_.policy].metric, round_.metrics))
+            skipped = [metric.name for metric in metrics if metric.skip_missing]
+            cost, receipt = Cost.of_round(round_), receipts.get(grant.round)
+            words = _words(round_, receipt is not None, skipped)
+            disclosures.append(Disclosure(index, grant.time, cost, receipt, words))
+    first = enrolments[0]
+    return Statement(first.client, checkpoint.origin, checkpoint.size, first.time, (*disclosures,))
+
+
+def _words(round_: RoundEntry, answered: bool, skipped: Iterable[str]) -> str:
+    if round_.key is None:
+        outcome = "Charged; any answer went outside bitmeter."
+    else:
+        outcome = "The device answered." if answered else "Charged; no answer is shown."
+    absences = "".join(f" Having no value of {name} is public." for name in skipped)
+    return f"{describe_cost(Cost.of_round(round_))}. {outcome}{absences}"
+
+
+def _on_one_line(text: str) -> str:
+    """A name in a policy must not be able to forge a line of the statement."""
+    return re.sub(r"[\x00-\x1f\x7f-\x9f\u2028-\u202e\u2066-\u2069]", "?", text)
+
+
+def _read_proofs(folder: Path) -> tuple[bytes, list[Included]]:
+    notes, items = set(), {}
+    for file in folder.glob(f"[0-9]*{SUFFIX}"):
         try:
-            cost = _proven_cost(item, trust or device.trust, device.client)
-            proven[index] = merkle.leaf_hash(item.grant.entry), cost
+            proof = ProofFile.parse(_read(file))
+            if file.stem != str(proof.index):
+                raise VerificationError(f"it is the proof of entry {proof.index}")
+            entry = _read(file.with_suffix(".json"))
+            parse_entry(entry)
         except VerificationError as error:
-            differences.append(Difference(DifferenceKind.UNPROVEN, index, str(error)))
-    matched = 0
-    for answer in device.answers if trust else ():
-        if mismatch := _mismatch(answer, proven.pop(answer.spend.index, None)):
-            differences.append(mismatch)
-        else:
-            matched += 1
-    for index, (_, cost) in sorted(proven.items()):
-        message = f"the log charges {describe_cost(cost)}, which this device never answered"
-        differences.append(Difference(DifferenceKind.UNANSWERED, index, message))
-    ok = all(each.kind is DifferenceKind.UNANSWERED for each in differences)
-    counts = len(device.answers), len(listing.grants), matched
-    return Comparison(ok, device.client, *counts, tuple(differences))
+            raise VerificationError(f"{file}: {error}") from None
+        notes.add(proof.note)
+        items[proof.index] = Included(proof.index, entry, proof.proof)
+    if len(notes) != 1:
+        raise VerificationError(f"{folder} must hold proofs under one checkpoint, not {len(notes)}")
+    return notes.pop(), [items[index] for index in sorted(items)]
 
 
-class Recollection(msgspec.Struct, frozen=True):
-    """One of a device's answers in words. `index` is its grant's place in the log."""
-
-    time: int
-    index: int
-    cost: str
-    question: str
-
-
-def recall(answer: Answer, policy: Policy) -> Recollection:
-    """Put an answer in words, by a policy with the ranges that it was given under."""
-    spend, question = answer.spend, describe_question(answer.question, answer.metrics, policy)
-    return Recollection(spend.time, spend.index, describe_cost(spend.cost), question)
-
-
-def compare_simulated(ledger: Ledger, id: str) -> tuple[Comparison, list[Recollection]]:
-    """Compare one device of the ledger's simulated fleet with the log, and recall its answers."""
-    if (device := Fleet(ledger).device(id)) is None:
-        raise InputError("the simulated fleet has no device with that id; `run` makes them")
-    shard = ledger.shard_of_client(device.client)
-    issuer = Issuer(shard)
-    device.trust = pin_witnesses(device.trust, roster_of(shard))
-    try:
-        listing = list_grants_by(issuer, device.client, device.trust.size)
-    except InputError:  # The log has lost the enrolment too.
-        listing = GrantList(device.client, issuer.news(device.trust.size), None, ())
-    policies = [(at, e.policy) for at, e in shard.governance() if isinstance(e, PolicyEntry)]
-    answers = [
-        recall(answer, [policy for at, policy in policies if at < answer.spend.index][-1])
-        for answer in device.answers
-    ]
-    return compare(device, listing), answers
-
-
-def proven_entry(item: Included, trust: LogTrust) -> Entry:
-    """Return an entry if its proof leads to the trusted checkpoint."""
-    leaf = merkle.leaf_hash(item.entry)
-    merkle.check_inclusion(leaf, item.index, trust.size, item.proof, trust.root)
-    return parse_entry(item.entry)
-
-
-def _ever_laxer(trust: LogTrust) -> Iterator[LogTrust]:
-    """A forked log is still worth reading, to show which answers it has lost."""
-    yield trust
-    yield replace(trust, witnesses=(), quorum=0)
-    yield LogTrust(trust.key, trust.key_serial)
-
-
-def _proven_cost(item: ListedGrant, trust: LogTrust, client: str) -> Cost:
-    grant, round_ = proven_entry(item.grant, trust), proven_entry(item.round, trust)
-    if not isinstance(grant, GrantEntry) or grant.client != client:
-        raise VerificationError("the entry is not a grant for this client")
-    if not isinstance(round_, RoundEntry) or grant.round != item.round.index:
-        raise VerificationError("the grant is listed with another entry than its round")
-    return Cost.of_round(round_)
-
-
-def _mismatch(answer: Answer, listed: tuple[bytes, Cost] | None) -> Difference | None:
-    spend = answer.spend
-    if listed == (answer.grant_hash, spend.cost):
-        return None
-    gave = f"this device gave {describe_cost(spend.cost)}"
-    if listed is None:
-        return Difference(DifferenceKind.MISSING, spend.index, f"{gave}, and no grant is listed")
-    message = f"{gave}, and the log has another grant there, for {describe_cost(listed[1])}"
-    return Difference(DifferenceKind.ALTERED, spend.index, message)
+def _read(file: Path) -> bytes:
+    if not file.is_file() or file.stat().st_size > MAX_NOTE_BYTES:
+        raise VerificationError(f"{file.name} is missing, or is not a small plain file")
+    return file.read_bytes()

@@ -2,7 +2,7 @@
 
 from auditor.report import phrases
 from auditor.result import Audit
-from auditor.wording import duration
+from auditor.summary.describe import duration
 
 
 def format_html(audit: Audit) -> str:

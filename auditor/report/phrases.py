@@ -2,9 +2,9 @@
 
 from decimal import Decimal
 
-from auditor.checks import Finding
+from auditor.findings import Finding
 from auditor.result import Audit
-from ledger.formats.wording import counted
+from ledger.util.text import counted
 
 
 def visible(text: str) -> str:

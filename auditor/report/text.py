@@ -5,7 +5,7 @@ from collections.abc import Iterable, Iterator, Sequence
 from auditor.report import phrases
 from auditor.report.phrases import amount, visible
 from auditor.result import Audit
-from ledger.formats.wording import counted
+from ledger.util.text import counted
 
 _LATEST_POLICIES = 5
 

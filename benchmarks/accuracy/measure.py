@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 
 from benchmarks.accuracy.data import values_of
-from protocol.domain import Domain
 from protocol.query import Query
-from protocol.simulation import Population, simulate
+from protocol.simulation.accuracy import Population, simulate
+from protocol.wire.domain import Domain
 
 
 @dataclass(frozen=True)

@@ -8,8 +8,9 @@ from benchmarks.speed import yardsticks
 from benchmarks.speed.commands import bitmeter
 from benchmarks.speed.figures import Figure, at_least, at_most, seconds
 from ledger.formats.units import DAY
-from ledger.ledger import Ledger, system_clock
+from ledger.ledger import Ledger
 from ledger.policies.reading import parse_policy
+from ledger.util.clock import system_clock
 
 CLIENTS = 200_000
 BATCH = 10_000

@@ -78,8 +78,8 @@ def audit(
       bitmeter audit export/ --key log.vkey --state audit.state --html report.html
     """
     from auditor.report import format_csv, format_html, format_text
-    from bitmeter import auditing
-    from ledger.files import write_durably
+    from bitmeter.api import audit as auditing
+    from ledger.util.files import write_durably
 
     if scheduler and workers is not None:
         raise InputError("--scheduler uses a cluster in place of local --workers; give only one")

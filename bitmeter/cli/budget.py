@@ -11,9 +11,9 @@ from ledger.errors import InputError
 if TYPE_CHECKING:
     from collections.abc import Sequence
 
-    from ledger.cost import Spent
-    from ledger.decisions import ClientBudget, Refusal
-    from ledger.meter import Reading, Spend
+    from ledger.budget.cost import Spent
+    from ledger.budget.decisions import ClientBudget, Refusal
+    from ledger.budget.meter import Reading, Spend
 
 _SPENDS_LISTED = 10
 
@@ -37,7 +37,7 @@ def budget(
     """
     import msgspec
 
-    from ledger.cost import Cost
+    from ledger.budget.cost import Cost
     from ledger.ledger import Ledger
 
     if not metric and (bits != 1 or epsilon or keep or purpose):

@@ -11,8 +11,8 @@ from bitmeter.cli.output import CHECK_FAILED, JsonFlag, progress, say, say_json
 from bitmeter.cli.run import say_result
 
 if TYPE_CHECKING:
-    from bitmeter.demonstration import Asked, Audited
-    from ledger.decisions import ClientBudget
+    from bitmeter.api.demo import Asked, Audited
+    from ledger.budget.decisions import ClientBudget
 
 _HEADINGS = {
     "first": "1. Ask each device for one bit, and estimate the mean age",
@@ -39,7 +39,7 @@ def demo(
     """
     import tempfile
 
-    from bitmeter.demonstration import Asked, Audited, demonstrate
+    from bitmeter.api.demo import Asked, Audited, demonstrate
 
     if not as_json:
         say(f"{devices:,} generated devices, each with its own key and meter.")
@@ -77,7 +77,7 @@ def demo(
 
 
 def _narrate(outcome: "Asked | ClientBudget | Audited") -> None:
-    from bitmeter.demonstration import Asked, Audited
+    from bitmeter.api.demo import Asked, Audited
 
     if isinstance(outcome, Asked):
         if not outcome.result.reason:

@@ -24,8 +24,8 @@ if TYPE_CHECKING:
 
     from bitmeter.remote import RemoteDevice
     from bitmeter.remote.device import Visit
-    from bitmeter.remote.home import DeviceStatus, Proposal
-    from ledger.meter import Reading
+    from bitmeter.remote.local_device import DeviceStatus, Proposal
+    from ledger.budget.meter import Reading
 
 DeviceDir = Annotated[Path, typer.Argument(metavar="DIR", help="The device's folder.")]
 MetricName = Annotated[str, typer.Argument(metavar="METRIC", help="One of the policy's metrics.")]
@@ -189,8 +189,8 @@ def _say_status(state: "DeviceStatus", folder: Path) -> None:
 
 
 def _say_remaining(under: str, budgets: "list[Reading]") -> None:
-    from bitmeter.remote.home import describe_rule
     from ledger.formats.units import format_time
+    from protocol.wire.describe import describe_rule
 
     say(f"\nWhat remains under {under}")
     rows = [

@@ -13,9 +13,9 @@ from bitmeter.cli.policy import say_changes
 if TYPE_CHECKING:
     from collections.abc import Sequence
 
+    from ledger.admin.proposals import Proposal
     from ledger.formats.note import SignerKey
     from ledger.ledger import Ledger
-    from ledger.proposals import Proposal
 
 SignWith = Annotated[
     list[Path] | None,
@@ -46,9 +46,9 @@ def show(folder: LedgerDir, as_json: JsonFlag = False) -> None:
 
     Example: bitmeter keys show ledger
     """
+    from ledger.admin.key_rotation import key_history
     from ledger.formats.units import format_time
     from ledger.ledger import Ledger
-    from ledger.rotation import key_history
 
     with Ledger.open(folder) as ledger:
         logs = [key_history(shard, "log") for shard in ledger.shards]
@@ -86,9 +86,9 @@ def rotate_log(
 
     Example: bitmeter keys rotate-log ledger
     """
-    from ledger import rotation
+    from ledger.admin import key_rotation as rotation
     from ledger.ledger import Ledger
-    from ledger.witnessing import roster_of
+    from ledger.witnesses.cosigning import roster_of
 
     with Ledger.open(folder, accept_clock=accept_clock) as ledger:
         keys = (rotation.prepare_log_keys if prepare else rotation.rotate_log_keys)(ledger, shard)
@@ -115,8 +115,8 @@ def rotate_policy(
 
     Example: bitmeter keys rotate-policy ledger
     """
+    from ledger.admin.key_rotation import propose_own_policy_key
     from ledger.ledger import Ledger
-    from ledger.rotation import propose_own_policy_key
 
     keys = _signer_keys(sign_with)
     with Ledger.open(folder, accept_clock=accept_clock) as ledger:
@@ -133,8 +133,8 @@ def new(
 
     Example: bitmeter keys new alice.key --name example.org/alice
     """
-    from ledger.key_encryption import Passphrase
-    from ledger.keyfiles import make_key_pair
+    from ledger.keys.encryption import Passphrase
+    from ledger.keys.files import make_key_pair
 
     key = make_key_pair(file, name, passphrase=Passphrase() if encrypt_keys else None)
     public = file.with_suffix(".vkey")
@@ -160,9 +160,9 @@ def signers(
 
     Example: bitmeter keys signers ledger alice.vkey bob.vkey --keep-own --threshold 2
     """
-    from ledger.keyfiles import read_verifier_keys
+    from ledger.admin.key_rotation import propose_signers
+    from ledger.keys.files import read_verifier_keys
     from ledger.ledger import Ledger
-    from ledger.rotation import propose_signers
 
     heirs = [key for file in files for key in read_verifier_keys(file)]
     keys = _signer_keys(sign_with)
@@ -181,9 +181,9 @@ def propose(
 
     Example: bitmeter keys propose ledger policy.yaml change.json
     """
+    from ledger.admin.proposals import propose_policy
     from ledger.ledger import Ledger
     from ledger.policies.reading import load_policy
-    from ledger.proposals import propose_policy
 
     draft = load_policy(policy)
     with Ledger.open(folder) as ledger:
@@ -203,7 +203,7 @@ def sign(
 
     Example: bitmeter keys sign change.json --sign-with alice.key
     """
-    from ledger import proposals
+    from ledger.admin import proposals
 
     proposal = proposals.read_proposal(file)
     if not as_json:
@@ -233,8 +233,8 @@ def enact(
 
     Example: bitmeter keys enact ledger from-alice.json from-bob.json
     """
+    from ledger.admin.proposals import merge_proposals, read_proposal
     from ledger.ledger import Ledger
-    from ledger.proposals import merge_proposals, read_proposal
 
     proposal = merge_proposals([read_proposal(file) for file in files])
     keys = _signer_keys(sign_with)
@@ -250,8 +250,8 @@ def encrypt(folder: LedgerDir, as_json: JsonFlag = False) -> None:
 
     Example: bitmeter keys encrypt ledger
     """
+    from ledger.admin.key_rotation import encrypt_keys
     from ledger.ledger import Ledger
-    from ledger.rotation import encrypt_keys
 
     with Ledger.open(folder) as ledger:
         encrypt_keys(ledger)
@@ -266,8 +266,8 @@ def decrypt(folder: LedgerDir, as_json: JsonFlag = False) -> None:
 
     Example: bitmeter keys decrypt ledger
     """
+    from ledger.admin.key_rotation import decrypt_keys
     from ledger.ledger import Ledger
-    from ledger.rotation import decrypt_keys
 
     with Ledger.open(folder) as ledger:
         decrypt_keys(ledger)
@@ -278,7 +278,7 @@ def decrypt(folder: LedgerDir, as_json: JsonFlag = False) -> None:
 
 
 def _signer_keys(files: "Sequence[Path] | None") -> "list[SignerKey]":
-    from ledger.keyfiles import read_signer_keys
+    from ledger.keys.files import read_signer_keys
 
     return [key for file in files or () for key in read_signer_keys(file)]
 
@@ -292,8 +292,9 @@ def _settle(
     allow_looser: bool = False,
 ) -> None:
     """Write a proposal to `out`, or without one enact it."""
-    from ledger import proposals, rotation
-    from ledger.governance import LooserPolicyError
+    from ledger.admin import key_rotation as rotation
+    from ledger.admin import proposals
+    from ledger.shard.policy_updates import LooserPolicyError
 
     changes, refusal = [], None
     if out:

@@ -16,7 +16,7 @@ from bitmeter.cli.output import (
     say_table,
     warn,
 )
-from ledger.formats.wording import counted
+from ledger.util.text import counted
 
 if TYPE_CHECKING:
     from decimal import Decimal

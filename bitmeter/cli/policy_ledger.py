@@ -17,11 +17,11 @@ from bitmeter.cli.output import (
     warn,
 )
 from bitmeter.cli.policy import say_changes
-from ledger.formats.wording import counted
+from ledger.util.text import counted
 
 if TYPE_CHECKING:
-    from ledger.policies.history import PolicyVersion
-    from ledger.policies.whatif import WhatIf
+    from ledger.admin.policy_history import PolicyVersion
+    from ledger.admin.what_if import WhatIf
 
 PolicyFile = Annotated[Path, typer.Argument(help="A policy file.")]
 
@@ -48,9 +48,9 @@ def whatif(
 
     Example: bitmeter policy whatif my-ledger draft.yaml
     """
+    from ledger.admin.what_if import what_if
     from ledger.ledger import Ledger
     from ledger.policies.reading import load_policy
-    from ledger.policies.whatif import what_if
 
     draft = load_policy(file)
     with Ledger.open(directory) as ledger, progress() as update:
@@ -114,12 +114,12 @@ def apply(
 
     Example: bitmeter policy apply my-ledger policy.yaml
     """
-    from ledger.governance import LooserPolicyError
-    from ledger.keyfiles import read_signer_keys
+    from ledger.admin.policy_history import policy_version
+    from ledger.keys.files import read_signer_keys
     from ledger.ledger import Ledger
     from ledger.policies.check import check_policy
-    from ledger.policies.history import policy_version
     from ledger.policies.problems import PolicyError
+    from ledger.shard.policy_updates import LooserPolicyError
 
     checked = check_policy(file)
     if checked.policy is None:
@@ -169,9 +169,9 @@ def show(
 
     Example: bitmeter policy show my-ledger > draft.yaml
     """
+    from ledger.admin.policy_history import policy_version
     from ledger.formats.units import format_time
     from ledger.ledger import Ledger
-    from ledger.policies.history import policy_version
     from ledger.policies.writing import format_policy, policy_data
 
     with Ledger.open(directory) as ledger:
@@ -188,9 +188,9 @@ def history(directory: LedgerDir, as_json: JsonFlag = False) -> None:
 
     Example: bitmeter policy history my-ledger
     """
+    from ledger.admin.policy_history import policy_history
     from ledger.formats.units import format_time
     from ledger.ledger import Ledger
-    from ledger.policies.history import policy_history
 
     with Ledger.open(directory) as ledger:
         versions = policy_history(ledger)

@@ -14,7 +14,7 @@ from bitmeter.cli.table_options import with_table_options
 
 if TYPE_CHECKING:
     from ledger.formats.policy import Policy
-    from protocol.result import Result
+    from protocol.coordinator.result import Result
 
 _MOST_WORKERS = 4  # The ledger's one writer cannot keep more of them busy.
 
@@ -63,7 +63,7 @@ def run(
 
     Example: bitmeter run ledger people.csv --metric age --id person
     """
-    from bitmeter import running
+    from bitmeter.api import run as running
     from bitmeter.tables import Reading
     from ledger.ledger import Ledger
     from protocol.query import Query
@@ -117,7 +117,7 @@ def finish_with(result: "Result", as_json: bool) -> None:
 
 def say_result(result: "Result") -> None:
     """Print a query's result for a person."""
-    from ledger.decisions import explain_rule
+    from ledger.budget.decisions import explain_rule
     from protocol.estimators import describe
 
     if result.reason:

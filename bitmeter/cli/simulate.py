@@ -13,9 +13,9 @@ from bitmeter.cli.table_options import with_table_options
 from ledger.errors import InputError
 
 if TYPE_CHECKING:
-    from protocol.domain import Domain
     from protocol.query import Query
-    from protocol.simulation import Population, Simulation
+    from protocol.simulation.accuracy import Population, Simulation
+    from protocol.wire.domain import Domain
 
 Data = Annotated[Path, typer.Argument(metavar="DATA", help="A table with values like the fleet's.")]
 Repeat = Annotated[int, typer.Option(metavar="R", help="How many times to run the query.")]
@@ -97,7 +97,7 @@ def simulate(
     Example:
       bitmeter simulate people.csv --column age --min 0 --max 127 --clients 10000 --epsilon 2
     """
-    from protocol import simulation
+    from protocol.simulation import accuracy as simulation
 
     query, population, minimums = _load(data, metrics, options, reading)
     with progress() as advance:
@@ -171,7 +171,7 @@ def plan(
       bitmeter plan people.csv --column age --min 0 --max 127 --error 1%
       bitmeter plan people.csv --column age --min 0 --max 127 --error 1% --clients 50000
     """
-    from protocol import planning
+    from protocol.simulation import planning
 
     relative = error.strip().endswith("%")
     try:
@@ -211,7 +211,7 @@ def _load(
 ) -> tuple["Query", "Population", dict[str, Any]]:
     from bitmeter.tables import Field, Reading, read_table
     from protocol.query import Query
-    from protocol.simulation import Population
+    from protocol.simulation.accuracy import Population
 
     names = metrics["column"]
     query = Query(metrics=tuple(names), **options)
@@ -244,10 +244,10 @@ def _from_policy(
 ) -> tuple["Query", list["Domain"], dict[str, Any]]:
     from msgspec.structs import replace
 
-    from ledger.cost import Cost
+    from ledger.budget.cost import Cost
     from ledger.formats.units import format_amount
     from ledger.policies.reading import load_policy
-    from protocol.domain import Domain
+    from protocol.wire.domain import Domain
 
     if any(metrics[name] for name in ("low", "high", "resolution", "length", "category")):
         raise InputError("--policy gives the range and categories; drop it or the flags for them")
@@ -268,7 +268,7 @@ def _from_policy(
 
 
 def _domains_from_flags(metrics: dict[str, Any], stat: str) -> list["Domain"]:
-    from protocol.domain import Domain
+    from protocol.wire.domain import Domain
 
     names, given = metrics["column"], []
     if metrics["metric"]:

@@ -10,7 +10,7 @@ from bitmeter.cli.arguments import AcceptClock, ClientId, LedgerDir
 from bitmeter.cli.output import CHECK_FAILED, JsonFlag, say, say_json, say_table
 
 if TYPE_CHECKING:
-    from protocol.statement import Comparison
+    from protocol.device.compare import Comparison
 
 
 def statement(
@@ -26,7 +26,7 @@ def statement(
     from msgspec.structs import asdict
 
     from ledger.ledger import Ledger
-    from protocol.statement_files import write_statement
+    from protocol.statement import write_statement
 
     with Ledger.open(folder) as ledger:
         written = write_statement(ledger, id, out)
@@ -56,8 +56,8 @@ def verify_statement(
     """
     from msgspec.structs import asdict
 
-    from ledger.keyfiles import read_verifier_keys
-    from protocol import statement_files
+    from ledger.keys.files import read_verifier_keys
+    from protocol import statement as statement_files
 
     keys, witnesses = (
         [k for f in files for k in read_verifier_keys(f)] for files in (key, witness or ())
@@ -80,7 +80,7 @@ def compare(folder: LedgerDir, id: ClientId, as_json: JsonFlag = False) -> None:
 
     from ledger.formats.units import format_time
     from ledger.ledger import Ledger
-    from protocol.statement import compare_simulated
+    from protocol.fleet_compare import compare_simulated
 
     with Ledger.open(folder) as ledger:
         comparison, answers = compare_simulated(ledger, id)
@@ -131,7 +131,7 @@ def forget(
 
     Example: bitmeter forget ledger 42
     """
-    from bitmeter import forgetting
+    from bitmeter.api import forget as forgetting
     from ledger.ledger import Ledger
 
     with Ledger.open(folder, accept_clock=accept_clock) as ledger:

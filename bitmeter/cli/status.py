@@ -6,12 +6,12 @@ import typer
 
 from bitmeter.cli.arguments import LedgerDir
 from bitmeter.cli.output import JsonFlag, printable, progress, say, say_json, say_table
-from ledger.formats.wording import counted
+from ledger.util.text import counted
 
 if TYPE_CHECKING:
     from decimal import Decimal
 
-    from ledger.status import FleetStatus
+    from ledger.admin.fleet_status import FleetStatus
 
 
 def register(app: typer.Typer) -> None:
@@ -36,8 +36,8 @@ def status(
 
     Example: bitmeter status my-ledger --epsilon 1
     """
+    from ledger.admin.fleet_status import fleet_status
     from ledger.ledger import Ledger
-    from ledger.status import fleet_status
 
     with Ledger.open(directory) as ledger, progress() as update:
         result = fleet_status(ledger, bits=bits, epsilon=epsilon, keep=keep, progress=update)

@@ -103,9 +103,9 @@ def enrol(
     Example: bitmeter token enrol ledger user-42
     """
     from bitmeter.service import enrolment_tokens
-    from ledger.files import read_text
     from ledger.formats.units import parse_window
     from ledger.ledger import Ledger
+    from ledger.util.files import read_text
 
     lines = read_text(ids_from, "the list of ids", 1 << 26).split("\n") if ids_from else []
     wanted = [*(ids or ()), *filter(None, map(str.strip, lines))]

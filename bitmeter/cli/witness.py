@@ -15,7 +15,7 @@ from ledger.errors import InputError
 if TYPE_CHECKING:
     from collections.abc import Sequence
 
-    from ledger.witnessing import Roster, WitnessStatus
+    from ledger.witnesses.cosigning import Roster, WitnessStatus
 
 WitnessDir = Annotated[Path, Argument(metavar="WITNESS_DIR", help="The witness's folder.")]
 
@@ -47,7 +47,7 @@ def init(
     Example: bitmeter witness init watch --name example.org/witness
     """
     from bitmeter.witness.cosigner import Witness
-    from ledger.key_encryption import Passphrase
+    from ledger.keys.encryption import Passphrase
 
     witness = Witness.create(folder, name, Passphrase() if encrypt_keys else None)
     key = folder / witness.public_key_file.name
@@ -70,7 +70,7 @@ def follow(
     Example: bitmeter witness follow watch ledger/log.vkey
     """
     from bitmeter.witness.cosigner import Witness
-    from ledger.keyfiles import read_verifier_keys
+    from ledger.keys.files import read_verifier_keys
 
     keys = read_verifier_keys(key)
     Witness(folder).follow(keys, distrust_others=replace)
@@ -142,9 +142,9 @@ def add(
 
     Example: bitmeter witness add ledger http://127.0.0.1:7380 --key watch/witness.vkey
     """
-    from ledger.keyfiles import read_verifier_keys
+    from ledger.keys.files import read_verifier_keys
     from ledger.ledger import Ledger
-    from ledger.witnessing import add_witness
+    from ledger.witnesses.cosigning import add_witness
 
     if len(keys := read_verifier_keys(key)) > 1:
         raise InputError(f"{key} has {len(keys)} keys; give the one key of the witness at that URL")
@@ -164,7 +164,7 @@ def remove(
     Example: bitmeter witness remove ledger example.org/witness
     """
     from ledger.ledger import Ledger
-    from ledger.witnessing import remove_witness
+    from ledger.witnesses.cosigning import remove_witness
 
     with Ledger.open(folder) as ledger:
         _say_roster(remove_witness(ledger.shards, name), (), as_json)
@@ -180,7 +180,7 @@ def quorum(
     Example: bitmeter witness quorum ledger 2
     """
     from ledger.ledger import Ledger
-    from ledger.witnessing import set_quorum
+    from ledger.witnesses.cosigning import set_quorum
 
     if count != "majority" and not (count.isdecimal() and len(count) < 9):
         raise InputError(f"the quorum is {count[:40]!r}; give a whole number, or majority")
@@ -195,7 +195,7 @@ def list_witnesses(folder: LedgerDir, as_json: JsonFlag = False) -> None:
     Example: bitmeter witness list ledger
     """
     from ledger.ledger import Ledger
-    from ledger.witnessing import last_statuses, roster_of
+    from ledger.witnesses.cosigning import last_statuses, roster_of
 
     with Ledger.open(folder) as ledger:
         statuses = [each for shard in ledger.shards for each in last_statuses(shard)]
@@ -207,8 +207,8 @@ def submit(folder: LedgerDir, as_json: JsonFlag = False) -> None:
 
     Example: bitmeter witness submit ledger
     """
-    from ledger import witnessing
     from ledger.ledger import Ledger
+    from ledger.witnesses import cosigning as witnessing
 
     with Ledger.open(folder) as ledger:
         results = witnessing.submit(ledger.shards)

@@ -2,7 +2,7 @@
 
 from typing import TYPE_CHECKING
 
-from ledger.lazy import lazy_exports
+from ledger.util.lazy import lazy_exports
 
 if TYPE_CHECKING:
     from bitmeter.remote.client import Client

@@ -12,15 +12,14 @@ from msgspec.structs import replace
 from bitmeter.remote import messages
 from bitmeter.remote.connection import PATIENCE, Connection, ServiceError
 from bitmeter.remote.messages import MAX_BATCH, Ask, QueryStatus
-from ledger.commit import random_id
-from ledger.cost import Number
-from ledger.decisions import Decision
+from ledger.budget.cost import Number
+from ledger.budget.decisions import Decision
 from ledger.errors import InputError, VerificationError
+from ledger.formats.ids import is_id, random_id
 from ledger.formats.units import SECOND
-from ledger.links import OutsideId, id_text
-from protocol.coordinator import is_id
+from ledger.outside_ids import OutsideId, id_text
+from protocol.coordinator.result import Result
 from protocol.query import Query
-from protocol.result import Result
 
 _MAX_REPLY_BYTES = 64 << 20
 

@@ -14,9 +14,9 @@ from urllib.parse import SplitResult
 
 import msgspec
 
-from bitmeter.remote.messages import Problem, encode
 from ledger.errors import BitmeterError, InputError, VerificationError
-from ledger.urls import split_http_url
+from ledger.util.urls import split_http_url
+from protocol.wire.messages import Problem, encode
 
 MAX_REPLY_BYTES = 1 << 20
 SECONDS_A_REQUEST = 45.0

@@ -17,20 +17,19 @@ from bitmeter.remote.connection import (
     jittered,
 )
 from bitmeter.remote.enrolling import Keys
-from bitmeter.remote.home import NAME, Disclosure, Home, disclosure
-from bitmeter.remote.messages import GrantsWanted, Offer, Poll, PollReply, ReportReply, Update
+from bitmeter.remote.local_device import NAME, Disclosure, Home, disclosure
 from bitmeter.remote.values import read_values
-from ledger.decisions import explain
+from ledger.budget.decisions import explain
+from ledger.budget.meter import Breach
 from ledger.errors import BitmeterError, InputError, VerificationError
 from ledger.formats.units import SECOND
-from ledger.ledger import system_clock
-from ledger.meter import Breach
-from ledger.shard import Clock
-from protocol import device as rules
-from protocol.device import Device, ValueSource, rulebook_of
-from protocol.statement import Comparison, GrantList, compare
-from protocol.statement_words import describe_cost
-from protocol.ticket import Ticket, shapes_digest
+from ledger.util.clock import Clock, system_clock
+from protocol.device import device as rules
+from protocol.device.compare import Comparison, compare
+from protocol.device.device import Device, ValueSource, rulebook_of
+from protocol.wire.describe import describe_cost
+from protocol.wire.messages import GrantsWanted, Offer, Poll, PollReply, ReportReply, Update
+from protocol.wire.ticket import GrantList, Ticket, shapes_digest
 
 Values = ValueSource | Mapping[str, object] | str | Path
 

@@ -8,19 +8,18 @@ import msgspec
 
 from bitmeter.remote.connection import Authorise, Connection
 from bitmeter.remote.credentials import client_of_token, sign_request
-from bitmeter.remote.home import NAME, NOTES_FILE, STORE_FILE, Notes, write_notes
-from bitmeter.remote.messages import Enrolment, LogKeys, Update
+from bitmeter.remote.local_device import NAME, NOTES_FILE, STORE_FILE, Notes, write_notes
 from ledger.errors import InputError, VerificationError
-from ledger.files import locked, write_durably
 from ledger.formats import canonical, signing
 from ledger.formats.entries import PolicyEntry, shard_of
 from ledger.formats.note import COSIGNATURE, VerifierKey
-from ledger.keyfiles import read_verifier_keys
-from ledger.shard import Clock
-from protocol.device import Device
-from protocol.device_store import DeviceStore
-from protocol.statement import proven_entry
-from protocol.ticket import Included, LogTrust, follow_log
+from ledger.keys.files import read_verifier_keys
+from ledger.util.clock import Clock
+from ledger.util.files import locked, write_durably
+from protocol.device.device import Device
+from protocol.device.store import DeviceStore
+from protocol.wire.messages import Enrolment, LogKeys, Update
+from protocol.wire.ticket import Included, LogTrust, follow_log, proven_entry
 
 Keys = str | Path | VerifierKey | Sequence[str | Path | VerifierKey]
 

@@ -2,14 +2,14 @@
 
 from typing import TYPE_CHECKING
 
-from ledger.lazy import lazy_exports
+from ledger.util.lazy import lazy_exports
 
 if TYPE_CHECKING:
+    from bitmeter.service.access.enrolment import enrolment_tokens
+    from bitmeter.service.access.tokens import Tokens
     from bitmeter.service.app import create_app
-    from bitmeter.service.enrolment import enrolment_tokens
     from bitmeter.service.server import serve
     from bitmeter.service.settings import Settings
-    from bitmeter.service.tokens import Tokens
 
 __all__ = ["Settings", "Tokens", "create_app", "enrolment_tokens", "serve"]
 
@@ -17,9 +17,9 @@ __getattr__ = lazy_exports(
     __name__,
     {
         "bitmeter.service.app": ["create_app"],
-        "bitmeter.service.enrolment": ["enrolment_tokens"],
+        "bitmeter.service.access.enrolment": ["enrolment_tokens"],
         "bitmeter.service.server": ["serve"],
         "bitmeter.service.settings": ["Settings"],
-        "bitmeter.service.tokens": ["Tokens"],
+        "bitmeter.service.access.tokens": ["Tokens"],
     },
 )

@@ -14,15 +14,15 @@ from starlette.routing import Route as PathRoute
 from starlette.routing import compile_path
 from starlette.types import Receive, Scope, Send
 
-from bitmeter.remote.messages import encode
 from bitmeter.service import page, problems
+from bitmeter.service.access.tokens import Role
 from bitmeter.service.core import Call, Service
 from bitmeter.service.openapi import describe_api
 from bitmeter.service.problems import ProblemError
 from bitmeter.service.routes import ROUTES, Caller, Route
 from bitmeter.service.settings import BODY_SECONDS, Settings
-from bitmeter.service.tokens import Role
 from ledger.ledger import Ledger
+from protocol.wire.messages import encode
 
 _JSON_HEADERS = ((b"content-type", b"application/json"), (b"cache-control", b"no-store"))
 

@@ -4,15 +4,15 @@ from dataclasses import dataclass
 
 from starlette.requests import Request
 
-from bitmeter.service.driver import Driver
-from bitmeter.service.gate import Gate
-from bitmeter.service.lanes import Lane
+from bitmeter.service.access.authenticator import Gate
 from bitmeter.service.page import Page
-from bitmeter.service.queries import Desk
+from bitmeter.service.queries.query_service import Desk
+from bitmeter.service.queries.runner import Driver
 from bitmeter.service.settings import Settings
+from bitmeter.service.shards.worker import Lane
 from bitmeter.service.telemetry import Telemetry
 from ledger.formats.units import SECOND
-from ledger.keyfiles import read_verifier_keys
+from ledger.keys.files import read_verifier_keys
 from ledger.ledger import Ledger
 
 

@@ -7,10 +7,10 @@ from typing import Any
 import msgspec
 
 from bitmeter.remote.credentials import SCHEME
-from bitmeter.remote.messages import Problem
+from bitmeter.service.access.tokens import Role
 from bitmeter.service.problems import MEDIA_TYPE
 from bitmeter.service.routes import ROUTES, Caller, Route
-from bitmeter.service.tokens import Role
+from protocol.wire.messages import Problem
 
 Schema = dict[str, Any]
 

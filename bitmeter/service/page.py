@@ -10,17 +10,17 @@ from starlette.responses import Response
 
 from auditor.report.layout import content_security_policy, templates
 from bitmeter.service.problems import ProblemError
-from bitmeter.service.queries import Desk, time_of
-from ledger.decisions import explain_rule
+from bitmeter.service.queries.query_service import Desk, time_of
+from ledger.admin.fleet_status import fleet_status
+from ledger.budget.decisions import explain_rule
 from ledger.errors import StoreError
 from ledger.formats.entries import CloseEntry, GrantEntry, RefusalEntry, RoundEntry
 from ledger.formats.units import DAY, HOUR, MINUTE, SECOND, format_time
 from ledger.policies.explain import explain_policy
 from ledger.policies.writing import format_policy
-from ledger.shard import Shard
-from ledger.status import fleet_status
-from ledger.view import LogView, read_entry
-from ledger.witnessing import last_statuses
+from ledger.shard.log_view import LogView, read_entry
+from ledger.shard.shard import Shard
+from ledger.witnesses.cosigning import last_statuses
 
 COOKIE = "bitmeter_viewer"
 RECENT_ENTRIES = 20_000

@@ -6,10 +6,10 @@ from http import HTTPStatus
 
 import msgspec
 
-from bitmeter.remote.messages import Problem
-from ledger.decisions import Decision
+from ledger.budget.decisions import Decision
 from ledger.errors import BitmeterError, InputError
-from ledger.metering import IdempotencyConflictError
+from ledger.shard.idempotency import IdempotencyConflictError
+from protocol.wire.messages import Problem
 
 MEDIA_TYPE = "application/problem+json"
 

@@ -18,18 +18,28 @@ from starlette.responses import Response
 from bitmeter.remote import messages as wire
 from bitmeter.remote.credentials import SCHEME, client_of_token
 from bitmeter.service import page
+from bitmeter.service.access.enrolment import enrolment_tokens
+from bitmeter.service.access.tokens import Role, Token
 from bitmeter.service.core import Call
-from bitmeter.service.enrolment import enrolment_tokens
-from bitmeter.service.lanes import Lane
 from bitmeter.service.problems import ProblemError, problem_of
 from bitmeter.service.settings import BATCH_BODY_BYTES, BODY_BYTES
-from bitmeter.service.tokens import Role, Token
-from ledger.decisions import Decision, Request
+from bitmeter.service.shards.worker import Lane
+from ledger.budget.decisions import Decision, Request
 from ledger.errors import InputError
+from ledger.formats.ids import is_id
+from ledger.formats.report import Report
 from ledger.formats.tiles import shard_prefix
-from ledger.sealed_rounds import Report
-from protocol.coordinator import is_id
-from protocol.statement import GrantList, list_grants_by
+from protocol.coordinator.tickets import list_grants_by
+from protocol.wire.messages import (
+    Enrolment,
+    GrantsWanted,
+    LogKeys,
+    Poll,
+    PollReply,
+    ReportReply,
+    Update,
+)
+from protocol.wire.ticket import GrantList
 
 _QUERIES_LISTED = 100
 _HEALTH_SECONDS = 5.0
@@ -116,22 +126,22 @@ async def authorise(call: Call, token: Token, asks: wire.Asks) -> wire.Decisions
     raise problem from fault
 
 
-@_route("POST", "/v1/device/poll", Caller.DEVICE, wire.PollReply, wire.Poll)
-async def poll(call: Call, client: str, asked: wire.Poll) -> wire.PollReply:
+@_route("POST", "/v1/device/poll", Caller.DEVICE, PollReply, Poll)
+async def poll(call: Call, client: str, asked: Poll) -> PollReply:
     """Hear of queries, check in for them uncharged, and fetch a grant when it is due."""
     return await call.service.gate.lane_of(client).poll((client, asked))
 
 
-@_route("POST", "/v1/device/report", Caller.DEVICE, wire.ReportReply, Report)
-async def report(call: Call, client: str, sent: Report) -> wire.ReportReply:
+@_route("POST", "/v1/device/report", Caller.DEVICE, ReportReply, Report)
+async def report(call: Call, client: str, sent: Report) -> ReportReply:
     """Hand in a sealed answer. Sending it again is harmless."""
     if sent.client != client:
         raise ProblemError(403, "a device sends only its own reports")
-    return wire.ReportReply(await call.service.gate.lane_of(client).report(sent))
+    return ReportReply(await call.service.gate.lane_of(client).report(sent))
 
 
-@_route("POST", "/v1/device/enrol", Caller.NEW_DEVICE, wire.Update, wire.Enrolment)
-async def enrol(call: Call, client: str, enrolment: wire.Enrolment) -> wire.Update:
+@_route("POST", "/v1/device/enrol", Caller.NEW_DEVICE, Update, Enrolment)
+async def enrol(call: Call, client: str, enrolment: Enrolment) -> Update:
     """Exchange an enrolment token for a place in the log, and the policy in force."""
     gate = call.service.gate
     if client_of_token(enrolment.token) == client and (
@@ -142,17 +152,17 @@ async def enrol(call: Call, client: str, enrolment: wire.Enrolment) -> wire.Upda
     raise gate.denied(call.address, detail, SCHEME)
 
 
-@_route("POST", "/v1/device/grants", Caller.DEVICE, GrantList, wire.GrantsWanted)
-async def grants(call: Call, client: str, wanted: wire.GrantsWanted) -> GrantList:
+@_route("POST", "/v1/device/grants", Caller.DEVICE, GrantList, GrantsWanted)
+async def grants(call: Call, client: str, wanted: GrantsWanted) -> GrantList:
     """List all of this device's grants, each with its proof."""
     lane = call.service.gate.lane_of(client)
     return await lane.read(lambda: list_grants_by(lane.newsroom.latest(), client, wanted.size))
 
 
-@_route("GET", "/v1/log", Caller.ANYONE, wire.LogKeys)
-async def log_keys(call: Call, *_: None) -> wire.LogKeys:
+@_route("GET", "/v1/log", Caller.ANYONE, LogKeys)
+async def log_keys(call: Call, *_: None) -> LogKeys:
     """Name each shard's log and the key that it claims."""
-    return wire.LogKeys(await asyncio.to_thread(call.service.claimed_keys))
+    return LogKeys(await asyncio.to_thread(call.service.claimed_keys))
 
 
 @_route("POST", "/v1/enrolments", Role.ENROLLER, wire.Invitations, wire.Invite, BATCH_BODY_BYTES)

@@ -17,13 +17,13 @@ import msgspec
 from msgspec.structs import replace
 
 from ledger.errors import InputError, StoreError, VerificationError
-from ledger.files import locked, sync_path, write_durably
 from ledger.formats import merkle
 from ledger.formats import witness_protocol as wire
 from ledger.formats.checkpoint import Checkpoint
 from ledger.formats.note import COSIGNATURE, ED25519, Note, SignerKey, VerifierKey
-from ledger.key_encryption import Passphrase
-from ledger.keyfiles import make_key_pair, read_signer_keys, read_verifier_keys
+from ledger.keys.encryption import Passphrase
+from ledger.keys.files import make_key_pair, read_signer_keys, read_verifier_keys
+from ledger.util.files import locked, sync_path, write_durably
 
 # For each log and each kind, since anyone can send a public checkpoint with a bad proof.
 MAX_EVIDENCE = 100

@@ -2,17 +2,17 @@
 
 from typing import TYPE_CHECKING
 
-from ledger.lazy import lazy_exports
+from ledger.util.lazy import lazy_exports
 
 if TYPE_CHECKING:
+    from ledger.admin.policy_history import policy_history
+    from ledger.admin.what_if import what_if
     from ledger.policies.check import check_policy
     from ledger.policies.diff import diff_policies
     from ledger.policies.explain import explain_policy
-    from ledger.policies.history import policy_history
     from ledger.policies.reading import PolicyError, parse_policy
     from ledger.policies.scenarios import run_policy_tests
     from ledger.policies.schema import policy_schema
-    from ledger.policies.whatif import what_if
     from ledger.policies.writing import format_policy
 
 __all__ = [
@@ -38,8 +38,8 @@ if not TYPE_CHECKING:
             "ledger.policies.scenarios": ["run_policy_tests"],
             "ledger.policies.diff": ["diff_policies"],
             "ledger.policies.schema": ["policy_schema"],
-            "ledger.policies.whatif": ["what_if"],
+            "ledger.admin.what_if": ["what_if"],
             "ledger.policies.writing": ["format_policy"],
-            "ledger.policies.history": ["policy_history"],
+            "ledger.admin.policy_history": ["policy_history"],
         },
     )

@@ -14,7 +14,7 @@ from collections.abc import Iterable, Sequence
 from functools import cache, lru_cache
 from typing import NamedTuple
 
-from ledger.cost import MAX_EPSILON_A_BIT, Noise
+from ledger.budget.cost import MAX_EPSILON_A_BIT, Noise
 from ledger.formats.policy import CLIENT_SCOPE, METERS, Policy, Rule, metric_scope, purpose_scope
 from ledger.formats.units import MILLION, format_amount
 from ledger.policies.implication import LEAST_COST, allows_nothing

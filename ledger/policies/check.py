@@ -9,12 +9,12 @@ import msgspec
 
 from ledger.formats.policy import CLIENT_SCOPE, Metric, Policy, Rule, metric_scope, purpose_scope
 from ledger.formats.units import MILLION, format_amount, format_window
-from ledger.formats.wording import counted
 from ledger.policies.ceilings import Ceiling, Ceilings
 from ledger.policies.document import Place, load_document
 from ledger.policies.implication import Limits, allows_nothing
 from ledger.policies.problems import PolicyError, Problem, quote
 from ledger.policies.reading import policy_of
+from ledger.util.text import counted
 
 # Each limit is tried against the policy without it, which takes time in the square of their number.
 MAX_LIMITS_TRIED = 200

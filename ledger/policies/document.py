@@ -16,8 +16,8 @@ from ruamel.yaml.error import MarkedYAMLError
 from ruamel.yaml.reader import ReaderError
 
 from ledger.errors import InputError
-from ledger.files import read_text
 from ledger.policies.problems import PolicyError, Problem, quote
+from ledger.util.files import read_text
 
 MAX_CHARACTERS = 250_000
 MAX_DEPTH = 16

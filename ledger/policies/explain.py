@@ -6,11 +6,11 @@ from decimal import Decimal
 
 import msgspec
 
-from ledger.cost import Noise
+from ledger.budget.cost import Noise
 from ledger.formats.policy import Budget, Metric, Policy
 from ledger.formats.units import DAY, HOUR, MILLION, MINUTE, SECOND, format_amount, to_decimal
-from ledger.formats.wording import counted, listed
 from ledger.policies.ceilings import Ceiling, Ceilings, most_keep
+from ledger.util.text import counted, listed
 
 YEAR = 365 * DAY
 

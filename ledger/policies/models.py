@@ -9,7 +9,7 @@ from typing import Annotated, Any, Self
 
 from pydantic import AfterValidator, Field, ValidationInfo, field_validator, model_validator
 
-from ledger.cost import MAX_EPSILON_A_BIT
+from ledger.budget.cost import MAX_EPSILON_A_BIT
 from ledger.formats.canonical import MAX_INTEGER
 from ledger.formats.policy import METERS
 from ledger.formats.units import MILLION, format_window

@@ -8,12 +8,13 @@ from typing import Annotated, Self
 import msgspec
 from pydantic import BeforeValidator, Field, ValidationInfo, field_validator, model_validator
 
-from ledger.cost import Cost, Noise
+from ledger.budget.compiled_policy import Rulebook
+from ledger.budget.cost import Cost, Noise
+from ledger.budget.meter import Breach, History
 from ledger.errors import InputError
 from ledger.formats.entries import MAX_BITS_A_GRANT, MAX_METRICS_A_ROUND
 from ledger.formats.policy import Policy
 from ledger.formats.units import format_window
-from ledger.meter import Breach, History
 from ledger.policies.document import Document, load_document
 from ledger.policies.fields import (
     Fault,
@@ -30,7 +31,6 @@ from ledger.policies.presets import holds_scenarios, scenarios_beside
 from ledger.policies.problems import PolicyError, Problem, quote
 from ledger.policies.reading import load_policy
 from ledger.policies.validation import Section, validate
-from ledger.rulebook import Rulebook
 
 MAX_REQUESTS = 10_000
 _NEVER = "never"

@@ -9,9 +9,9 @@ from pathlib import Path
 from typing import Any
 
 from ledger.errors import InputError, StoreError
-from ledger.files import sync_path
 from ledger.stores import Row, Transaction, pool
 from ledger.stores.schema import Schema
+from ledger.util.files import sync_path
 
 _SCRUB_WAIT_MS = 2000
 _ROWS_A_STATEMENT = 64

@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from protocol.estimators.setting import Setting, apportion
-from protocol.rounds import Block, Cell, Integers, RoundPlan, Tally
+from protocol.round_plan import Block, Cell, Integers, RoundPlan, Tally
 
 Floats = NDArray[np.float64]
 T = TypeVar("T")

@@ -5,13 +5,13 @@ from collections.abc import Sequence
 from difflib import get_close_matches
 
 from ledger.errors import InputError
-from protocol.domain import Domain
 from protocol.estimators.kendall import MOST_BINS
 from protocol.estimators.moments import can_skip_centring, powers_needed
 from protocol.estimators.setting import MOST_FOR_HADAMARD, Setting, bit_places
 from protocol.estimators.shares import category_cells
 from protocol.query import Query
-from protocol.questions import MAX_BITS, MAX_POWER
+from protocol.wire.domain import Domain
+from protocol.wire.questions import MAX_BITS, MAX_POWER
 
 MOMENTS = ("variance", "std", "moment", "skewness", "kurtosis", "covariance", "correlation")
 BY_ANY_METHOD = ("mean", "sum", "geomean", "logproduct", *MOMENTS)

@@ -13,8 +13,8 @@ from protocol.estimators.ranging import locate
 from protocol.estimators.setting import Setting, apportion
 from protocol.estimators.sketch import falling_fit
 from protocol.estimators.targets import Target
-from protocol.questions import Above, Differ, Value
-from protocol.rounds import Cell
+from protocol.round_plan import Cell
+from protocol.wire.questions import Above, Differ, Value
 
 MOST_BINS = 16
 

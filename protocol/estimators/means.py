@@ -15,8 +15,8 @@ from protocol.estimators.setting import Setting, apportion
 from protocol.estimators.sketch import Sketch
 from protocol.estimators.targets import Mean, Target, Window
 from protocol.estimators.thresholds import measure
-from protocol.questions import Above
-from protocol.rounds import Cell
+from protocol.round_plan import Cell
+from protocol.wire.questions import Above
 
 
 @dataclass(frozen=True)

@@ -17,7 +17,7 @@ from protocol.estimators.means import means_of, rounds_to_locate, schedule
 from protocol.estimators.setting import Setting
 from protocol.estimators.shapes import central, shape, standardised
 from protocol.estimators.targets import Mean, Target
-from protocol.questions import Factor, Product
+from protocol.wire.questions import Factor, Product
 
 _PRODUCT_DEPTH = 48  # Products are scaled down to this many binary digits.
 _RATIOS = ("skewness", "kurtosis")

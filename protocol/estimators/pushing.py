@@ -11,8 +11,8 @@ from protocol.estimators.intervals import Span, weighted_sum
 from protocol.estimators.setting import Setting, apportion, bit_places
 from protocol.estimators.sketch import least_bound
 from protocol.estimators.targets import Mean, Target, Window
-from protocol.questions import Bit
-from protocol.rounds import Cell, Integers
+from protocol.round_plan import Cell, Integers
+from protocol.wire.questions import Bit
 
 GAMMA = 0.5
 DELTA = 1 / 3

@@ -9,8 +9,8 @@ from protocol.estimators.curve import Curve
 from protocol.estimators.setting import Setting
 from protocol.estimators.sketch import Sketch
 from protocol.estimators.targets import Target
-from protocol.questions import Above
-from protocol.rounds import Cell
+from protocol.round_plan import Cell
+from protocol.wire.questions import Above
 
 _MOST_POINTS = 48
 _OCTAVES_OUT = np.array([1, 3, 0.5, 6, 2, 10, 4.5, 8, 13, 17])  # In order of usefulness.

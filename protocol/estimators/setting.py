@@ -9,9 +9,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ledger.formats.units import MILLION
-from protocol.domain import Domain
 from protocol.query import Query
-from protocol.rounds import Integers
+from protocol.round_plan import Integers
+from protocol.wire.domain import Domain
 
 # Cells and rounds are planned to stay above their minimums when this share of clients answers.
 _TURNOUT = 0.65

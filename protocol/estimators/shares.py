@@ -12,8 +12,8 @@ from protocol.estimators.means import locating_sizes, rounds_to_locate
 from protocol.estimators.ranging import affordable, locate
 from protocol.estimators.setting import Setting
 from protocol.estimators.targets import Target, Window
-from protocol.questions import Above, Differ, Equals, Parity, Value
-from protocol.rounds import Cell
+from protocol.round_plan import Cell
+from protocol.wire.questions import Above, Differ, Equals, Parity, Value
 
 DEFAULT_BINS = 10
 

@@ -9,7 +9,6 @@ import numpy as np
 from msgspec.structs import replace
 
 from ledger.errors import InputError
-from protocol.domain import Domain
 from protocol.estimators.answers import Task, in_rounds
 from protocol.estimators.checks import MOMENTS, check_query, minimum_cohort
 from protocol.estimators.intervals import Span
@@ -22,8 +21,9 @@ from protocol.estimators.setting import Setting
 from protocol.estimators.shares import categories, histogram
 from protocol.estimators.targets import Mean, Target, Window
 from protocol.estimators.vectors import coordinates
-from protocol.questions import LOG_UNIT, Log, read
-from protocol.rounds import RoundPlan, Tally
+from protocol.round_plan import RoundPlan, Tally
+from protocol.wire.domain import Domain
+from protocol.wire.questions import LOG_UNIT, Log, read
 
 _GAPS = "Some cells had too few reports to be used, and the interval is wider for it."
 

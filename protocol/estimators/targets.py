@@ -3,9 +3,9 @@
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
-from protocol.domain import Domain
 from protocol.estimators.intervals import Span
-from protocol.questions import Reading, Value
+from protocol.wire.domain import Domain
+from protocol.wire.questions import Reading, Value
 
 if TYPE_CHECKING:
     from protocol.estimators.curve import Curve

@@ -17,8 +17,8 @@ from protocol.estimators.ranging import affordable
 from protocol.estimators.setting import Setting
 from protocol.estimators.sketch import Sketch, falling_fit
 from protocol.estimators.targets import Mean
-from protocol.questions import Above
-from protocol.rounds import Cell, Integers
+from protocol.round_plan import Cell, Integers
+from protocol.wire.questions import Above
 
 _MOST_BANDS = 48
 # Against the cohort's own mean the variance is lower by Var(x) / n. That is itself estimated, so

@@ -10,7 +10,7 @@ from datetime import date
 import pytest
 
 from auditor import Check
-from bitmeter.auditing import audit
+from bitmeter.api.audit import audit
 from ledger.formats.note import COSIGNATURE, Note, SignerKey
 from ledger.formats.units import DAY
 from ledger.ledger import Ledger

@@ -6,8 +6,8 @@ import random
 import pytest
 
 from auditor import Check
-from auditor.checks import Findings
-from auditor.tree import Tree
+from auditor.checks.tree import Tree
+from auditor.findings import Findings
 from ledger.formats import merkle, tiles
 from ledger.formats.checkpoint import Checkpoint
 from ledger.formats.note import sign_note

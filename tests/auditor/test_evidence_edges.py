@@ -6,10 +6,11 @@ from concurrent.futures import ThreadPoolExecutor
 import pytest
 from msgspec.structs import replace
 
-from auditor import Check, Trust, signatures
-from auditor.checks import Findings
+from auditor import Check, Trust
+from auditor.checks import device_signatures as signatures
+from auditor.checks.tree import Tree, claimed_size
+from auditor.findings import Findings
 from auditor.shard import Brief, audit_shard
-from auditor.tree import Tree, claimed_size
 from auditor.usage import Period
 from ledger.errors import VerificationError
 from ledger.formats import merkle, signing
@@ -73,7 +74,7 @@ def test_a_lost_entry_is_an_error_and_its_bundle_is_asked_for_once():
 
 
 def test_the_search_for_lost_bundles_says_where_it_gave_up(monkeypatch):
-    monkeypatch.setattr("auditor.tree.MAX_LOST_BUNDLES", 2)
+    monkeypatch.setattr("auditor.checks.tree.MAX_LOST_BUNDLES", 2)
     files = Files({p: data for p, data in publish(ENTRIES, [KEY]).items() if "entries" not in p})
     tree, findings = tree_of(files)
     assert list(tree.bundles()) == [(0, []), (256, [])]

@@ -6,7 +6,7 @@ import pytest
 from msgspec.structs import replace
 
 from auditor import Check, Trust
-from auditor.trust import CLOCK_SKEW
+from auditor.checks.checkpoint import CLOCK_SKEW
 from ledger.formats.entries import EnrolEntry, format_entry, parse_entry
 from ledger.formats.note import COSIGNATURE, SignerKey, VerifierKey
 from ledger.formats.policy import Purpose

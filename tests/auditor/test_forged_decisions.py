@@ -4,7 +4,7 @@ import pytest
 from msgspec.structs import replace
 
 from auditor import Check
-from auditor.checks import MAX_FINDINGS_A_CHECK
+from auditor.findings import MAX_FINDINGS_A_CHECK
 from ledger.formats import signing
 from ledger.formats.entries import GRANT_LIFETIME, EnrolEntry, GrantEntry
 from ledger.formats.units import DAY, HOUR, MINUTE

@@ -13,7 +13,7 @@ from auditor import Check, Trust, audit_log
 from ledger.formats.entries import GrantEntry, RefusalEntry, format_entry
 from ledger.formats.policy import Budget, Metric, Policy, Purpose
 from ledger.formats.units import MILLION, SECOND
-from ledger.keyfiles import read_signer_keys
+from ledger.keys.files import read_signer_keys
 from ledger.ledger import Ledger
 from tests.support.forgery import START, faults, publish
 

@@ -4,8 +4,8 @@ import pytest
 from msgspec.structs import replace
 
 from auditor import Check, Trust
-from auditor.state import parse_state, split_states
-from auditor.trust import CLOCK_SKEW
+from auditor.checks.checkpoint import CLOCK_SKEW
+from auditor.checks.replay_state import parse_state, split_states
 from ledger.errors import InputError
 from ledger.formats import signing
 from ledger.formats.note import COSIGNATURE, Note, SignerKey, VerifierKey

@@ -7,9 +7,11 @@ from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 
 import pytest
 
-from auditor import Check, signatures
-from bitmeter import audit_sources, auditing
-from bitmeter.auditing import audit
+from auditor import Check
+from auditor.checks import device_signatures as signatures
+from bitmeter.api import audit as auditing
+from bitmeter.api import audit_sources
+from bitmeter.api.audit import audit
 from ledger.errors import InputError
 from ledger.formats import signing
 from ledger.formats.entries import EnrolEntry, format_entry

@@ -3,9 +3,10 @@
 import pytest
 from msgspec.structs import replace
 
-from auditor import Check, replay
+from auditor import Check
 from auditor.budgets import UNBOUNDED, Price, describe, longest_window
-from auditor.state import parse_state, split_states
+from auditor.checks import replay
+from auditor.checks.replay_state import parse_state, split_states
 from ledger.formats.note import SignerKey
 from ledger.formats.policy import Budget, Purpose
 from ledger.formats.units import DAY, HOUR, MILLION, MINUTE

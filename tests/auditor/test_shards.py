@@ -6,7 +6,7 @@ import pytest
 from msgspec.structs import replace
 
 from auditor import Check, Trust, audit_log
-from auditor.trust import CLOCK_SKEW
+from auditor.checks.checkpoint import CLOCK_SKEW
 from ledger.formats.note import Note, SignerKey
 from ledger.formats.units import DAY, HOUR
 from tests.support.forgery import POLICY, Files, Forger, audit_shards, publish

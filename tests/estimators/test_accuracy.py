@@ -9,8 +9,8 @@ from benchmarks.accuracy.measure import measure
 from protocol.estimators import Setting
 from protocol.estimators.answers import Answers
 from protocol.estimators.intervals import weighted_sum
-from protocol.simulation import simulate
-from protocol.simulation_devices import run_once
+from protocol.simulation.accuracy import simulate
+from protocol.simulation.vectorised import run_once
 from tests.support.estimating import ages, colours, numbers, pairs, query_of, simulated
 
 RNG = np.random.default_rng(7)

@@ -7,15 +7,15 @@ import msgspec
 import numpy as np
 import pytest
 
-from ledger.cost import Noise
+from ledger.budget.cost import Noise
 from ledger.errors import InputError
-from protocol.domain import Domain
 from protocol.estimators import Estimate, Setting, check_query, describe, minimum_cohort, steps
 from protocol.estimators.checks import METHODS, OF_TWO, STATS
 from protocol.query import Query
-from protocol.questions import check_question, format_question, parse_question, true_answer
-from protocol.rounds import Deal, Tally, deal, tally
-from protocol.simulation_devices import packed, true_bits
+from protocol.round_plan import Deal, Tally, deal, tally
+from protocol.simulation.vectorised import packed, true_bits
+from protocol.wire.domain import Domain
+from protocol.wire.questions import check_question, format_question, parse_question, true_answer
 
 RANGES = [
     (0, 1, 1),

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 
 from ledger.errors import InputError
 from ledger.formats.policy import Budget, Metric
-from protocol.domain import Domain
+from protocol.wire.domain import Domain
 
 MONEY = Domain.between("balance", "-100", "100", "0.01", missing="5")
 

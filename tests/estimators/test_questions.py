@@ -3,8 +3,8 @@ from collections import Counter
 import pytest
 
 from ledger.errors import VerificationError
-from protocol.domain import Domain
-from protocol.questions import (
+from protocol.wire.domain import Domain
+from protocol.wire.questions import (
     Above,
     Bit,
     Differ,

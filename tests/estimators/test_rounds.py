@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 from ledger.errors import StoreError
-from protocol.questions import Above, Bit, Value
-from protocol.rounds import Block, Cell, Deal, RoundPlan, deal, tally, valid_choices
+from protocol.round_plan import Block, Cell, Deal, RoundPlan, deal, tally, valid_choices
+from protocol.wire.questions import Above, Bit, Value
 
 BITS = tuple(Cell(Bit(Value(), 0, 7, position)) for position in range(3))
 MINIMUMS = {"min_cohort": 100, "min_cell": 10}

@@ -17,7 +17,7 @@ from importlib import import_module
 
 from bitmeter import cli
 from ledger.errors import BitmeterError
-from ledger.shard import Shard
+from ledger.shard.shard import Shard
 
 CRASHED = 70
 KILLED = -signal.SIGKILL

@@ -3,11 +3,11 @@
 import json
 import shutil
 
-from ledger.cost import Cost
-from ledger.decisions import Grant, Request
+from ledger.budget.cost import Cost
+from ledger.budget.decisions import Grant, Request
 from ledger.formats.entries import GrantEntry
 from ledger.ledger import Ledger
-from protocol.coordinator import Coordinator
+from protocol.coordinator.coordinator import Coordinator
 from tests.faults.children import command
 from tests.faults.world import AGE_BITS, policy_text
 from tests.support.stores import sql

@@ -2,11 +2,11 @@
 
 import pytest
 
-from bitmeter.auditing import audit
+from bitmeter.api.audit import audit
 from ledger.errors import InputError
 from ledger.formats.entries import RoundEntry
 from ledger.formats.units import DAY
-from protocol.coordinator import Coordinator
+from protocol.coordinator.coordinator import Coordinator
 from tests.support.devices import Bench
 from tests.support.ledgers import Clock, entries, make_ledger, run_fleet
 

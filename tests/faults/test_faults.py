@@ -6,9 +6,9 @@ import signal
 
 import pytest
 
-from bitmeter.workers import local_workers
+from bitmeter.api.workers import local_workers
 from ledger.ledger import Ledger
-from protocol.round_keys import RoundKeys
+from protocol.aggregation.round_keys import RoundKeys
 from tests.faults import faults, served
 from tests.faults.children import KILLED
 from tests.faults.harness import DAY_SECONDS, Harness

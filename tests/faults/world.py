@@ -7,14 +7,14 @@ from contextlib import closing
 
 import psycopg
 
-from bitmeter.auditing import audit
-from bitmeter.remote.home import NAME, STORE_FILE
+from bitmeter.api.audit import audit
+from bitmeter.remote.local_device import NAME, STORE_FILE
 from ledger.formats import entries as kinds
 from ledger.formats.merkle import leaf_hash
 from ledger.ledger import Ledger
-from ledger.links import tags_of
-from protocol.coordinator import Coordinator
-from protocol.device_store import DeviceStore
+from ledger.shard.links import tags_of
+from protocol.coordinator.coordinator import Coordinator
+from protocol.device.store import DeviceStore
 from tests.faults.children import Child
 from tests.support.stores import locations_on, sql
 

@@ -2,8 +2,8 @@
 
 import copy
 
+from ledger.admin.key_rotation import rotate_log_keys
 from ledger.formats.note import COSIGNATURE, SignerKey
-from ledger.rotation import rotate_log_keys
 from tests.support.devices import Bench
 from tests.support.ledgers import Clock, make_ledger, policy
 

@@ -12,26 +12,26 @@ from msgspec.structs import replace
 
 from auditor import Trust, audit_log
 from auditor.report import format_csv, format_html, format_text
-from bitmeter.remote.messages import PollReply, encode
 from bitmeter.tables import Field, read_table
-from ledger import key_encryption
-from ledger.cost import Cost, Noise
+from ledger.budget.cost import Cost, Noise
 from ledger.errors import BitmeterError, InputError, VerificationError
 from ledger.formats import canonical, merkle, tiles, units
 from ledger.formats.checkpoint import Checkpoint, verify_checkpoint
 from ledger.formats.entries import format_entry, parse_entry
 from ledger.formats.note import Note, SignerKey, VerifierKey, sign_note
 from ledger.formats.proof_file import ProofFile
+from ledger.formats.report import Receipt, Report
 from ledger.formats.signing import format_base64
 from ledger.formats.witness_protocol import AddCheckpoint, parse_size
-from ledger.keyfiles import read_signer_keys
+from ledger.keys import encryption as key_encryption
+from ledger.keys.files import read_signer_keys
 from ledger.policies.presets import load_preset, preset_names
 from ledger.policies.reading import parse_policy
 from ledger.policies.writing import format_policy
-from ledger.sealed_rounds import Receipt, Report
-from protocol import questions as q
-from protocol.domain import Domain
-from protocol.ticket import Included, LogNews, LogTrust, Ticket
+from protocol.wire import questions as q
+from protocol.wire.domain import Domain
+from protocol.wire.messages import PollReply, encode
+from protocol.wire.ticket import Included, LogNews, LogTrust, Ticket
 from tests.support.forgery import publish
 
 TARGETS = {}

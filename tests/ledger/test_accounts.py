@@ -5,12 +5,12 @@ from contextlib import closing
 
 import pytest
 
-from ledger import accounts
-from ledger.cost import Cost
+from ledger.budget.cost import Cost
+from ledger.budget.meter import charge_for
 from ledger.errors import DamagedLedgerError
 from ledger.formats.units import HOUR
 from ledger.ledger import Ledger
-from ledger.meter import charge_for
+from ledger.shard import accounts
 from tests.support.ledgers import Clock, entries, make_ledger, policy
 
 

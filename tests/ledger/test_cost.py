@@ -4,7 +4,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from ledger.cost import Cost, Noise, Spent
+from ledger.budget.cost import Cost, Noise, Spent
 from ledger.errors import InputError
 from tests.support.ledgers import policy
 

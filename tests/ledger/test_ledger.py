@@ -12,9 +12,9 @@ from ledger.formats import merkle
 from ledger.formats.checkpoint import verify_checkpoint
 from ledger.formats.entries import EnrolEntry, RefusalEntry, RoundEntry
 from ledger.formats.units import DAY, HOUR
-from ledger.governance import LooserPolicyError
-from ledger.keyfiles import read_verifier_keys
-from ledger.metering import IdempotencyConflictError
+from ledger.keys.files import read_verifier_keys
+from ledger.shard.idempotency import IdempotencyConflictError
+from ledger.shard.policy_updates import LooserPolicyError
 from tests.support.ledgers import Clock, entries, grants, make_ledger, policy
 
 HOURLY = "{window: 1h, private_bits: 1}"

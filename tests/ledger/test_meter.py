@@ -2,9 +2,9 @@ from decimal import Decimal
 
 import pytest
 
-from ledger.cost import Cost, Spent
+from ledger.budget.cost import Cost, Spent
+from ledger.budget.meter import SPENDS_SHOWN, History, Meter, Reading, readings
 from ledger.formats.units import HOUR
-from ledger.meter import SPENDS_SHOWN, History, Meter, Reading, readings
 from tests.support.ledgers import policy
 
 ROOMY = "{window: lifetime, private_bits: 1000}"

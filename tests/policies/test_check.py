@@ -5,8 +5,8 @@ import jsonschema_rs
 import pytest
 from ruamel.yaml import YAML
 
+from ledger.budget.meter import History, Meter
 from ledger.formats.units import HOUR
-from ledger.meter import History, Meter
 from ledger.policies.check import check_policy
 from ledger.policies.presets import preset_names, preset_path, scenarios_beside
 from ledger.policies.writing import format_policy

@@ -4,8 +4,8 @@ import random
 import pytest
 from msgspec.structs import replace
 
+from ledger.budget.meter import Account, Meter, Spend, charge_for
 from ledger.formats.units import HOUR
-from ledger.meter import Account, Meter, Spend, charge_for
 from ledger.policies.diff import diff_policies, loosens
 from ledger.policies.reading import parse_policy
 from tests.support.policy_strategies import random_cost, random_edit, random_policy

@@ -5,10 +5,10 @@ from decimal import Decimal
 import msgspec
 import pytest
 
-from ledger.cost import Cost, Noise
+from ledger.budget.cost import Cost, Noise
+from ledger.budget.meter import UNBOUNDED, History, Meter
 from ledger.formats.policy import METERS, Budget, Metric, Policy, metric_scope, purpose_scope
 from ledger.formats.units import DAY, HOUR, MILLION, to_decimal
-from ledger.meter import UNBOUNDED, History, Meter
 from ledger.policies.ceilings import Ceilings
 from ledger.policies.explain import explain_policy
 from ledger.policies.presets import load_preset, preset_path

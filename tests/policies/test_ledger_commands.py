@@ -5,17 +5,18 @@ from decimal import Decimal
 
 import pytest
 
-from ledger.cost import Cost
-from ledger.decisions import Request
+from ledger.admin.fleet_status import fleet_status
+from ledger.admin.what_if import what_if
+from ledger.budget.cost import Cost
+from ledger.budget.decisions import Request
 from ledger.formats.entries import CloseEntry, KeyEntry, key_message
 from ledger.formats.note import SignerKey
 from ledger.formats.units import DAY, HOUR
-from ledger.governance import sign_all
-from ledger.keyfiles import read_signer_keys, write_signer_keys
-from ledger.ledger import Ledger, system_clock
+from ledger.keys.files import read_signer_keys, write_signer_keys
+from ledger.ledger import Ledger
 from ledger.policies.reading import parse_policy
-from ledger.policies.whatif import what_if
-from ledger.status import fleet_status
+from ledger.shard.policy_updates import sign_all
+from ledger.util.clock import system_clock
 from tests.support.policy_strategies import random_cost, random_edit, random_policy
 
 TEXT = """\

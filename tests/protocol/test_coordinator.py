@@ -16,8 +16,8 @@ from ledger.formats.entries import (
 )
 from ledger.formats.units import HOUR
 from ledger.policies.reading import parse_policy
-from protocol.coordinator import Coordinator
-from protocol.result import result_of
+from protocol.coordinator.coordinator import Coordinator
+from protocol.coordinator.result import result_of
 from tests.support.devices import Bench
 from tests.support.ledgers import (
     Clock,

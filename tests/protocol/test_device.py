@@ -25,13 +25,13 @@ from ledger.formats.entries import (
     report_header,
 )
 from ledger.formats.note import COSIGNATURE, SignerKey, sign_note
+from ledger.formats.report import Report
 from ledger.formats.units import HOUR
-from ledger.sealed_rounds import Report
-from protocol import sealing
-from protocol.device import CLOCK_SKEW, Device, is_missing
-from protocol.device_store import DeviceStore
-from protocol.questions import Above, Bit, Question, Value, format_question
-from protocol.ticket import Included, LogNews, LogTrust, Opening, Ticket, shapes_digest
+from protocol.device.device import CLOCK_SKEW, Device, is_missing
+from protocol.device.store import DeviceStore
+from protocol.wire import sealing
+from protocol.wire.questions import Above, Bit, Question, Value, format_question
+from protocol.wire.ticket import Included, LogNews, LogTrust, Opening, Ticket, shapes_digest
 from tests.support.ledgers import policy
 
 CLIENT, NOW = "c" * 24, 10**12

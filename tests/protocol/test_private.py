@@ -9,9 +9,9 @@ import msgspec
 import pytest
 
 from ledger.formats.entries import GrantEntry, format_entry
-from protocol import sealing
-from protocol.domain import Domain
-from protocol.private import PrivateBits, PrivateValue, randomize
+from protocol.device.private import PrivateBits, PrivateValue, randomize
+from protocol.wire import sealing
+from protocol.wire.domain import Domain
 from tests.support.ledgers import policy
 
 SECRET = os.urandom(32)

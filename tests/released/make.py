@@ -11,10 +11,10 @@ from pathlib import Path
 
 import bitmeter
 from bitmeter import Cost, Ledger, Query, Request
+from ledger.admin.key_rotation import rotate_log_keys
 from ledger.formats import signing
 from ledger.policies import parse_policy
-from ledger.rotation import rotate_log_keys
-from protocol.coordinator import Coordinator
+from protocol.coordinator.coordinator import Coordinator
 from tests.support.ledgers import run_fleet
 from tests.support.service import Served, drive
 from tests.support.witnesses import Served as ServedWitness

@@ -14,9 +14,9 @@ import bitmeter
 from bitmeter import Cost, Ledger, Request, StoreError
 from bitmeter.remote import Client, RemoteDevice
 from bitmeter.witness.cosigner import Witness
-from ledger.keyfiles import read_verifier_keys
-from ledger.witnessing import remove_witness
-from protocol.coordinator import Coordinator
+from ledger.keys.files import read_verifier_keys
+from ledger.witnesses.cosigning import remove_witness
+from protocol.coordinator.coordinator import Coordinator
 from tests.released.make import PASSPHRASE
 from tests.support.ledgers import Clock, run_fleet
 from tests.support.service import Served
@@ -41,7 +41,7 @@ def test_there_is_a_release_to_keep_faith_with():
 
 
 def test_a_ledger_keeps_its_budgets_and_goes_on(old, monkeypatch):
-    monkeypatch.setattr("bitmeter.service.gate.system_clock", old.clock)
+    monkeypatch.setattr("bitmeter.service.access.authenticator.system_clock", old.clock)
     with opened(old) as ledger:
         assert bitmeter.audit(ledger, now=old.now).findings == []
         assert ledger.policy.digest() == bitmeter.load_policy(old.folder / "policy.yaml").digest()

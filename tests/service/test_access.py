@@ -4,20 +4,20 @@ import re
 
 import pytest
 
-from bitmeter.auditing import audit
+from bitmeter.api.audit import audit
 from bitmeter.remote import RemoteDevice, ServiceError
 from bitmeter.remote.credentials import sign_request
-from bitmeter.remote.messages import Poll, encode
 from bitmeter.service import Tokens, enrolment_tokens
+from bitmeter.service.access.tokens import Role
 from bitmeter.service.routes import ROUTES, Caller
-from bitmeter.service.tokens import Role
 from ledger.errors import InputError, VerificationError
 from ledger.formats import signing
 from ledger.formats.entries import EnrolEntry
 from ledger.formats.note import SignerKey
 from ledger.formats.units import DAY, MINUTE
-from ledger.ledger import system_clock
+from ledger.util.clock import system_clock
 from protocol.query import Query
+from protocol.wire.messages import Poll, encode
 from tests.support.ledgers import Clock, entries
 from tests.support.service import Middleman, small_policy, until
 

@@ -8,10 +8,10 @@ import httpx
 import psycopg
 import pytest
 
-from bitmeter.auditing import audit
+from bitmeter.api.audit import audit
 from bitmeter.remote import ServiceError
-from bitmeter.service.batching import Batcher
-from ledger.metering import IdempotencyConflictError
+from bitmeter.service.shards.batching import Batcher
+from ledger.shard.idempotency import IdempotencyConflictError
 from tests.support.ledgers import grants
 from tests.support.service import small_policy, until
 

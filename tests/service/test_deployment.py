@@ -12,7 +12,7 @@ from itertools import islice
 from pathlib import Path
 
 from bitmeter.remote import Client
-from protocol.coordinator import Coordinator
+from protocol.coordinator.coordinator import Coordinator
 from protocol.query import Query
 from tests.support.ledgers import grants, make_ledger, policy
 from tests.support.service import ServiceProcess, until

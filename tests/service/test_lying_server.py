@@ -16,7 +16,8 @@ from bitmeter.remote.connection import Connection
 from bitmeter.remote.messages import Health
 from ledger.errors import InputError, VerificationError
 from ledger.formats.units import DAY, MINUTE
-from ledger.ledger import Ledger, system_clock
+from ledger.ledger import Ledger
+from ledger.util.clock import system_clock
 from protocol.query import Query
 from tests.support.ledgers import Clock, grants, make_ledger
 from tests.support.service import Middleman, Served, drive, small_policy, until

@@ -6,12 +6,12 @@ from functools import partial
 import pytest
 from msgspec.structs import replace
 
-from bitmeter.auditing import audit
+from bitmeter.api.audit import audit
 from bitmeter.remote import ServiceError
 from bitmeter.service.telemetry import JsonLines
+from ledger.admin.key_rotation import rotate_log_keys
 from ledger.formats.entries import CloseEntry, RefusalEntry, RoundEntry
 from ledger.formats.note import VerifierKey
-from ledger.rotation import rotate_log_keys
 from protocol.query import Query
 from tests.support.ledgers import entries, grants
 from tests.support.service import Served, drive, small_policy, until
@@ -237,7 +237,7 @@ def test_a_query_that_breaks_the_service_is_cancelled_and_others_go_on(serve, mo
         raise ZeroDivisionError("tally 3 of 4")
 
     with monkeypatch.context() as patch:
-        patch.setattr("protocol.coordinator.aggregate", broken)
+        patch.setattr("protocol.coordinator.coordinator.aggregate", broken)
         result = drive(devices, analyst, analyst.start(AGE, clients=6).id).result
     assert (result.status, result.estimate) == ("cancelled", None)
     logged = "".join(map(JsonLines().format, caplog.records))

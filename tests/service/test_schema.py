@@ -10,9 +10,9 @@ from schemathesis.checks import not_a_server_error
 from schemathesis.specs.openapi.checks import content_type_conformance, response_schema_conformance
 
 from bitmeter.remote.credentials import sign_request
+from bitmeter.service.access.tokens import Role
 from bitmeter.service.routes import ROUTES, Caller
-from bitmeter.service.tokens import Role
-from ledger.ledger import system_clock
+from ledger.util.clock import system_clock
 
 EXAMPLES = 200 if os.environ.get("BITMETER_LONG") == "1" else 6
 CHECKS = [not_a_server_error, content_type_conformance, response_schema_conformance]

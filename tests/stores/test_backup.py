@@ -4,9 +4,9 @@ import threading
 
 import pytest
 
-from bitmeter import upkeep
-from bitmeter.auditing import audit
-from ledger.decisions import Grant, Refusal
+from bitmeter.api import recovery as upkeep
+from bitmeter.api.audit import audit
+from ledger.budget.decisions import Grant, Refusal
 from ledger.errors import BitmeterError, DamagedLedgerError, InputError, VerificationError
 from ledger.ledger import Ledger
 from protocol.fleet import Fleet

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import pytest
 
-from bitmeter.auditing import audit
+from bitmeter.api.audit import audit
 from ledger.errors import BitmeterError, InputError
 from ledger.ledger import Ledger
 from tests.support.ledgers import make_ledger

@@ -6,12 +6,12 @@ from contextlib import suppress
 
 import pytest
 
-from bitmeter.auditing import audit
-from ledger.decisions import Grant, Refusal
+from bitmeter.api.audit import audit
+from ledger.budget.decisions import Grant, Refusal
 from ledger.errors import DamagedLedgerError, InputError
 from ledger.ledger import Ledger
-from ledger.repair import CACHE_TABLES
-from protocol.coordinator import Coordinator
+from ledger.lifecycle.repair import CACHE_TABLES
+from protocol.coordinator.coordinator import Coordinator
 from protocol.query import Query
 from tests.support.ledgers import make_ledger, policy
 from tests.support.stores import sql
@@ -219,7 +219,7 @@ def test_a_store_put_back_whole_shows_against_a_checkpoint_or_a_running_process(
 
 
 def test_the_sum_of_checksums_is_read_in_pieces(folder, monkeypatch):
-    monkeypatch.setattr("ledger.accounts._SUMMED_AT_ONCE", 7)
+    monkeypatch.setattr("ledger.shard.accounts._SUMMED_AT_ONCE", 7)
     assert_sound(folder)
 
 

@@ -2,8 +2,8 @@ from contextlib import contextmanager
 
 import pytest
 
-from bitmeter.auditing import audit
-from ledger.decisions import Grant, Refusal
+from bitmeter.api.audit import audit
+from ledger.budget.decisions import Grant, Refusal
 from ledger.errors import StoreError
 from ledger.formats.entries import CloseEntry, EnrolEntry, PolicyEntry, ReceiptEntry, shard_of
 from ledger.ledger import Ledger

@@ -1,10 +1,11 @@
 """Real devices beside a real coordinator, with every message in the test's hands."""
 
 from ledger.formats import canonical, signing
-from protocol.coordinator import Coordinator
-from protocol.device import Device
+from protocol.coordinator.coordinator import Coordinator
+from protocol.coordinator.tickets import Issuer, list_grants_by
+from protocol.device.device import Device
 from protocol.query import Query
-from protocol.ticket import LogTrust
+from protocol.wire.ticket import LogTrust
 
 
 class Bench:
@@ -40,3 +41,7 @@ class Bench:
     def close(self):
         self.state = self.coordinator.advance(self.state.id, close=self.state.round.id)
         return self.state
+
+
+def list_grants(ledger, pseudonym, known_size=0):
+    return list_grants_by(Issuer(ledger.shard_of_client(pseudonym)), pseudonym, known_size)

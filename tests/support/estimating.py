@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from protocol.domain import Domain
 from protocol.query import Query
-from protocol.simulation import Population, simulate
+from protocol.simulation.accuracy import Population, simulate
+from protocol.wire.domain import Domain
 
 COLOURS = ("red", "green", "blue", "black", "white", "grey")
 

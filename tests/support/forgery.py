@@ -14,8 +14,8 @@ from ledger.formats import merkle, signing, tiles
 from ledger.formats.checkpoint import Checkpoint
 from ledger.formats.note import SignerKey, sign_note
 from ledger.formats.units import HOUR, MILLION
-from ledger.governance import sign_all
 from ledger.policies.reading import parse_policy
+from ledger.shard.policy_updates import sign_all
 
 START = 1_767_225_600_000  # 2026-01-01T00:00:00Z
 

@@ -1,8 +1,9 @@
 """Real ledgers for tests, with a clock that the test moves."""
 
 from ledger.formats.entries import GrantEntry
-from ledger.ledger import Ledger, system_clock
+from ledger.ledger import Ledger
 from ledger.policies.reading import parse_policy
+from ledger.util.clock import system_clock
 from protocol.fleet import Fleet
 from protocol.query import Query
 

@@ -2,7 +2,7 @@
 
 from msgspec.structs import replace
 
-from ledger.cost import Cost, Noise
+from ledger.budget.cost import Cost, Noise
 from ledger.formats.policy import METERS, Budget, Metric, Policy, Purpose
 from ledger.formats.units import HOUR, MILLION
 

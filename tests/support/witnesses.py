@@ -5,8 +5,8 @@ from contextlib import contextmanager
 
 from bitmeter.witness.cosigner import Witness
 from bitmeter.witness.server import WitnessServer
-from ledger.keyfiles import read_verifier_keys
-from ledger.witnessing import add_witness
+from ledger.keys.files import read_verifier_keys
+from ledger.witnesses.cosigning import add_witness
 
 
 class Served:

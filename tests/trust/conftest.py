@@ -1,6 +1,6 @@
 import pytest
 
-from ledger import witnessing
+from ledger.witnesses import cosigning as witnessing
 from tests.support.ledgers import make_ledger, policy
 from tests.support.witnesses import witnesses_in
 

@@ -2,11 +2,12 @@ import json
 
 import pytest
 
-from bitmeter.auditing import audit
-from ledger import key_encryption, rotation
+from bitmeter.api.audit import audit
+from ledger.admin import key_rotation as rotation
 from ledger.errors import InputError
-from ledger.key_encryption import Passphrase
-from ledger.keyfiles import read_signer_keys
+from ledger.keys import encryption as key_encryption
+from ledger.keys.encryption import Passphrase
+from ledger.keys.files import read_signer_keys
 from ledger.ledger import Ledger
 
 PHRASE = "caf\u00e9 on the corner"

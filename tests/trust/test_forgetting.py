@@ -4,12 +4,12 @@ from contextlib import closing
 
 import pytest
 
-from bitmeter.auditing import audit
-from bitmeter.forgetting import forget
-from ledger import links
-from ledger.cost import Cost
-from ledger.decisions import Request
+from bitmeter.api.audit import audit
+from bitmeter.api.forget import forget
+from ledger.budget.cost import Cost
+from ledger.budget.decisions import Request
 from ledger.errors import StoreError
+from ledger.shard import links
 from ledger.stores import pool
 from protocol.fleet import Fleet
 from protocol.query import Query

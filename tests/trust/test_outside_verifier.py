@@ -8,10 +8,10 @@ from types import SimpleNamespace
 
 import pytest
 
+from ledger.admin.key_rotation import rotate_log_keys
 from ledger.formats.note import SignerKey
 from ledger.formats.witness_protocol import AddCheckpoint
-from ledger.rotation import rotate_log_keys
-from protocol.statement_files import write_statement
+from protocol.statement import write_statement
 from tests.support.ledgers import make_ledger
 from tests.support.needs import need
 from tests.support.witnesses import witnesses_in

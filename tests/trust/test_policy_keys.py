@@ -6,11 +6,12 @@ import msgspec
 import pytest
 from msgspec.structs import replace
 
-from bitmeter.auditing import audit
-from ledger import proposals, rotation
+from bitmeter.api.audit import audit
+from ledger.admin import key_rotation as rotation
+from ledger.admin import proposals
 from ledger.errors import InputError
 from ledger.formats.note import COSIGNATURE, SignerKey, VerifierKey
-from ledger.keyfiles import read_signer_keys, read_verifier_keys
+from ledger.keys.files import read_signer_keys, read_verifier_keys
 from tests.support.ledgers import policy, policy_text
 
 TIGHTER = "{window: lifetime, private_bits: 3}"

@@ -7,8 +7,8 @@ import pytest
 
 from ledger.errors import VerificationError
 from ledger.ledger import Ledger
-from ledger.witnessing import WitnessError, last_statuses, remove_witness
-from protocol.statement import compare_simulated
+from ledger.witnesses.cosigning import WitnessError, last_statuses, remove_witness
+from protocol.fleet_compare import compare_simulated
 from tests.support.ledgers import grants, make_ledger, run_fleet
 
 VALUES = list(range(100))

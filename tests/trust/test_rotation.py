@@ -3,18 +3,19 @@ import shutil
 
 import pytest
 
-from bitmeter.auditing import audit
-from ledger import keyfiles, rotation
+from bitmeter.api.audit import audit
+from ledger.admin import key_rotation as rotation
+from ledger.admin.key_rotation import key_history, prepare_log_keys, rotate_log_keys
 from ledger.errors import VerificationError
 from ledger.formats.entries import KeyEntry
 from ledger.formats.note import sign_note
-from ledger.keyfiles import read_signer_keys, read_verifier_keys
+from ledger.keys import files as keyfiles
+from ledger.keys.files import read_signer_keys, read_verifier_keys
 from ledger.ledger import Ledger
-from ledger.rotation import key_history, prepare_log_keys, rotate_log_keys
-from ledger.witnessing import submit
+from ledger.witnesses.cosigning import submit
+from protocol.coordinator.tickets import Issuer
 from protocol.fleet import Fleet
-from protocol.issuing import Issuer
-from protocol.ticket import LogNews
+from protocol.wire.ticket import LogNews
 from tests.support.ledgers import entries, run_fleet
 
 VALUES = list(range(100))

@@ -5,16 +5,18 @@ import msgspec
 import pytest
 from msgspec.structs import replace
 
+from ledger.admin.key_rotation import rotate_log_keys
 from ledger.errors import InputError, VerificationError
 from ledger.formats.proof_file import ProofFile
-from ledger.keyfiles import read_verifier_keys
+from ledger.keys.files import read_verifier_keys
 from ledger.policies.reading import parse_policy
-from ledger.rotation import rotate_log_keys
-from protocol import questions as q
+from protocol.device.compare import compare
 from protocol.fleet import Fleet
-from protocol.statement import GrantList, compare, list_grants
-from protocol.statement_files import verify_statement, write_statement
-from protocol.statement_words import describe_question
+from protocol.statement import verify_statement, write_statement
+from protocol.wire import questions as q
+from protocol.wire.describe import describe_question
+from protocol.wire.ticket import GrantList
+from tests.support.devices import list_grants
 from tests.support.ledgers import make_ledger, policy, run_fleet
 
 

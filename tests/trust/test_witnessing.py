@@ -8,19 +8,26 @@ from http import HTTPStatus
 
 import pytest
 
-from bitmeter.auditing import audit
+from bitmeter.api.audit import audit
 from bitmeter.witness.cosigner import Response
-from ledger import witnessing
 from ledger.errors import InputError, VerificationError
 from ledger.formats.entries import ReceiptEntry
 from ledger.formats.note import COSIGNATURE, Note, SignerKey, VerifierKey
 from ledger.ledger import Ledger
-from ledger.witnessing import WitnessError, add_witness, cosign, remove_witness, set_quorum, submit
+from ledger.witnesses import cosigning as witnessing
+from ledger.witnesses.cosigning import (
+    WitnessError,
+    add_witness,
+    cosign,
+    remove_witness,
+    set_quorum,
+    submit,
+)
 from protocol import fleet
+from protocol.coordinator.tickets import Issuer
 from protocol.fleet import Fleet
-from protocol.issuing import Issuer
 from protocol.query import Query
-from protocol.ticket import LogNews
+from protocol.wire.ticket import LogNews
 from tests.support.ledgers import entries, grants, run_fleet
 
 VALUES = list(range(100))

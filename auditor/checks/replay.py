@@ -1,0 +1,367 @@
+"""Replays one shard's entries in order and judges each (checks 6 to 19, and 21).
+
+Invariants:
+- It touches no disk, network or clock, and is given only entries that the checkpoint commits to.
+- An entry is judged by what came before it, so a replay can stop and resume at any index.
+- A faulty entry still takes effect where it can: an overdraft is charged, and one fault does not
+  become a thousand findings.
+"""
+
+from collections.abc import Callable
+from contextlib import suppress
+from heapq import heapify, heappop, heappush
+from typing import Any, NamedTuple, get_args
+
+import msgspec
+
+from auditor.budgets import Account, Price, Tariff, describe, epsilon_covers, longest_window
+from auditor.checks.device_signatures import Signatures
+from auditor.checks.replay_state import Round, State
+from auditor.checks.signers import Authority
+from auditor.findings import Check
+from auditor.usage import MAX_ROWS, Gauge, measure_spread
+from ledger.errors import VerificationError
+from ledger.formats import entries as log
+from ledger.formats.policy import Policy
+from ledger.formats.units import DAY, format_amount, format_time
+
+LONG_STEP = 90 * DAY
+MAX_ROUND_LENGTH = DAY
+_REFUSED, _ANSWERED = -1, -2
+_KINDS = {kind.__struct_config__.tag: kind for kind in get_args(log.Entry)}
+
+
+class CannotReplay(Exception):
+    """Nothing after this entry can be judged. The reason is among the findings."""
+
+
+class MustReadBack(Exception):
+    """A policy's window reaches spends whose times were not kept."""
+
+    def __init__(self, window: int) -> None:
+        self.window = window
+
+
+class _Terms(NamedTuple):
+    price: Price
+    operator: Tariff
+    auditor: Tariff | None
+    gauges: list[tuple[int, Gauge]]
+
+
+def read_loosely(data: bytes) -> log.Entry | None:
+    """Return what a misspelt entry says once its surplus fields are dropped, if anything."""
+    with suppress(msgspec.MsgspecError, LookupError, TypeError, ValueError, RecursionError):
+        fields = msgspec.json.decode(data, type=dict[str, Any])
+        kind = _KINDS[fields["kind"]]
+        entry: log.Entry = msgspec.convert({n: fields[n] for n in kind.__struct_fields__}, kind)
+        return entry
+    return None
+
+
+class Replay:
+    """Advances a `State`, one entry at a time."""
+
+    def __init__(self, state: State, signatures: Signatures, against: Policy | None) -> None:
+        self.state = state
+        self._signatures = signatures
+        self._against = against
+        self._usage = state.usage
+        self._terms: dict[Price, _Terms] = {}
+        self._round_terms: tuple[int, _Terms] | None = None
+        self._deadlines = [(r.entry.deadline, r.index) for r in state.open_rounds.values()]
+        heapify(self._deadlines)
+        self._in_period = self._usage.period.covers(state.clock)
+        self._judges: dict[type, Callable[[Any], None]] = {
+            log.GenesisEntry: self._genesis,
+            log.PolicyEntry: self._policy,
+            log.KeyEntry: self._key,
+            log.EnrolEntry: self._enrol,
+            log.RevokeEntry: self._revoke,
+            log.RoundEntry: self._round,
+            log.GrantEntry: self._grant,
+            log.RefusalEntry: self._refusal,
+            log.ReceiptEntry: self._receipt,
+            log.CloseEntry: self._close,
+        }
+        if state.authority:
+            self._take_up(state.authority)
+        if against:
+            self._watch(against)
+
+    def apply(self, data: bytes) -> None:
+        """Judge the next entry."""
+        state = self.state
+        entry: log.Entry | None
+        try:
+            entry = log.parse_entry(data)
+        except VerificationError as error:
+            self._fail(Check.FORMAT, f"the entry is {error}")
+            entry = read_loosely(data)
+        if state.size < 2 and type(entry) is not (log.GenesisEntry, log.PolicyEntry)[state.size]:
+            wanted = ("genesis", "policy")[state.size]
+            raise self._halt(Check.GENESIS, f"this entry must be a {wanted}, and is not")
+        if entry is not None:
+            if entry.time != state.time:
+                self._tick(entry.time)
+            self._judges[type(entry)](entry)
+        state.size += 1
+
+    def _fail(self, check: Check, message: str) -> None:
+        self.state.findings.add(check, self.state.size, message)
+
+    def _halt(self, check: Check, message: str) -> CannotReplay:
+        self._fail(check, message)
+        return CannotReplay()
+
+    def _count(self, what: str, number: int = 1) -> None:
+        if self._in_period:
+            self._usage.count(what, number)
+
+    def _tick(self, time: int) -> None:
+        state = self.state
+        if time < state.time:
+            step = f"{state.time - time:,} ms, from {format_time(state.time)}"
+            self._fail(Check.TIME, f"time runs backwards by {step}")
+        elif state.size and time - state.time > LONG_STEP and len(state.leaps) < MAX_ROWS:
+            state.leaps.append((state.size, time - state.time))
+        state.time = time
+        if time <= state.clock:
+            return
+        state.clock, state.clock_index = time, state.size
+        self._in_period = self._usage.period.covers(time)
+        end = self._usage.period.end
+        if end is not None and end <= time and self._usage.final is None:
+            self._usage.final = measure_spread(state.accounts.values(), state.rolling)
+        while self._deadlines and self._deadlines[0][0] < time:
+            if lapsed := state.open_rounds.get(heappop(self._deadlines)[1]):
+                lapsed.decisions = {}
+                if lapsed.entry.key is None:
+                    del state.open_rounds[lapsed.index]
+
+    def _take_up(self, authority: Authority) -> None:
+        self._authority = authority
+        self._origin = authority.origin
+        if authority.policies:
+            self._in_force = authority.policies[-1].policy
+            self._digest = self._in_force.digest()
+        self._terms.clear()
+        self._round_terms = None
+
+    def _genesis(self, entry: log.GenesisEntry) -> None:
+        if self.state.size:
+            self._fail(Check.GENESIS, "a log has only one genesis")
+            return
+        if entry.format != log.FORMAT_VERSION:
+            raise self._halt(
+                Check.FORMAT,
+                f"the log has format {entry.format}, and this auditor reads only "
+                f"{log.FORMAT_VERSION}; upgrade bitmeter",
+            )
+        try:
+            self.state.authority = Authority.founded_by(entry)
+        except VerificationError as error:
+            raise self._halt(Check.GENESIS, str(error)) from None
+        self._take_up(self.state.authority)
+
+    def _policy(self, entry: log.PolicyEntry) -> None:
+        state, window = self.state, longest_window(entry.policy)
+        if window > state.horizon:
+            if state.first_grant is not None and state.first_grant <= state.clock - state.horizon:
+                raise MustReadBack(window)
+            state.horizon = window
+        self._authority.adopt(state.size, entry, state.findings)
+        self._take_up(self._authority)
+        self._watch(entry.policy)
+
+    def _watch(self, policy: Policy) -> None:
+        state = self.state
+        known = set(state.rolling)
+        for gauge in dict.fromkeys(Gauge(r.scope, r.window, r.meter) for r in policy.rules()):
+            if gauge.window is not None and gauge not in known:
+                state.rolling.append(gauge)
+                state.rolling_since.append(None if state.first_grant is None else state.clock)
+
+    def _key(self, entry: log.KeyEntry) -> None:
+        try:
+            self._authority.hand_over(self.state.size, entry)
+        except VerificationError as error:
+            self._fail(Check.KEYS, str(error))
+
+    def _enrol(self, entry: log.EnrolEntry) -> None:
+        account = self.state.accounts.get(entry.client)
+        if account is None:
+            self._admit(entry.client, entry.key)
+        elif account.revoked:
+            self._fail(Check.CLIENT, f"client {entry.client} enrols again after being revoked")
+        else:
+            account.key = entry.key
+
+    def _admit(self, client: str, key: bytes | None) -> Account:
+        genesis = self._authority.genesis
+        if (home := log.shard_of(client, len(genesis.origins))) != genesis.shard:
+            self._fail(Check.SHARDS, f"client {client} belongs in shard {home}, with its budget")
+        self._count("enrolled")
+        account = self.state.accounts[client] = Account(key)
+        return account
+
+    def _account(self, client: str) -> Account:
+        if (account := self.state.accounts.get(client)) is None:
+            self._fail(Check.CLIENT, f"client {client} was never enrolled")
+            return self._admit(client, None)
+        return account
+
+    def _revoke(self, entry: log.RevokeEntry) -> None:
+        self._account(entry.client).revoked = True
+        self._count("revoked")
+
+    def _round(self, entry: log.RoundEntry) -> None:
+        state, policy = self.state, self._in_force
+        if entry.policy != self._digest:
+            self._fail(Check.ROUND, "the round names a policy other than the one in force")
+        if list(entry.metrics) != sorted(set(entry.metrics)):
+            self._fail(Check.ROUND, "the round's metrics are not sorted and distinct")
+        if not 0 <= entry.deadline - entry.time <= (MAX_ROUND_LENGTH if entry.key else 0):
+            due = "within a day of its opening" if entry.key else "its own time, as it has no key"
+            self._fail(Check.ROUND, f"the round's deadline must be {due}")
+        if not epsilon_covers(entry.keep, entry.epsilon):
+            charge, keep = format_amount(entry.epsilon), format_amount(entry.keep)
+            self._fail(Check.COST, f"epsilon {charge} a bit understates the cost of keep {keep}")
+        opened = Round(state.size, entry, policy.min_cohort, policy.min_reports_per_cell)
+        state.open_rounds[state.size] = opened
+        heappush(self._deadlines, (entry.deadline, state.size))
+        if entry.key and state.sealed_rounds.setdefault(entry.id, opened) is not opened:
+            # Devices sign the id, so their old reports would pass as receipts in this round.
+            self._fail(Check.ROUND, f"the round reuses the id {entry.id}")
+
+    def _terms_of(self, opened: Round) -> _Terms:
+        if self._round_terms and self._round_terms[0] == opened.index:
+            return self._round_terms[1]
+        price = Price.of(opened.entry)
+        if (terms := self._terms.get(price)) is None:
+            if len(self._terms) >= MAX_ROWS:
+                self._terms.clear()
+            promised = None
+            if self._against:
+                # A promise that lists no purposes says nothing about them.
+                purpose = None if self._against.purposes is None else price.purpose
+                promised = Tariff.of(self._against, price._replace(purpose=purpose))
+            scopes = price.scopes()
+            gauges = [pair for pair in enumerate(self.state.rolling) if pair[1].scope in scopes]
+            terms = _Terms(price, Tariff.of(self._in_force, price), promised, gauges)
+            self._terms[price] = terms
+        self._round_terms = opened.index, terms
+        return terms
+
+    def _decide(self, entry: log.GrantEntry | log.RefusalEntry, mark: int) -> Round | None:
+        opened = self.state.open_rounds.get(entry.round)
+        if opened is None:
+            self._fail(Check.ROUND, f"the decision is for entry {entry.round}, not an open round")
+        elif entry.time > opened.entry.deadline:
+            self._fail(Check.ROUND, f"the decision is after the deadline of round {entry.round}")
+        elif entry.client in opened.decisions:
+            fault = f"already had a decision in round {entry.round}"
+            self._fail(Check.ROUND, f"client {entry.client} {fault}")
+        else:
+            opened.decisions[entry.client] = mark
+        return opened
+
+    def _grant(self, entry: log.GrantEntry) -> None:
+        state, account = self.state, self._account(entry.client)
+        if account.revoked:
+            self._fail(Check.CLIENT, f"client {entry.client} is granted after being revoked")
+        if (opened := self._decide(entry, state.time)) is None:
+            return
+        if (entry.commit is None) != (opened.entry.key is None):
+            self._fail(Check.ROUND, "a grant has a commitment if, and only if, its round has a key")
+        terms = self._terms_of(opened)
+        self._judge(entry.client, account, terms.operator, Check.PERMISSION, Check.BUDGET)
+        if terms.auditor:
+            self._judge(entry.client, account, terms.auditor, Check.AGAINST, Check.AGAINST)
+        account.charge(terms.price, state.clock, state.horizon)
+        if state.first_grant is None:
+            state.first_grant = state.clock
+        if self._in_period:
+            self._usage.grant(account, terms.price, state.clock, terms.gauges)
+            self._usage.count("public_bits", opened.entry.public_bits)
+
+    def _judge(
+        self, client: str, account: Account, tariff: Tariff, barred: Check, overdrawn: Check
+    ) -> None:
+        if tariff.barred_by:
+            self._fail(barred, f"the grant to client {client} breaks the rule {tariff.barred_by}")
+        for rule, cost in tariff.broken(account, self.state.clock)[:1]:
+            total = account.used(rule.scope, rule.window, rule.meter, self.state.clock) + cost
+            self._fail(
+                overdrawn,
+                f"the grant takes client {client} to {describe(total)} on {rule.name}, "
+                f"over the limit of {describe(rule.limit)}",
+            )
+
+    def _refusal(self, entry: log.RefusalEntry) -> None:
+        account = self._account(entry.client)
+        if self._in_period:
+            self._usage.refusal(entry.rule)
+        if (opened := self._decide(entry, _REFUSED)) is None:
+            return
+        due = self._terms_of(opened).operator.refusal(account, self.state.clock)
+        if due != (entry.rule, entry.frees):
+            right = f"the refusal due was by {_refusal_text(*due)}" if due else "no refusal was due"
+            said = _refusal_text(entry.rule, entry.frees)
+            self._fail(Check.REFUSAL, f"client {entry.client} is refused by {said}, but {right}")
+
+    def _receipt(self, entry: log.ReceiptEntry) -> None:
+        client, account = entry.client, self._account(entry.client)
+        self._count("receipts")
+        if account.revoked:
+            self._fail(Check.CLIENT, f"client {client} is heard from after being revoked")
+        opened = self.state.open_rounds.get(entry.round)
+        if opened is None or opened.entry.key is None or entry.time > opened.entry.deadline:
+            self._fail(Check.RECEIPT, f"entry {entry.round} is not a round that takes reports now")
+            return
+        granted = opened.decisions.get(client, _REFUSED)
+        if granted < 0:
+            fault = "had already reported" if granted == _ANSWERED else "had no grant"
+            self._fail(Check.RECEIPT, f"client {client} {fault} in round {entry.round}")
+            return
+        if entry.time - granted > log.GRANT_LIFETIME:
+            self._fail(Check.RECEIPT, f"client {client} reports after its grant had expired")
+        opened.decisions[client] = _ANSWERED
+        opened.receipts += 1
+        message = log.report_header(self._origin, opened.entry.id, client) + entry.sealed
+        self._signatures.add((self.state.size, account.key or b"", message, entry.sig))
+
+    def _close(self, entry: log.CloseEntry) -> None:
+        opened = self.state.open_rounds.get(entry.round)
+        if opened is None or opened.entry.key is None:
+            self._fail(Check.ROUND, f"the close is for entry {entry.round}, not an open round")
+            return
+        del self.state.open_rounds[entry.round]
+        opened.close, opened.close_index, opened.decisions = entry, self.state.size, {}
+        here, alone = entry.shard_reports, len(self._authority.genesis.origins) == 1
+        if here > opened.receipts:
+            fault = f"counts {here:,} reports here, with {opened.receipts:,} receipts"
+            self._fail(Check.MINIMUM, f"round {entry.round} {fault}")
+        if entry.reports < here or (alone and entry.reports != here):
+            fault = f"claims {entry.reports:,} reports in all, with {here:,} in this shard"
+            self._fail(Check.MINIMUM, f"round {entry.round} {fault}")
+        if entry.smallest_cell > (entry.reports if entry.used else 0):
+            fault = f"claims a smallest cell of {entry.smallest_cell:,}, more than it used"
+            self._fail(Check.MINIMUM, f"round {entry.round} {fault}")
+        if entry.used:
+            self._require_minimums(entry, opened, Check.MINIMUM)
+            if self._against:
+                self._require_minimums(entry, self._against, Check.AGAINST)
+
+    def _require_minimums(self, entry: log.CloseEntry, least: Round | Policy, check: Check) -> None:
+        if entry.reports < least.min_cohort:
+            fault = f"{entry.reports:,} reports; min_cohort is {least.min_cohort:,}"
+            self._fail(check, f"round {entry.round} was used with {fault}")
+        if entry.smallest_cell < (cell := least.min_reports_per_cell):
+            fault = f"only {entry.smallest_cell:,} reports; min_reports_per_cell is {cell:,}"
+            self._fail(check, f"round {entry.round} vouches for cells of {fault}")
+
+
+def _refusal_text(rule: str, frees: int | None) -> str:
+    until = "for good" if frees is None else f"until {format_time(frees)} ({frees} ms)"
+    return f"{rule} {until}"

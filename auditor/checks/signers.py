@@ -1,0 +1,139 @@
+"""Who may sign what: the genesis, changes of keys, and policies (checks 7, 9 and 10)."""
+
+from collections.abc import Sequence
+from contextlib import suppress
+
+import msgspec
+
+from auditor.findings import Check, Findings
+from ledger.errors import VerificationError
+from ledger.formats import signing
+from ledger.formats.entries import (
+    GenesisEntry,
+    KeyEntry,
+    PolicyEntry,
+    Signature,
+    key_message,
+    policy_message,
+)
+from ledger.formats.note import ED25519, VerifierKey
+from ledger.formats.policy import Policy
+
+
+class Holders(msgspec.Struct, frozen=True):
+    """The keys that held a role from one entry on, and how many of them had to sign."""
+
+    index: int
+    time: int
+    keys: tuple[str, ...]
+    threshold: int
+
+    def verifiers(self) -> list[VerifierKey]:
+        """Return the keys, parsed."""
+        return [VerifierKey.parse(key) for key in self.keys]
+
+    def publics(self) -> set[bytes]:
+        """Return the keys without their names, which anyone can change."""
+        return {key.public for key in self.verifiers()}
+
+    def count_signers(self, message: bytes, signatures: Sequence[Signature]) -> int:
+        """Return how many different holders signed `message`."""
+        publics, signers = self.publics(), set()
+        for signature in signatures:
+            if signature.key in publics:
+                with suppress(VerificationError):
+                    signing.verify(signature.key, message, signature.sig)
+                    signers.add(signature.key)
+        return len(signers)
+
+
+class Adoption(msgspec.Struct, frozen=True):
+    """A policy, and the entry that put it in force."""
+
+    index: int
+    time: int
+    serial: int
+    signers: int
+    policy: Policy
+
+
+class Authority(msgspec.Struct):
+    """One shard's chains of keys and policies, oldest first."""
+
+    genesis: GenesisEntry
+    log_keys: list[Holders]
+    policy_keys: list[Holders]
+    policies: list[Adoption] = []
+
+    @classmethod
+    def founded_by(cls, genesis: GenesisEntry) -> "Authority":
+        """Start the chains, or raise if the genesis cannot anchor them."""
+        origins = genesis.origins
+        if genesis.shard >= len(origins) or len(set(origins)) < len(origins):
+            raise VerificationError("the genesis does not name distinct shards, itself among them")
+        log = Holders(0, genesis.time, (genesis.log_key,), 1)
+        policy = Holders(0, genesis.time, genesis.policy_keys, genesis.policy_threshold)
+        _require_sound(origins[genesis.shard], log, policy)
+        return cls(genesis, [log], [policy])
+
+    @property
+    def origin(self) -> str:
+        """This shard's name."""
+        return self.genesis.origins[self.genesis.shard]
+
+    def chain(self) -> list[VerifierKey]:
+        """Return every log key, from the first to the one in force."""
+        return [key for holders in self.log_keys for key in holders.verifiers()]
+
+    def hand_over(self, index: int, entry: KeyEntry) -> None:
+        """Follow a change of keys, or raise and leave the role with its last holders."""
+        is_log = entry.role == "log"
+        chain = self.log_keys if is_log else self.policy_keys
+        if entry.serial != len(chain):
+            raise VerificationError(
+                f"{entry.role} key change {entry.serial} comes where {len(chain)} is due"
+            )
+        origin = self.origin if is_log else self.genesis.origins[0]
+        message = key_message(origin, entry.role, entry.serial, entry.keys, entry.threshold)
+        signers = chain[-1].count_signers(message, entry.signatures)
+        if signers < chain[-1].threshold:
+            raise VerificationError(
+                f"the change of {entry.role} key is signed by {signers} of its last holders, "
+                f"and needs {chain[-1].threshold}"
+            )
+        heirs = Holders(index, entry.time, entry.keys, entry.threshold)
+        if is_log:
+            _require_sound(self.origin, heirs, self.policy_keys[-1])
+            if heirs.verifiers()[0] in self.chain():
+                raise VerificationError("a retired log key is brought back")
+        else:
+            _require_sound(self.origin, self.log_keys[-1], heirs)
+        chain.append(heirs)
+
+    def adopt(self, index: int, entry: PolicyEntry, findings: Findings) -> None:
+        """Put a policy in force. A faulty one is a finding, and still what the ledger went by."""
+        due = self.policies[-1].serial + 1 if self.policies else 1
+        if entry.serial != due:
+            findings.add(Check.POLICY, index, f"policy {entry.serial} comes where {due} is due")
+        holders, policy = self.policy_keys[-1], entry.policy
+        message = policy_message(self.genesis.origins[0], entry.serial, policy)
+        signers = holders.count_signers(message, entry.signatures)
+        if signers < holders.threshold:
+            fault = f"is signed by {signers} of the policy keys, and needs {holders.threshold}"
+            findings.add(Check.POLICY, index, f"policy {entry.serial} {fault}")
+        for listed in (policy.metrics, policy.purposes or ()):
+            if len({part.name for part in listed}) < len(listed):
+                findings.add(Check.POLICY, index, f"policy {entry.serial} lists one name twice")
+        self.policies.append(Adoption(index, entry.time, entry.serial, signers, policy))
+
+
+def _require_sound(origin: str, log: Holders, policy: Holders) -> None:
+    keys = log.verifiers()
+    if len(keys) != 1 or log.threshold != 1 or keys[0].name != origin:
+        raise VerificationError(f"a log has one key, named {origin!r} after its origin")
+    if any(key.algorithm != ED25519 for key in keys + policy.verifiers()):
+        raise VerificationError("a cosignature key cannot be a log key or a policy key")
+    if len(policy.publics()) < max(len(policy.keys), policy.threshold):
+        raise VerificationError("the policy keys repeat, or are fewer than their threshold")
+    if keys[0].public in policy.publics():
+        raise VerificationError("the log key is also a policy key")

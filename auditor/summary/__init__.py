@@ -1,0 +1,1 @@
+"""What a replayed log says, in figures and plain words."""

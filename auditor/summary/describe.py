@@ -1,0 +1,98 @@
+"""The report's plain words."""
+
+from collections.abc import Iterator
+
+from auditor.usage import Gauge
+from ledger.formats.policy import CLIENT_SCOPE, Policy
+from ledger.formats.units import DAY, HOUR, MILLION, MINUTE, SECOND, format_amount
+from ledger.util.text import counted
+
+CANNOT_SHOW = [
+    "What the aggregator did with the bits. It can see each (noisy) answer; the audit checks only "
+    "its record that small rounds and cells went unused.",
+    "What other software on a device sent, outside this log.",
+    "That each client is one real device. Enrolment is trusted for that, and a person enrolled "
+    "twice has two budgets.",
+    "That everyone was shown this same log, or that it has not grown since. A cut or forked log "
+    "shows only against a checkpoint that someone else kept or a witness cosigned.",
+    "That the operator's clock kept true time between outside observations. Rolling windows are "
+    "judged by the log's own times.",
+    "That a bit was harmless. One bit without noise can be sensitive, and who took part, and "
+    "when, is visible to whoever reads the log.",
+]
+
+_UNITS = ((DAY, "day"), (HOUR, "hour"), (MINUTE, "minute"), (SECOND, "second"), (1, "millisecond"))
+
+
+def duration(milliseconds: int) -> str:
+    """Write "24 hours" or "7 days"; a single unit is just "hour"."""
+    if milliseconds == DAY:
+        return "24 hours"
+    size, unit = next(pair for pair in _UNITS if milliseconds % pair[0] == 0)
+    return unit if milliseconds == size else counted(milliseconds // size, unit)
+
+
+def _subject(scope: str) -> str:
+    if scope == CLIENT_SCOPE:
+        return "across all its values"
+    if scope.startswith("metrics."):
+        return "of " + scope.removeprefix("metrics.").removesuffix(".per_value")
+    return "for " + scope.removeprefix("purposes.").removesuffix(".per_client")
+
+
+def describe_gauge(gauge: Gauge) -> str:
+    """Write "Private bits of age, in any 30 days"."""
+    span = "lifetime" if gauge.window is None else f"in any {duration(gauge.window)}"
+    return f"{gauge.meter.replace('_', ' ').capitalize()} {_subject(gauge.scope)}, {span}"
+
+
+def guarantee(gauge: Gauge, worst: int, start: str | None, end: str | None) -> str:
+    """Say that no device went past `worst`, over the span in which that was measured."""
+    subject, amount = _subject(gauge.scope), format_amount(worst)
+    if gauge.meter == "epsilon":
+        claim = (
+            f"spent more than epsilon {amount} {subject.replace('of ', 'on ', subject[0] == 'o')}"
+        )
+    else:
+        kind = "fractional bit" if gauge.meter == "fractional_bits" else "bit"
+        claim = f"revealed more than {amount} {kind}{'s' * (worst != MILLION)} {subject}"
+    until = f" before {end}" if end else ""
+    if gauge.window is None:
+        return f"No device {claim}{until or ', to date'}."
+    since = f" from {start}{' and' if end else ' on'}" if start else ""
+    return f"No device {claim} in any {duration(gauge.window)}{since}{until}."
+
+
+def _settings(policy: Policy) -> dict[str, str]:
+    settings = {
+        "min_cohort": str(policy.min_cohort),
+        "min_reports_per_cell": str(policy.min_reports_per_cell),
+    }
+    for rule in sorted(policy.rules(), key=lambda rule: -rule.limit):  # The tightest twin stays.
+        settings[rule.name] = format_amount(rule.limit)
+    for metric in policy.metrics:
+        values = f"{metric.min} to {metric.max} by {metric.resolution}"
+        if metric.categories:
+            values = "one of " + ", ".join(metric.categories)
+        settings[f"metrics.{metric.name}"] = values + (
+            f", {metric.length} long" * bool(metric.length)
+        )
+        if metric.max_epsilon:
+            settings[f"metrics.{metric.name}.max_epsilon"] = format_amount(metric.max_epsilon)
+        if missing := "skip" if metric.skip_missing else metric.missing:
+            settings[f"metrics.{metric.name}.missing"] = missing
+    for purpose in policy.purposes or ():
+        settings[f"purposes.{purpose.name}.metrics"] = ", ".join(purpose.metrics)
+    return settings
+
+
+def policy_changes(old: Policy | None, new: Policy) -> Iterator[str]:
+    """Yield each setting that is new, changed or gone."""
+    before, after = _settings(old) if old else {}, _settings(new)
+    for name in sorted(before | after):
+        if name not in after:
+            yield f"{name}: removed (was {before[name]})"
+        elif name not in before:
+            yield f"{name}: {after[name]}"
+        elif before[name] != after[name]:
+            yield f"{name}: {after[name]} (was {before[name]})"

@@ -1,0 +1,1 @@
+"""The library calls behind the commands, which join the ledger, protocol and auditor."""

@@ -1,0 +1,205 @@
+"""Auditing a ledger's folder, an export or a URL, with the auditor's own files."""
+
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import BrokenExecutor, CancelledError, Executor
+from contextlib import ExitStack, closing, contextmanager, suppress
+from datetime import UTC, date, datetime, timedelta
+from functools import partial
+from pathlib import Path
+
+from auditor import Audit, Trust, audit_log
+from auditor.checks.tree import claimed_size
+from bitmeter.api import audit_sources as sources
+from bitmeter.api.workers import local_workers
+from ledger.errors import BitmeterError, InputError, StoreError, VerificationError
+from ledger.folder import Folder
+from ledger.formats.checkpoint import Checkpoint
+from ledger.formats.note import Note, VerifierKey
+from ledger.formats.policy import Policy
+from ledger.formats.tiles import TileSource
+from ledger.keys.files import read_verifier_keys
+from ledger.ledger import Ledger
+from ledger.lifecycle.repair import verify_cache
+from ledger.lifecycle.saved_checkpoints import read_saved_note
+from ledger.util.files import write_durably
+
+Keys = str | Path | VerifierKey
+Kept = str | Path | bytes
+Moment = str | date | datetime
+
+# Below this many entries, starting processes takes longer than it saves.
+_WORTH_PROCESSES = 20_000
+# One reader keeps about this many workers busy with signatures; past it, shards move instead.
+_WORTH_SENDING_SHARDS = 4
+_NO_VERDICT = "the audit lost its workers, so there is no verdict; run it again"
+
+
+def audit(
+    source: str | Path | Ledger,
+    key: Keys | Sequence[Keys] | None = None,
+    *,
+    since: Kept | Sequence[Kept] = (),
+    witnesses: Keys | Sequence[Keys] = (),
+    quorum: int | None = None,
+    against: Policy | str | Path | None = None,
+    state: str | Path | None = None,
+    start: Moment | None = None,
+    end: Moment | None = None,
+    token: str | None = None,
+    meter_tables: bool = True,
+    workers: int = 1,
+    executor: Executor | None = None,
+    now: Moment | None = None,
+    progress: Callable[[str, int, int], None] | None = None,
+) -> Audit:
+    """Audit a ledger, its folder, an export or a URL. Faults in the evidence are findings.
+
+    `key` and `witnesses` are public keys or files of them; only a ledger can be audited without a
+    key. `since` is kept checkpoints, as files or bytes. `state` is a file in which one audit leaves
+    off for the next. `start` and `end` narrow the figures; an `end` that is a date includes that
+    day. Signatures are verified on `executor`, or for a large log on `workers` new processes,
+    which need the calling script to have an `if __name__ == "__main__"` guard.
+    """
+    trust = Trust(
+        None if key is None else _keys(key),
+        [_kept(kept) for kept in ([since] if isinstance(since, Kept) else since)],
+        _keys(witnesses),
+        quorum,
+    )
+    if workers < 1:
+        raise InputError("workers must be at least 1")
+    if isinstance(against, str | Path):
+        from ledger.policies.reading import load_policy
+
+        against = load_policy(against)
+    first, last = _milliseconds(start), _milliseconds(end, whole_day=True)
+    state_file = None if state is None else Path(state)
+    with ExitStack() as stack:
+        shards, folder = _open(source, trust, token, stack)
+        table_checks: list[Callable[[], object]] = []
+        if folder and meter_tables:
+            table_checks = [partial(_verify_tables, folder, n) for n in range(len(shards))]
+        if executor is None and workers > 1 and _size(shards) >= _WORTH_PROCESSES:
+            executor = stack.enter_context(local_workers(workers))
+            table_checks = [executor.submit(check).result for check in table_checks]
+        try:
+            return audit_log(
+                shards,
+                trust,
+                against=against,
+                start=first,
+                end=last,
+                now=_milliseconds(now),
+                saved=_saved(state_file) if state_file else None,
+                save=partial(write_durably, state_file, mode=0o600) if state_file else None,
+                executor=executor,
+                send_shards=sources.is_url(source) and len(shards) >= _WORTH_SENDING_SHARDS,
+                progress=progress,
+                table_checks=table_checks,
+            )
+        except BrokenExecutor:
+            raise BitmeterError(_NO_VERDICT) from None
+
+
+@contextmanager
+def dask_executor(scheduler: str) -> Iterator[Executor]:
+    """Yield an executor on a Dask cluster, whose workers need this version of bitmeter."""
+    try:
+        from distributed import Client, KilledWorker
+    except ImportError:
+        raise InputError("a scheduler needs Dask: pip install 'bitmeter[dask]'") from None
+    try:
+        client = Client(scheduler, timeout=10, set_as_default=False)  # type: ignore[no-untyped-call]
+    except (OSError, ValueError) as error:
+        raise InputError(f"cannot use the Dask scheduler {scheduler}: {error}") from None
+    with client:
+        if not client.nthreads():  # type: ignore[no-untyped-call]
+            raise InputError(f"the Dask scheduler {scheduler} has no workers; start some")
+        try:
+            yield client.get_executor(pure=False)  # type: ignore[no-untyped-call]
+        except (KilledWorker, CancelledError):
+            raise BitmeterError(_NO_VERDICT) from None
+
+
+def _verify_tables(folder: Path, shard: int) -> None:
+    with Ledger.open(folder) as ledger:
+        verify_cache(ledger.shards[shard])
+
+
+def _open(
+    source: str | Path | Ledger, trust: Trust, token: str | None, stack: ExitStack
+) -> tuple[list[TileSource], Path | None]:
+    """Return the shards, and the folder if this is a ledger."""
+    if isinstance(source, Ledger):
+        source = source.folder.path
+    if not sources.is_url(source) and (folder := Folder(source)).settings_file.exists():
+        if trust.witnesses:
+            raise InputError(
+                "a ledger's own checkpoint has no cosignatures; gather them with `bitmeter export`, "
+                "and audit the export"
+            )
+        numbers = range(len(folder.settings.stores))
+        stores = [stack.enter_context(closing(sources.StoreSource(folder, n))) for n in numbers]
+        return [*stores], folder.path
+    expected = len({key.name for key in trust.keys or ()})
+    if sources.is_url(source):
+        shards = sources.url_shards(str(source), token, expected)
+    else:
+        shards = sources.export_shards(Path(source), expected)
+    if trust.keys is None:
+        raise InputError(
+            "an export or URL can only be audited against a key that you got elsewhere; "
+            "give the ledger's log.vkey with --key"
+        )
+    return shards, None
+
+
+def _size(shards: Sequence[TileSource]) -> int:
+    size = 0
+    for shard in shards:
+        with suppress(StoreError, VerificationError, OSError):
+            size += claimed_size(shard.read("checkpoint"))
+    return size
+
+
+def _keys(given: Keys | Sequence[Keys]) -> list[VerifierKey]:
+    keys: list[VerifierKey] = []
+    for item in [given] if isinstance(given, Keys) else given:
+        keys += read_verifier_keys(item) if isinstance(item, str | Path) else [item]
+    return keys
+
+
+def _kept(checkpoint: Kept) -> Note:
+    place, data = "since", checkpoint
+    if not isinstance(data, bytes):
+        place, data = str(data), read_saved_note(data)
+    try:
+        note = Note.parse(data)
+        Checkpoint.parse(note.text)
+    except VerificationError as error:
+        raise InputError(f"{place}: {error}; give a copy of an export's checkpoint file") from None
+    return note
+
+
+def _saved(path: Path) -> bytes | None:
+    if not path.parent.is_dir():
+        raise InputError(f"{path}: there is no such folder to keep the audit state in; make it")
+    return (path.read_bytes() or None) if path.exists() else None
+
+
+def _milliseconds(moment: Moment | None, whole_day: bool = False) -> int | None:
+    if moment is None:
+        return None
+    if isinstance(moment, str):
+        text = moment.strip()
+        try:
+            moment = (date if len(text) <= len("2026-01-31") else datetime).fromisoformat(text)
+        except ValueError:
+            raise InputError(
+                f"{text[:40]!r} is not a time; write 2026-01-31 or 2026-01-31T09:30:00Z"
+            ) from None
+    extra = timedelta()
+    if not isinstance(moment, datetime):
+        moment, extra = datetime.combine(moment, datetime.min.time()), timedelta(days=whole_day)
+    elapsed = moment.replace(tzinfo=moment.tzinfo or UTC) - datetime.fromtimestamp(0, UTC)
+    return (elapsed + extra) // timedelta(milliseconds=1)

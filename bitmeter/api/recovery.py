@@ -1,0 +1,69 @@
+"""Backing a ledger up, restoring it and repairing it, with its queries in flight seen to."""
+
+from collections.abc import Sequence
+from pathlib import Path
+
+import msgspec
+
+from ledger.admin import backup as copies
+from ledger.admin.backup import backup
+from ledger.errors import BitmeterError, DamagedLedgerError, StoreError
+from ledger.folder import Folder
+from ledger.ledger import Ledger
+from ledger.lifecycle.saved_checkpoints import KeptSource
+from ledger.util.clock import system_clock
+from protocol.coordinator.coordinator import Coordinator
+
+__all__ = ["Repaired", "backup", "repair", "restore"]
+
+
+class Repaired(msgspec.Struct, frozen=True):
+    """What `repair` found wrong, if anything, and how many stray round keys it destroyed."""
+
+    damage: str | None
+    round_keys_destroyed: int
+
+
+def repair(
+    ledger: Ledger, checkpoints: Sequence[KeptSource] = (), *, trust_unsigned_entries: bool = False
+) -> Repaired:
+    """Rebuild the meter tables if they differ from the log. A sound ledger is never locked."""
+    damage = None
+    try:
+        ledger.verify_cache(checkpoints)
+    except DamagedLedgerError as error:
+        damage = str(error).partition("; ")[0]
+    if damage:
+        ledger.repair(checkpoints, trust_unsigned_entries=trust_unsigned_entries)
+    has_keys = ledger.folder.round_keys.is_dir()
+    return Repaired(damage, Coordinator(ledger).sweep_keys() if has_keys else 0)
+
+
+def restore(
+    source: str | Path,
+    path: str | Path,
+    *,
+    stores: Sequence[str] = (),
+    checkpoints: Sequence[KeptSource] = (),
+    keys: str | Path | None = None,
+    accept_lost_spending: bool = False,
+    accept_clock: bool = False,
+    passphrase: str | None = None,
+) -> Ledger:
+    """Make a ledger from a backup, in a new folder and empty stores, and return it open.
+
+    Whatever was logged after the backup would be lost, so each shard needs the latest checkpoint
+    that anyone kept, or `accept_lost_spending`. `keys` is a folder of keys, if the backup has none.
+    Queries in flight are cancelled, since their rounds' keys and payloads were not backed up.
+    """
+    folder = Folder(path, passphrase)
+    copies.restore(source, folder, stores, checkpoints, keys, accept_lost_spending)
+    ledger = Ledger(folder, system_clock, accept_clock)
+    coordinator = Coordinator(ledger)
+    try:
+        for state in coordinator.queries.running():
+            coordinator.cancel(state.id, "the ledger was restored from a backup")
+    except BitmeterError as error:
+        ledger.close()
+        raise StoreError(f"{path} is restored, but its queries are still open: {error}") from None
+    return ledger

@@ -1,0 +1,94 @@
+"""Putting a query to a table, each of whose rows is a simulated device."""
+
+from collections.abc import Sequence
+from contextlib import nullcontext
+
+from bitmeter.api.workers import local_workers
+from bitmeter.tables import Field, Reading, Table, read_table
+from ledger.errors import InputError
+from ledger.ledger import Ledger
+from ledger.shard.links import NAMED_IDS
+from ledger.stores.records import Records
+from ledger.util.progress import Progress
+from protocol.coordinator.result import Result
+from protocol.coordinator.terms import Terms
+from protocol.fleet import Fleet
+from protocol.query import Query
+
+# Below this, starting processes costs more than they save.
+_PARALLEL_FROM = 4000
+_ID_SAMPLE = 2000
+
+
+def run(
+    ledger: Ledger,
+    data: object,
+    query: Query,
+    *,
+    id_column: str | None = None,
+    row_ids: bool = False,
+    columns: Sequence[str] = (),
+    reading: Reading | None = None,
+    dry_run: bool = False,
+    resume: bool = False,
+    new_id_column: bool = False,
+    workers: int = 1,
+    progress: Progress | None = None,
+) -> Result:
+    """Ask the devices of a table (a path, mapping, array or data frame) through the ledger.
+
+    Clients are known by `id_column`, by a mapping's keys, or with `row_ids` by their row numbers.
+    `columns` default to the metrics' names. The whole table is checked before anyone is charged.
+    More than one of `workers` starts processes, so a script must guard its `__main__`.
+    """
+    if id_column is not None and row_ids:
+        raise InputError("give either --id or --row-ids, not both")
+    if dry_run and resume:
+        raise InputError("give either --dry-run or --resume, not both")
+    terms = Terms.of(query, ledger.policy)
+    if columns and len(columns) != len(query.metrics):
+        raise InputError("give one --column for each --metric, or none to use the metrics' names")
+    names = columns or query.metrics
+    fields = list(map(Field.of, terms.metrics, names)) if terms.is_listed else []
+    table = read_table(data, fields, id_column=id_column, reading=reading or Reading())
+    ids, id_kind = _identities(table, row_ids)
+    ledger.check_id_kind(id_kind)
+    if id_column is not None:
+        _check_id_column(ledger, id_column, ids, accept=new_id_column, record=not dry_run)
+    if dry_run:
+        return Fleet(ledger).preview(query, ids, id_kind=id_kind)
+    parallel = workers > 1 and len(ids) >= _PARALLEL_FROM
+    with local_workers(workers) if parallel else nullcontext() as executor:
+        fleet = Fleet(ledger, executor, progress)
+        return fleet.run(query, ids, table.columns, id_kind=id_kind, resume=resume)
+
+
+def _identities(table: Table, row_ids: bool) -> tuple[list[str], bytes]:
+    if table.ids is not None and not row_ids:
+        return table.ids, NAMED_IDS
+    if not row_ids:
+        raise InputError(
+            "say how clients are known: --id COLUMN, or --row-ids if each row is another person"
+        )
+    return [str(row) for row in range(1, len(table) + 1)], b"rows:" + table.fingerprint()
+
+
+def _check_id_column(
+    ledger: Ledger, column: str, ids: Sequence[str], *, accept: bool, record: bool
+) -> None:
+    """Catch the same people coming back under another column, which would renew their budgets."""
+    name, store = " ".join(column.casefold().split()), ledger.shards[0].store
+    with store.snapshot() as transaction:
+        known = Records(transaction, "ledger/id-columns").all()
+    if name in known:
+        return
+    sample = ids[:: max(1, len(ids) // _ID_SAMPLE)]
+    if known and not accept and not any(ledger.pseudonyms(sample)):
+        raise InputError(
+            f"this ledger knows its clients by {' or '.join(map(repr, known))}, and by none of the "
+            f"ids in {column!r}. A second identity would give the same people a fresh budget; "
+            "if these are other people, pass --new-id-column"
+        )
+    if record:
+        with store.transaction() as transaction:
+            Records(transaction, "ledger/id-columns").put({name: b""})

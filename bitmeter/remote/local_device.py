@@ -1,0 +1,224 @@
+"""A device's folder, and all that its owner can see and change without the network."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Self
+
+import msgspec
+
+from ledger.budget.cost import Cost, Spent
+from ledger.budget.meter import Reading, readings
+from ledger.errors import InputError, StoreError
+from ledger.formats import canonical
+from ledger.formats.policy import Policy
+from ledger.policies.diff import Change, diff_policies
+from ledger.util.clock import Clock, system_clock
+from ledger.util.files import locked, write_durably
+from protocol.device.device import Device, rulebook_of
+from protocol.device.store import DeviceStore
+from protocol.wire.describe import describe_cost, describe_question
+
+NAME = b"device"
+STORE_FILE = "device.db"
+NOTES_FILE = "device.json"
+
+
+class Notes(msgspec.Struct, tag="device1", tag_field="format"):
+    """What a device keeps beside its meter. No promise rests on any of it."""
+
+    urls: tuple[str, ...]
+    unsafe_http: bool
+    offered: bytes  # The policy last seen in force, followed or not.
+    # Policies followed before, each with the number of answers given by the time it went.
+    earlier: list[tuple[int, bytes]] = []
+    alarm: str | None = None
+
+
+class Disclosure(msgspec.Struct, frozen=True):
+    """Something that left the device. `index` is its grant's place in the log."""
+
+    time: int
+    index: int
+    cost: Cost
+    gave: str
+    question: str
+
+
+class Proposal(msgspec.Struct, frozen=True):
+    """A looser policy that awaits the owner. `code` names exactly this one."""
+
+    code: str
+    changes: list[Change]
+
+
+class DeviceStatus(msgspec.Struct, frozen=True):
+    """What has left a device and what remains. `alarm` is the last lie that it caught."""
+
+    client: str
+    log_key: str
+    log_size: int
+    urls: tuple[str, ...]
+    policy: str
+    paused: bool
+    opted_out: tuple[str, ...]
+    spent: Spent
+    disclosures: list[Disclosure]
+    budgets: list[Reading]
+    owner_budgets: list[Reading] | None
+    proposal: Proposal | None
+    alarm: str | None
+
+
+class Home:
+    """An enrolled device's folder. Several processes may use one at a time."""
+
+    def __init__(self, folder: str | Path, *, clock: Clock = system_clock) -> None:
+        self.folder = Path(folder)
+        self._clock = clock
+        self._notes()
+        self._store = DeviceStore(self.folder / STORE_FILE)
+
+    def close(self) -> None:
+        """Release the device's files."""
+        self._store.close()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+    @property
+    def policy(self) -> Policy:
+        """The platform's policy that this device follows."""
+        return self._device().policy
+
+    def status(self) -> DeviceStatus:
+        """Say what has left this device, and what remains, by its own meter."""
+        device, notes = self._device(), self._notes()
+        now = max(self._clock(), device.time)
+        history = [answer.spend for answer in reversed(device.answers)]
+        owners = device.owner_policy and rulebook_of(device.owner_policy).policy
+        return DeviceStatus(
+            client=device.client,
+            log_key=device.trust.key,
+            log_size=device.trust.size,
+            urls=notes.urls,
+            policy=device.policy.name,
+            paused=device.paused,
+            opted_out=device.opted_out,
+            spent=device.account.spent(),
+            disclosures=[disclosure(device, notes, n) for n in range(len(device.answers))],
+            budgets=readings(device.policy, history, now),
+            owner_budgets=readings(owners, history, now) if owners else None,
+            proposal=_proposal(device, notes),
+            alarm=notes.alarm,
+        )
+
+    def pause(self) -> None:
+        """Answer nothing, and poll no more, until `resume`."""
+        with self._store.edit(NAME) as device:
+            device.paused = True
+
+    def resume(self) -> None:
+        """Take part again."""
+        with self._store.edit(NAME) as device:
+            device.paused = False
+
+    def opt_out(self, metric: str) -> None:
+        """Answer nothing about one metric."""
+        with self._store.edit(NAME) as device:
+            _require_among(metric, [each.name for each in device.policy.metrics])
+            device.opted_out = tuple(sorted({*device.opted_out, metric}))
+
+    def opt_in(self, metric: str) -> None:
+        """Undo `opt_out`."""
+        with self._store.edit(NAME) as device:
+            names = {*device.opted_out, *(each.name for each in device.policy.metrics)}
+            _require_among(metric, sorted(names))
+            device.opted_out = tuple(name for name in device.opted_out if name != metric)
+
+    def tighten(self, policy: Policy | str | Path | None) -> None:
+        """Keep the owner's budgets as well as the platform's; None drops them.
+
+        Both must allow an answer, so nothing in the owner's policy can loosen the platform's.
+        """
+        if isinstance(policy, str | Path):
+            from ledger.policies.reading import load_policy
+
+            policy = load_policy(policy)
+        with self._store.edit(NAME) as device:
+            device.owner_policy = None if policy is None else canonical.encode(policy)
+
+    def consent(self, code: str) -> None:
+        """Accept the looser policy that `status` showed under this code."""
+        with self._editing_notes() as notes:
+            proposal = _proposal(self._device(), notes)
+            if proposal is None:
+                raise InputError("no looser policy awaits consent")
+            if proposal.code != code.strip().lower():
+                raise InputError("that is not the code of the policy on offer; look at it again")
+            self._follow(notes, notes.offered, owner_consents=True)
+
+    def _follow(self, notes: Notes, offered: bytes, *, owner_consents: bool = False) -> None:
+        with self._store.edit(NAME) as device:
+            was = device.pinned_policy
+            device.follow_policy(offered, owner_consents=owner_consents)
+            if device.pinned_policy != was and device.answers:
+                # Written first: old questions count in the steps of the old ranges.
+                notes.earlier.append((len(device.answers), was))
+                write_notes(self.folder, notes)
+        notes.offered = offered
+
+    def _device(self) -> Device:
+        if (device := self._store.load([NAME]).get(NAME)) is None:
+            raise StoreError(f"{self.folder} has lost its device; remove it and enrol again")
+        return device
+
+    def _notes(self) -> Notes:
+        path = self.folder / NOTES_FILE
+        try:
+            return msgspec.json.decode(path.read_bytes(), type=Notes)
+        except (FileNotFoundError, NotADirectoryError):
+            raise InputError(
+                f"{self.folder} holds no device; check the path, or run `bitmeter device enrol`"
+            ) from None
+        except (msgspec.DecodeError, UnicodeError, RecursionError):
+            raise StoreError(
+                f"{path} is damaged, or is from a later version; upgrade bitmeter, or enrol again "
+                "in this folder, which keeps the device's meter"
+            ) from None
+
+    @contextmanager
+    def _editing_notes(self) -> Iterator[Notes]:
+        with locked(self.folder):
+            notes = self._notes()
+            yield notes
+            write_notes(self.folder, notes)
+
+
+def write_notes(folder: Path, notes: Notes) -> None:
+    """Replace a device's notes durably."""
+    write_durably(folder / NOTES_FILE, msgspec.json.encode(notes), mode=0o600)
+
+
+def disclosure(device: Device, notes: Notes, number: int) -> Disclosure:
+    """Put one of a device's answers in words, under the policy that it followed then."""
+    answer = device.answers[number]
+    then = next((policy for count, policy in notes.earlier if number < count), device.pinned_policy)
+    question = describe_question(answer.question, answer.metrics, rulebook_of(then).policy)
+    spend = answer.spend
+    return Disclosure(spend.time, spend.index, spend.cost, describe_cost(spend.cost), question)
+
+
+def _proposal(device: Device, notes: Notes) -> Proposal | None:
+    if notes.offered == device.pinned_policy:
+        return None
+    offered = rulebook_of(notes.offered)
+    return Proposal(offered.digest.hex()[:24], diff_policies(device.policy, offered.policy))
+
+
+def _require_among(metric: str, names: list[str]) -> None:
+    if metric not in names:
+        raise InputError(f"there is no metric {metric[:200]!r}; the policy has {', '.join(names)}")

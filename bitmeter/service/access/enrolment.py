@@ -1,0 +1,83 @@
+"""Enrolment tokens. They are kept by pseudonym, so `forget` leaves nothing of an outside id."""
+
+import hashlib
+import hmac
+from collections.abc import Sequence
+
+from bitmeter.remote.credentials import client_of_token, new_enrolment_token
+from bitmeter.remote.messages import ENROLMENT_LIFETIME
+from ledger.errors import InputError
+from ledger.formats.units import DAY, SECOND
+from ledger.ledger import Ledger
+from ledger.outside_ids import OutsideId
+from ledger.shard import links
+from ledger.shard.shard import Shard
+from ledger.stores.records import Records
+from protocol.wire.messages import Enrolment
+
+# A value is the expiry (8 bytes, so that values sort by it), the token's SHA-256, and, once the
+# token is used, the key that it enrolled.
+_SPACE = "service/enrolments/1"
+_UNUSED_BYTES = 40
+
+
+def enrolment_tokens(
+    ledger: Ledger, ids: Sequence[OutsideId], lifetime: int = ENROLMENT_LIFETIME
+) -> list[str | None]:
+    """Issue each id a token that enrols one device within `lifetime` milliseconds.
+
+    It voids the id's earlier tokens, and a known id keeps its budget. None is a revoked id.
+    """
+    if isinstance(ids, str):
+        raise InputError("give a list of ids, even for one")
+    if not SECOND <= lifetime <= 365 * DAY:
+        raise InputError("an enrolment token lasts from one second to 365 days")
+    texts = [links.id_text(id_).strip() for id_ in ids]
+    distinct = dict.fromkeys(texts)
+    clients = dict(zip(distinct, ledger.enrol(distinct), strict=True))
+    tokens = {client: new_enrolment_token(client) for client in clients.values() if client}
+    by_shard: dict[Shard, list[str]] = {}
+    for client in tokens:
+        by_shard.setdefault(ledger.shard_of_client(client), []).append(client)
+    for shard, own in by_shard.items():
+        expiry = (shard.now() + lifetime).to_bytes(8)
+        with shard.store.transaction() as transaction:
+            Records(transaction, _SPACE).put({c: expiry + _hash(tokens[c]) for c in own})
+    return [tokens.get(clients[text] or "") for text in texts]
+
+
+def redeem(shard: Shard, enrolments: Sequence[Enrolment]) -> list[bool]:
+    """Give each token's client its device's key, in one commit. Say which tokens were good."""
+    names = [client_of_token(enrolment.token) or "" for enrolment in enrolments]
+    verdicts, used = [], {}
+    with shard.commit() as commit:
+        records = Records(commit.transaction, _SPACE)
+        stored, clients = records.get_many(names), commit.accounts.by_pseudonym(names)
+        for name, enrolment in zip(names, enrolments, strict=True):
+            value, client, key = stored.get(name, b""), clients.get(name), enrolment.key
+            if (
+                client is None
+                or client.state.revoked
+                or not hmac.compare_digest(value[8:_UNUSED_BYTES], _hash(enrolment.token))
+            ):
+                verdicts.append(False)
+            elif len(value) > _UNUSED_BYTES:  # A retry, which changes nothing.
+                verdicts.append(value[_UNUSED_BYTES:] == key == client.state.key)
+            else:
+                verdicts.append(commit.time < int.from_bytes(value[:8]))
+                if verdicts[-1]:
+                    links.replace_key(commit, client, key)
+                    stored[name] = used[name] = value + key
+        records.put(used)
+    return verdicts
+
+
+def drop_expired(shard: Shard) -> None:
+    """Forget tokens that expired over a day ago."""
+    before = (shard.now() - DAY).to_bytes(8)
+    with shard.store.transaction() as transaction:
+        transaction.query("DELETE FROM records WHERE space = ? AND value < ?", (_SPACE, before))
+
+
+def _hash(token: str) -> bytes:
+    return hashlib.sha256(token.encode()).digest()

@@ -1,0 +1,1 @@
+"""Queries from submission to result, and the thread that moves them on."""

@@ -1,0 +1,148 @@
+"""The background thread that moves queries on, and tells polls which queries want devices."""
+
+import threading
+import time
+from collections.abc import Container
+from contextlib import suppress
+from dataclasses import dataclass
+
+from bitmeter.service.access import enrolment
+from bitmeter.service.queries import check_ins as roll
+from bitmeter.service.queries.query_service import Desk, Order, needed_in
+from bitmeter.service.telemetry import Telemetry
+from ledger.errors import BitmeterError, InputError, StoreError
+from protocol.coordinator.state import QueryState, Status
+from protocol.coordinator.terms import Terms
+from protocol.wire.messages import Offer
+from protocol.wire.ticket import shapes_digest
+
+_TICK_SECONDS = 0.25
+_SWEEP_SECONDS = 600.0
+
+
+@dataclass(frozen=True)
+class Notice:
+    """A query in flight, as polls see it. A stale notice can delay a grant, but never adds one.
+
+    At stage 0 it wants anyone. Later it wants the round's `members` now and the other `waiting`
+    afterwards, and grants are made once it is `released`.
+    """
+
+    offer: Offer
+    stage: int = 0
+    round: str | None = None
+    members: Container[str] = ()
+    waiting: Container[str] = ()
+    released: bool = False
+
+
+class Driver:
+    """Every process runs one. Each step is safe to repeat, so none needs to lead."""
+
+    def __init__(self, desk: Desk, telemetry: Telemetry, poll_interval: float) -> None:
+        self.notices: dict[str, Notice] = {}
+        self._desk = desk
+        self._telemetry = telemetry
+        self._interval = min(_TICK_SECONDS, poll_interval / 2)
+        self._next_sweep = 0.0
+        self._wake, self._stopping = threading.Event(), False
+        self._thread = threading.Thread(target=self._run, name="driver", daemon=True)
+
+    def start(self) -> None:
+        """Take up whatever is in flight, and keep at it."""
+        self._try_tick()  # Before any poll, or a waiting device would be told that nothing waits.
+        self._thread.start()
+
+    def wake(self) -> None:
+        """Take the next step now."""
+        self._wake.set()
+
+    def stop(self) -> None:
+        """Finish the step in hand."""
+        self._stopping = True
+        self._wake.set()
+        self._thread.join()
+
+    def _run(self) -> None:
+        while not self._stopping:
+            self._wake.clear()
+            started = time.monotonic()
+            self._try_tick()
+            # Counting a large fleet's check-ins must not take all of the store's time.
+            self._wake.wait(max(self._interval, min(2 * (time.monotonic() - started), 2.0)))
+
+    def _try_tick(self) -> None:
+        try:
+            self._tick()
+        except Exception as error:
+            self._telemetry.trouble(error)
+
+    def _tick(self) -> None:
+        notices = {}
+        orders = self._desk.orders()
+        for order in orders:
+            try:
+                notice = self._drive(order)
+            except (BitmeterError, OSError) as error:
+                self._telemetry.trouble(error)
+                notice = self.notices.get(order.id)  # The shards that are up carry on.
+            except Exception as error:
+                self._telemetry.trouble(error)
+                notice = None
+                self._desk.cancel(order.id, "the service failed at this query; see its log")
+            if notice:
+                notices[order.id] = notice
+        gone, self.notices = self.notices.keys() - notices.keys(), notices
+        self._telemetry.queries.set(len(notices))
+        for query_id in gone:
+            self._desk.coordinator.advance(query_id)  # Lets go of its cohort.
+        if time.monotonic() >= self._next_sweep:
+            self._next_sweep = time.monotonic() + _SWEEP_SECONDS
+            self._sweep()
+
+    def _drive(self, order: Order) -> Notice | None:
+        desk = self._desk
+        if desk.state(order.id) is None:
+            try:
+                desk.start_if_due(order)
+            except InputError as error:  # Under a policy that came while it gathered.
+                desk.end(order, Status.CANCELLED, str(error))
+            if desk.state(order.id) is None:
+                return Notice(_offer(order.id, order.terms))
+        state = desk.coordinator.advance(order.id)
+        if state.status is Status.RUNNING:
+            return self._notice(state)
+        self._telemetry.event("query ended", query=order.id, status=state.status.value)
+        desk.retire(order)
+        return None
+
+    def _notice(self, state: QueryState) -> Notice | None:
+        coordinator, round_, known = self._desk.coordinator, state.round, self.notices.get(state.id)
+        if round_ is None:
+            return known
+        if known and known.round == round_.id:
+            if known.released:
+                return known
+            members, waiting = known.members, known.waiting
+        else:
+            members, waiting = coordinator.members(state), coordinator.waiting(state)
+        # Once anyone is charged, stopping would only waste that charge.
+        released = (
+            self._desk.roll_call(state) >= needed_in(round_)
+            or coordinator.round_progress(round_)[0] > 0
+        )
+        offer = _offer(state.id, state.terms)
+        return Notice(offer, state.rounds + 1, round_.id, members, waiting, released)
+
+    def _sweep(self) -> None:
+        """Drop expired enrolment tokens, and check-ins that came in as their query ended."""
+        for shard in self._desk.ledger.shards:
+            with suppress(StoreError):
+                marked = set(roll.queries_in(shard))  # First, or a new query would pass for ended.
+                for query_id in marked - {order.id for order in self._desk.orders()}:
+                    roll.clear(shard, query_id)
+                enrolment.drop_expired(shard)
+
+
+def _offer(query_id: str, terms: Terms) -> Offer:
+    return Offer(query_id, terms.cost, terms.query.metrics, shapes_digest(terms.metrics))

@@ -1,0 +1,100 @@
+"""Each shard's own threads and queues, so that one that is down or slow holds up no other."""
+
+import asyncio
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from itertools import chain, islice
+from typing import TypeVar
+
+from bitmeter.remote.credentials import SignedRequest
+from bitmeter.service.access import enrolment
+from bitmeter.service.queries.query_service import Desk
+from bitmeter.service.queries.runner import Driver
+from bitmeter.service.shards.batching import Batcher
+from bitmeter.service.shards.polls import Newsroom, answer_polls
+from bitmeter.service.telemetry import Telemetry
+from ledger.budget.decisions import Decision, Request
+from ledger.errors import VerificationError
+from ledger.formats.report import Receipt, Report
+from ledger.shard.accounts import ClientState
+from ledger.shard.shard import Shard
+from protocol.wire.messages import Enrolment, Poll, PollReply, Update
+
+_READERS = 3
+
+Item = TypeVar("Item")
+Reply = TypeVar("Reply")
+
+
+class Lane:
+    """All that requests ask of one shard. Each attribute that is a `Batcher` shares commits."""
+
+    def __init__(
+        self, shard: Shard, desk: Desk, driver: Driver, telemetry: Telemetry, pause: int
+    ) -> None:
+        self.shard = shard
+        self.newsroom = Newsroom(shard)
+        self._desk, self._driver, self._telemetry, self._pause = desk, driver, telemetry, pause
+        self._readers = ThreadPoolExecutor(_READERS, "read")
+        self._threads = [self._readers]
+        self._granted = telemetry.decisions.labels("grant")
+        self._refused = telemetry.decisions.labels("refusal")
+        self.identify = self._batcher("identify", self._identify)
+        self.authorise = self._batcher("authorise", self._authorise)
+        self.enrol = self._batcher("enrol", self._enrol)
+        self.poll = self._batcher("poll", self._poll)
+        self.report = self._batcher("report", self._report)
+
+    async def read(self, work: Callable[[], Reply]) -> Reply:
+        """Run something that only reads this shard."""
+        return await asyncio.get_running_loop().run_in_executor(self._readers, work)
+
+    def close(self) -> None:
+        """Let the batches in hand finish."""
+        for threads in self._threads:
+            threads.shutdown(cancel_futures=True)
+
+    def _batcher(
+        self, name: str, work: Callable[[list[Item]], Sequence[Reply]]
+    ) -> Batcher[Item, Reply]:
+        self._threads.append(ThreadPoolExecutor(1, name))
+        return Batcher(work, self._threads[-1], self._telemetry.batches.labels(name).observe)
+
+    def _identify(self, requests: list[SignedRequest]) -> list[ClientState | None]:
+        with self.shard.snapshot() as now:
+            clients = now.accounts.by_pseudonym(list({request.client for request in requests}))
+        signers: list[ClientState | None] = []
+        for request in requests:
+            client = clients.get(request.client)
+            try:
+                request.verify((client and client.state.key) or b"", self.shard.origin)
+            except VerificationError:
+                client = None
+            signers.append(client.state if client else None)
+        return signers
+
+    def _authorise(self, batches: list[list[Request]]) -> list[list[Decision]]:
+        decisions = self._desk.ledger.decide(list(chain.from_iterable(batches)))
+        granted = sum(decision.granted for decision in decisions)
+        self._granted.inc(granted)
+        self._refused.inc(len(decisions) - granted)
+        rest = iter(decisions)
+        return [list(islice(rest, len(batch))) for batch in batches]
+
+    def _enrol(self, enrolments: list[Enrolment]) -> list[Update | None]:
+        verdicts = enrolment.redeem(self.shard, enrolments)
+        seen = [(each.size, None) for each, good in zip(enrolments, verdicts, strict=True) if good]
+        with self.shard.snapshot() as now:
+            head, digest = now.head, now.rulebook.digest
+        updates = iter(self.newsroom.updates(head, digest, seen))
+        return [next(updates) if good else None for good in verdicts]
+
+    def _poll(self, polls: list[tuple[str, Poll]]) -> list[PollReply]:
+        notices = list(self._driver.notices.values())
+        return answer_polls(self._desk, self.shard, self.newsroom, notices, polls, self._pause)
+
+    def _report(self, reports: list[Report]) -> list[Receipt]:
+        receipts = self._desk.coordinator.submit(reports)
+        for receipt in receipts:
+            self._telemetry.receipts.labels(receipt.value).inc()
+        return receipts

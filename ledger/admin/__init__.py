@@ -1,0 +1,1 @@
+"""Operators' tools that take an open `Ledger`: backups, keys, proposals and reports."""

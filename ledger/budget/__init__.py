@@ -1,0 +1,1 @@
+"""Costs, the meter and its decisions. It is pure, and every device runs it too."""

@@ -1,0 +1,1 @@
+"""Key files, and their encryption under a passphrase."""

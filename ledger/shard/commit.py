@@ -1,0 +1,88 @@
+"""One commit in the making: the entries, charges and time that one signature will cover."""
+
+from collections.abc import Callable
+
+from ledger.budget.compiled_policy import Rulebook
+from ledger.budget.cost import Cost
+from ledger.budget.decisions import Decision, Grant, Refusal
+from ledger.budget.meter import Breach, Meter
+from ledger.formats import canonical
+from ledger.formats.entries import Entry, GrantEntry, RefusalEntry, RoundEntry, format_entry
+from ledger.formats.ids import random_id
+from ledger.shard.accounts import Accounts, Client
+from ledger.shard.head import Head
+from ledger.stores import Transaction
+
+
+class Commit:
+    """Nothing made here may be shown to anyone until `Shard.commit` has returned."""
+
+    def __init__(
+        self,
+        transaction: Transaction,
+        head: Head,
+        time: int,
+        rulebook: Callable[[], Rulebook],
+        accounts: Accounts,
+    ) -> None:
+        self.transaction = transaction
+        self.head = head
+        self.time = time
+        self.rulebook = rulebook
+        self.accounts = accounts
+        self.entries: list[bytes] = []
+
+    def append(self, entry: Entry) -> int:
+        """Add an entry and return its index."""
+        index = self.head.size + len(self.entries)
+        self.entries.append(format_entry(entry))
+        self.head.govern(self.transaction, index, entry)
+        return index
+
+    def open_round(
+        self,
+        cost: Cost,
+        *,
+        query: str | None = None,
+        id_: str | None = None,
+        key: bytes | None = None,
+        deadline: int | None = None,
+    ) -> int:
+        """Log the cost of the decisions that follow, and return the round's index."""
+        index = self.append(
+            RoundEntry(
+                time=self.time,
+                id=id_ or random_id(),
+                query=query,
+                policy=self.rulebook().digest,
+                metrics=cost.metrics,
+                purpose=cost.purpose,
+                bits=cost.bits,
+                keep=cost.noise.keep,
+                epsilon=cost.noise.epsilon,
+                public_bits=cost.public_bits,
+                key=key,
+                deadline=self.time if deadline is None else deadline,
+            )
+        )
+        self.accounts.note_round(index, cost)
+        return index
+
+    def decide(
+        self, client: Client, meter: Meter, round_: int, commitment: bytes | None = None
+    ) -> Decision:
+        """Check every budget, then charge them all or none. P2 rests on this method."""
+        time = self.time
+        if breach := self.accounts.check(client, meter, time):
+            return self.refuse(client, meter.cost, round_, breach)
+        index = self.head.size + len(self.entries)
+        self.entries.append(
+            canonical.encode(GrantEntry(time, client.pseudonym, round_, commitment))
+        )
+        self.accounts.charge(client, meter.charge, time, round_, index)
+        return Grant(client.pseudonym, index, time, meter.cost)
+
+    def refuse(self, client: Client, cost: Cost, round_: int, breach: Breach) -> Refusal:
+        """Log a refusal."""
+        entry = RefusalEntry(self.time, client.pseudonym, round_, breach.rule, breach.frees)
+        return Refusal.of(client.pseudonym, self.append(entry), self.time, cost, breach)

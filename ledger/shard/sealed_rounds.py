@@ -1,0 +1,254 @@
+"""Rounds that gather sealed reports, in one shard. Each step may be repeated after a crash."""
+
+import hashlib
+import os
+from collections.abc import Mapping, Sequence
+from concurrent.futures import ThreadPoolExecutor
+
+import msgspec
+
+from ledger.budget.cost import Cost
+from ledger.budget.decisions import Grant
+from ledger.budget.meter import Breach
+from ledger.errors import VerificationError
+from ledger.formats import signing
+from ledger.formats.entries import (
+    GRANT_LIFETIME,
+    CloseEntry,
+    GrantEntry,
+    ReceiptEntry,
+    RoundEntry,
+    report_header,
+)
+from ledger.formats.report import Receipt, Report
+from ledger.formats.units import DAY
+from ledger.shard.accounts import Client
+from ledger.shard.log_view import parse_stored, read_entry
+from ledger.shard.shard import Shard
+from ledger.stores import Transaction
+from ledger.stores.checksummed_rows import damaged
+
+_THREADED_FROM = 256
+
+
+class Granted(msgspec.Struct, frozen=True, gc=False):
+    """A grant in an open round."""
+
+    index: int
+    entry: GrantEntry
+    answered: bool = False
+
+
+def screen(shard: Shard, query: str, cost: Cost, pseudonyms: Sequence[str]) -> dict[str, Breach]:
+    """Log a refusal for each client who cannot afford `cost`, and return why. Charges nobody."""
+    with shard.commit() as commit:
+        meter = commit.rulebook().meter(cost)
+        clients = _enrolled(commit.accounts.by_pseudonym(pseudonyms), pseudonyms)
+        breaches = {}
+        for pseudonym, client in clients.items():
+            if breach := commit.accounts.check(client, meter, commit.time):
+                breaches[pseudonym] = breach
+        if breaches:
+            round_ = commit.open_round(cost, query=query)
+            for pseudonym, breach in breaches.items():
+                commit.refuse(clients[pseudonym], cost, round_, breach)
+    return breaches
+
+
+def open_round(
+    shard: Shard, id_: str, query: str, cost: Cost, key: bytes, deadline: int, policy: bytes
+) -> bool:
+    """Open a round unless it has been. False if the policy in force lacks the digest `policy`."""
+    with shard.commit() as commit:
+        if commit.transaction.query("SELECT 1 FROM rounds WHERE id = ?", (id_,)):
+            return True
+        if commit.rulebook().digest != policy or deadline < commit.time:
+            return False
+        deadline = min(deadline, commit.time + DAY)  # It may have been set by a later clock.
+        index = commit.open_round(cost, query=query, id_=id_, key=key, deadline=deadline)
+        commit.transaction.insert("rounds", [(id_, index, None)])
+    return True
+
+
+def grant(shard: Shard, id_: str, commitments: Mapping[str, bytes]) -> dict[str, Granted]:
+    """Decide once for each client until the deadline, and return the grants, new or earlier."""
+    with shard.commit() as commit:
+        transaction = commit.transaction
+        found = _find_open(transaction, id_)
+        if found is None or commit.time > found[1].deadline:
+            return {}
+        round_, entry = found
+        meter = commit.rulebook().meter(Cost.of_round(entry))
+        clients = _enrolled(commit.accounts.by_pseudonym(list(commitments)), list(commitments))
+        decided = _tickets(transaction, round_, list(clients.values()))
+        grants, tickets = {}, []
+        for pseudonym, client in clients.items():
+            if client.enrolled_at in decided:
+                if (earlier := decided[client.enrolled_at]) and not client.state.revoked:
+                    grants[pseudonym] = earlier
+                continue
+            index = None
+            decision = commit.decide(client, meter, round_, commitments[pseudonym])
+            if isinstance(decision, Grant):
+                index = decision.index
+                granted = GrantEntry(commit.time, pseudonym, round_, commitments[pseudonym])
+                grants[pseudonym] = Granted(index, granted)
+            tickets.append((round_, client.enrolled_at, index, None))
+        transaction.insert("tickets", tickets)
+    return grants
+
+
+def record(shard: Shard, id_: str, reports: Sequence[Report]) -> list[Receipt]:
+    """Log a receipt for each report that has a live grant and its device's signature, once."""
+    with shard.commit() as commit:
+        transaction = commit.transaction
+        if (found := _find_open(transaction, id_)) is None:
+            return [Receipt.LATE] * len(reports)
+        round_, entry = found
+        clients = commit.accounts.by_pseudonym(list({report.client for report in reports}))
+        decided = _tickets(transaction, round_, list(clients.values()))
+        hashes = [hashlib.sha256(report.sealed).digest() for report in reports]
+        signed = _verify_all(
+            [
+                (
+                    (report.client in clients and clients[report.client].state.key) or b"",
+                    report_header(shard.origin, id_, report.client) + digest,
+                    report.signature,
+                )
+                for report, digest in zip(reports, hashes, strict=True)
+            ]
+        )
+        taken: dict[int, tuple[int, bytes]] = {}
+        receipts = []
+        for report, digest, is_signed in zip(reports, hashes, signed, strict=True):
+            if not is_signed:
+                receipts.append(Receipt.BAD_SIGNATURE)
+                continue
+            client = clients[report.client]
+            at, granted = client.enrolled_at, decided.get(client.enrolled_at)
+            if granted is None or client.state.revoked:
+                receipts.append(Receipt.NO_GRANT)
+            elif granted.answered or at in taken:
+                first = taken[at][1] if at in taken else _payload(transaction, round_, at)
+                receipts.append(Receipt.REPEATED if first == report.sealed else Receipt.CONFLICTING)
+            elif commit.time > min(entry.deadline, granted.entry.time + GRANT_LIFETIME):
+                receipts.append(Receipt.LATE)
+            else:
+                receipt = ReceiptEntry(commit.time, report.client, round_, digest, report.signature)
+                taken[at] = commit.append(receipt), report.sealed
+                receipts.append(Receipt.ACCEPTED)
+        transaction.insert("payloads", list(taken.values()))
+        received = [(round_, at, index) for at, (index, _) in taken.items()]
+        transaction.upsert("tickets", ["round", "enrolled_at"], "received_at", received)
+    return receipts
+
+
+def progress(shard: Shard, id_: str) -> tuple[int, int, int]:
+    """Count an open round's decisions, grants and receipts."""
+    with shard.store.snapshot() as transaction:
+        [(decisions, grants, receipts)] = transaction.query(
+            "SELECT count(*), count(granted_at), count(received_at) FROM tickets "
+            "WHERE round = (SELECT opened_at FROM rounds WHERE id = ?)",
+            (id_,),
+        )
+    return decisions, grants, receipts
+
+
+def payloads(shard: Shard, id_: str) -> list[tuple[str, bytes]]:
+    """Return each receipted client of an open round, with its sealed payload."""
+    with shard.store.snapshot() as transaction:
+        return transaction.query(
+            "SELECT client, sealed FROM tickets JOIN payloads USING (received_at) "
+            "JOIN clients USING (enrolled_at) "
+            "WHERE round = (SELECT opened_at FROM rounds WHERE id = ?)",
+            (id_,),
+        )
+
+
+def close_round(
+    shard: Shard, id_: str, *, used: bool, reports: int, shard_reports: int, smallest_cell: int
+) -> None:
+    """End a round if it is open here, dropping its payloads."""
+    with shard.commit() as commit:
+        transaction = commit.transaction
+        if (found := _find_open(transaction, id_)) is None:
+            return
+        round_ = found[0]
+        entry = CloseEntry(commit.time, round_, used, reports, shard_reports, smallest_cell)
+        transaction.query(
+            "UPDATE rounds SET closed_at = ? WHERE id = ?", (commit.append(entry), id_)
+        )
+        transaction.query(
+            "DELETE FROM payloads WHERE received_at IN "
+            "(SELECT received_at FROM tickets WHERE round = ?)",
+            (round_,),
+        )
+        transaction.query("DELETE FROM tickets WHERE round = ?", (round_,))
+
+
+def _enrolled(clients: dict[str, Client], pseudonyms: Sequence[str]) -> dict[str, Client]:
+    """Return the clients in the order asked for, insisting that all are there."""
+    if len(clients) != len(set(pseudonyms)):
+        raise damaged("a client of the query has no meter")
+    return {pseudonym: clients[pseudonym] for pseudonym in pseudonyms}
+
+
+def _find_open(transaction: Transaction, id_: str) -> tuple[int, RoundEntry] | None:
+    sql = "SELECT opened_at FROM rounds WHERE id = ? AND closed_at IS NULL"
+    for (index,) in transaction.query(sql, (id_,)):
+        entry = read_entry(transaction, index)
+        if not isinstance(entry, RoundEntry) or entry.id != id_:
+            raise damaged(f"entry {index} is not the round that the tables say it is")
+        return index, entry
+    return None
+
+
+def _tickets(
+    transaction: Transaction, round_: int, clients: Sequence[Client]
+) -> dict[int, Granted | None]:
+    """Return the round's earlier decisions for these clients; None is a refusal."""
+    rows = transaction.query_among(
+        "SELECT enrolled_at, granted_at, received_at, body FROM tickets "
+        "LEFT JOIN entries ON idx = granted_at WHERE round = ? AND enrolled_at",
+        [client.enrolled_at for client in clients],
+        (round_,),
+    )
+    return {
+        at: Granted(index, entry, received is not None) if isinstance(entry, GrantEntry) else None
+        for at, index, received, body in rows
+        for entry in [body and parse_stored(body, index)]
+    }
+
+
+def _payload(transaction: Transaction, round_: int, enrolled_at: int) -> bytes | None:
+    rows = transaction.query(
+        "SELECT sealed FROM tickets JOIN payloads USING (received_at) "
+        "WHERE round = ? AND enrolled_at = ?",
+        (round_, enrolled_at),
+    )
+    return rows[0][0] if rows else None
+
+
+def _verify_some(claims: Sequence[tuple[bytes, bytes, bytes]]) -> list[bool]:
+    verdicts = []
+    for claim in claims:
+        try:
+            signing.verify(*claim)
+        except VerificationError:
+            verdicts.append(False)
+        else:
+            verdicts.append(True)
+    return verdicts
+
+
+def _verify_all(claims: Sequence[tuple[bytes, bytes, bytes]]) -> list[bool]:
+    if len(claims) < _THREADED_FROM:
+        return _verify_some(claims)
+    # Threads suffice: libsodium runs without the interpreter lock.
+    threads = min(os.cpu_count() or 1, 4)
+    share = -(-len(claims) // threads)
+    with ThreadPoolExecutor(threads) as pool:
+        parts = pool.map(
+            _verify_some, [claims[at : at + share] for at in range(0, len(claims), share)]
+        )
+        return [verdict for part in parts for verdict in part]

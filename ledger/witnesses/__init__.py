@@ -1,0 +1,1 @@
+"""A ledger's witnesses, and gathering their cosignatures."""

@@ -1,0 +1,114 @@
+"""What a query gives its analyst: the estimate, who took part, and what it cost."""
+
+from decimal import Decimal
+
+import msgspec
+
+from ledger.budget.cost import Cost, Spent
+from protocol.coordinator.state import QueryState, Status
+from protocol.coordinator.terms import Terms
+from protocol.estimators import Estimate
+
+_MANY = 0.1
+
+
+class Result(msgspec.Struct, frozen=True, kw_only=True):
+    """`granted`, `refused` and `reports` count clients. `spent` sums `cost` over those granted.
+
+    `details` has everything that the estimator says; `reason` says why there is no estimate.
+    """
+
+    query: str | None
+    status: str
+    reason: str | None
+    details: Estimate
+    eligible: int
+    granted: int
+    refused: int
+    refusals: dict[str, int]
+    reports: int
+    rounds: int
+    cost: Spent
+    spent: Spent
+    information_bound: float
+    notes: tuple[str, ...]
+
+    @property
+    def estimate(self) -> object:
+        """The statistic, or None if the query gave none."""
+        return self.details.estimate
+
+    @property
+    def interval(self) -> object:
+        """A 95% interval for the statistic of the cohort's clipped values."""
+        return self.details.interval
+
+    def as_dict(self) -> dict[str, object]:
+        """Return the estimate's fields and these side by side, as `--json` prints them."""
+        own = msgspec.structs.asdict(self)
+        return msgspec.structs.asdict(own.pop("details")) | own
+
+
+def result_of(state: QueryState, forgotten: int = 0) -> Result:
+    """Report on a query. `forgotten` counts ids that were refused before the log knew of them."""
+    terms, query = state.terms, state.terms.query
+    refusals = state.refusals | ({"forgotten": forgotten} if forgotten else {})
+    details = state.estimate or Estimate(stat=query.stat, method=query.method)
+    reason = state.reason
+    if state.status is Status.DONE and details.estimate is None:
+        reason = "too few valid reports came in to meet the policy's minimums"
+    refused = sum(refusals.values())
+    return Result(
+        query=state.id or None,
+        status=state.status.value,
+        reason=reason,
+        details=details,
+        eligible=state.eligible,
+        granted=state.granted,
+        refused=refused,
+        refusals=refusals,
+        reports=state.reports,
+        rounds=state.rounds,
+        cost=terms.cost.spent(),
+        spent=_total(terms.cost, state.granted),
+        information_bound=terms.cost.noise.information_bound,
+        notes=(*details.notes, *_cautions(terms, state, refused)),
+    )
+
+
+def _total(cost: Cost, clients: int) -> Spent:
+    if not clients:
+        return Spent()
+    each = cost.spent()
+    return Spent(
+        each.private_bits * clients,
+        _plain(each.fractional_bits * clients),
+        None if each.epsilon is None else _plain(each.epsilon * clients),
+        each.public_bits * clients,
+    )
+
+
+def _plain(amount: Decimal) -> Decimal:
+    return Decimal(f"{amount.normalize():f}")
+
+
+def _cautions(terms: Terms, state: QueryState, refused: int) -> list[str]:
+    notes = [
+        f"Devices with no value for {metric.name} decline, so that absence is public, and the "
+        "result is about those that have one."
+        for metric in terms.metrics
+        if metric.skip_missing
+    ]
+    if state.estimate is None or state.estimate.estimate is None:
+        return notes
+    if (share := refused / (refused + state.eligible)) >= _MANY:
+        notes.append(
+            f"{share:.0%} of the clients were refused. The result is about the rest, and is "
+            "biased for the whole fleet if those refused differ from them."
+        )
+    if (share := 1 - state.reports / state.eligible) >= _MANY:
+        notes.append(
+            f"{share:.0%} of the eligible clients gave no usable report. The result is biased "
+            "if those differ from the ones who did."
+        )
+    return notes

@@ -1,0 +1,70 @@
+"""A query set against a policy: what it costs each client, and what its estimator plans from."""
+
+import msgspec
+
+from ledger.budget.cost import Cost
+from ledger.budget.meter import Meter
+from ledger.errors import InputError
+from ledger.formats.policy import Metric, Policy
+from protocol.aggregation.interface import Minimums
+from protocol.estimators import Setting, check_query, minimum_cohort
+from protocol.query import Query
+from protocol.wire.domain import Domain
+from protocol.wire.questions import MAX_BITS
+from protocol.wire.sealing import REPORT_BITS
+
+
+class Terms(msgspec.Struct, frozen=True):
+    """`refused_by` names the rule, if the policy refuses the query whoever is asked."""
+
+    query: Query
+    cost: Cost
+    metrics: tuple[Metric, ...]
+    minimums: Minimums
+    refused_by: str | None
+
+    @classmethod
+    def of(cls, query: Query, policy: Policy) -> "Terms":
+        """Check a query, raising `InputError` if it could not run under any budget."""
+        bits = query.bits_per_client
+        if not 1 <= bits <= MAX_BITS:
+            raise InputError(f"--bits-per-client is {bits}; a report holds 1 to {MAX_BITS} bits")
+        cost = Cost.of(
+            policy,
+            query.metrics,
+            purpose=query.purpose,
+            bits=bits,
+            epsilon=query.epsilon,
+            keep=query.keep,
+            public_bits=REPORT_BITS - bits,
+        )
+        breach = Meter(policy, cost).outside_policy
+        metrics = tuple(filter(None, map(policy.metric, query.metrics)))
+        terms = cls(query, cost, metrics, minimums_of(policy), breach.rule if breach else None)
+        if terms.is_listed:
+            check_query(query, terms.setting(0).domains)
+        return terms
+
+    @property
+    def is_listed(self) -> bool:
+        """Whether the policy lists every metric of the query."""
+        return len(self.metrics) == len(self.query.metrics)
+
+    @property
+    def fewest_clients(self) -> int:
+        """How many eligible clients the query needs before anyone is charged."""
+        return minimum_cohort(self.setting(0)) if self.is_listed else self.minimums.cohort
+
+    def setting(self, cohort: int) -> Setting:
+        """Return the public facts from which rounds are planned."""
+        domains = [Domain.of(metric) for metric in self.metrics]
+        least = self.minimums
+        return Setting(self.query, domains, cohort, self.cost.noise.keep, least.cohort, least.cell)
+
+
+def minimums_of(policy: Policy, *earlier: Minimums) -> Minimums:
+    """Return the strictest of a policy's minimums and any that were promised earlier."""
+    return Minimums(
+        max([policy.min_cohort, *(each.cohort for each in earlier)]),
+        max([policy.min_reports_per_cell, *(each.cell for each in earlier)]),
+    )

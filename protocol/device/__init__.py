@@ -1,0 +1,1 @@
+"""A device's judgement and memory. It loads no server code."""

@@ -1,0 +1,177 @@
+"""A device's judgement: whether to answer a ticket, and the answer. It touches no disk or network.
+
+In order: a grant already answered gets its stored report; the checkpoint must extend the last; the
+grant must be under it, for this client, and unexpired by the device's clock; the device's own meter
+must have room; and only then is the value read. `DeviceStore` makes the new state durable before
+the report is released.
+"""
+
+import hashlib
+import secrets
+from collections.abc import Callable, Sequence
+from functools import lru_cache
+
+import msgspec
+
+from ledger.budget.compiled_policy import Rulebook
+from ledger.budget.cost import Cost
+from ledger.budget.meter import Account, Breach, Spend, charge_for
+from ledger.errors import InputError, VerificationError
+from ledger.formats import canonical, signing
+from ledger.formats.entries import GRANT_LIFETIME, GrantEntry, RoundEntry, report_header
+from ledger.formats.merkle import leaf_hash
+from ledger.formats.policy import Metric, Policy
+from ledger.formats.report import Report
+from ledger.formats.units import MINUTE
+from ledger.policies.diff import loosens
+from protocol.device.private import PrivateValue
+from protocol.wire.domain import Domain
+from protocol.wire.questions import check_question, parse_question
+from protocol.wire.ticket import LogNews, LogTrust, Ticket, follow_log, shapes_digest, verify_grant
+
+CLOCK_SKEW = 5 * MINUTE
+
+# Why a device may decline, besides the rules of its policy.
+PAUSED = "paused"
+OPTED_OUT = "opted_out"
+EXPIRED = "expired"
+OTHER_RANGE = "other_range"
+NO_VALUE = "no_value"
+
+ValueSource = Callable[[str], object]
+
+_POLICY = msgspec.json.Decoder(Policy)
+
+
+@lru_cache(maxsize=64)
+def rulebook_of(policy: bytes) -> Rulebook:
+    """Read a policy in the canonical form in which a device keeps it."""
+    return Rulebook(canonical.decode(policy, _POLICY))
+
+
+class Answer(msgspec.Struct, frozen=True, array_like=True):
+    """One disclosure, as the device remembers it. The bit itself is kept only sealed."""
+
+    spend: Spend
+    grant_hash: bytes
+    question: bytes
+    metrics: tuple[str, ...]
+    report: Report
+
+
+class Device(msgspec.Struct, array_like=True):
+    """All that a device keeps. Its policies are in canonical form; `time` never falls."""
+
+    secret: bytes
+    client: str
+    trust: LogTrust
+    pinned_policy: bytes
+    owner_policy: bytes | None = None
+    paused: bool = False
+    opted_out: tuple[str, ...] = ()
+    time: int = 0
+    account: Account = msgspec.field(default_factory=Account)
+    answers: list[Answer] = msgspec.field(default_factory=list)
+
+    def __repr__(self) -> str:
+        return f"Device(client={self.client!r})"
+
+    @property
+    def policy(self) -> Policy:
+        """The platform's policy that this device follows."""
+        return rulebook_of(self.pinned_policy).policy
+
+    def observe(self, news: LogNews) -> None:
+        """Move on to a newer checkpoint, or raise if it does not extend the last."""
+        self.trust = follow_log(self.trust, news)
+
+    def follow_policy(self, offered: bytes, *, owner_consents: bool = False) -> bool:
+        """Adopt a policy that is no looser, or that the owner agreed to. Say whether it did."""
+        if offered != self.pinned_policy:
+            policy = rulebook_of(offered).policy
+            if not owner_consents and loosens(self.policy, policy):
+                return False
+            self.pinned_policy = offered
+        return True
+
+    def would_decline(self, cost: Cost, now: int) -> Breach | None:
+        """Return what stands against this cost, from public facts alone."""
+        if self.paused:
+            return Breach(PAUSED)
+        if not set(cost.metrics).isdisjoint(self.opted_out):
+            return Breach(OPTED_OUT)
+        self.time = max(self.time, now)
+        for policy in filter(None, (self.pinned_policy, self.owner_policy)):
+            try:
+                meter = rulebook_of(policy).meter(cost)
+            except InputError as error:
+                raise VerificationError(f"the round's cost is not valid: {error}") from None
+            history = (answer.spend for answer in reversed(self.answers))
+            if breach := meter.check(self.account, history, self.time):
+                return breach
+        return None
+
+    def answer(self, ticket: Ticket, value_of: ValueSource, now: int) -> Report | Breach:
+        """Return a report, or why the device declines. A ticket that lies raises.
+
+        `value_of` maps a metric's name to its value, or to None if there is none.
+        """
+        if self.paused:
+            return Breach(PAUSED)
+        grant_hash = leaf_hash(ticket.grant.entry)
+        for earlier in reversed(self.answers):
+            if earlier.grant_hash == grant_hash:
+                return earlier.report  # Fresh noise on a retry could be averaged away.
+        self.observe(ticket.news)
+        round_, grant = verify_grant(ticket, self.trust, self.client)
+        if round_.key is None:
+            raise VerificationError("the round has no key to seal an answer to")
+        if any(earlier.report.round == round_.id for earlier in self.answers):
+            raise VerificationError("this is a second grant for a round already answered")
+        cost = Cost.of_round(round_)
+        if breach := _expired(round_, grant, max(now, self.time)) or self.would_decline(cost, now):
+            return breach
+        opening = ticket.opening
+        metrics, domains, shapes = _metrics_of(self.pinned_policy, opening.metrics)
+        if shapes != opening.shapes:
+            return Breach(OTHER_RANGE)
+        question = parse_question(opening.question)
+        check_question(question, domains, cost.bits)
+
+        values = [value_of(metric.name) for metric in metrics]
+        if any(m.skip_missing and is_missing(v) for m, v in zip(metrics, values, strict=True)):
+            return Breach(NO_VALUE)  # The policy has declared this absence public.
+        header = report_header(self.trust.origin, round_.id, self.client)
+        bits = PrivateValue(domains, values).answer(question, cost.bits, secrets.randbelow)
+        sealed = bits.seal(cost.noise.keep, secrets.randbelow, round_.key, header)
+        signature = signing.sign(self.secret, header + hashlib.sha256(sealed).digest())
+        report = Report(round_.id, self.client, sealed, signature)
+
+        self.account.charge(charge_for(cost))
+        spend = Spend(self.time, cost, ticket.grant.index)
+        self.answers.append(Answer(spend, grant_hash, opening.question, opening.metrics, report))
+        return report
+
+
+def _expired(round_: RoundEntry, grant: GrantEntry, now: int) -> Breach | None:
+    if grant.time > now + CLOCK_SKEW:
+        raise VerificationError(
+            "the grant is dated after this device's clock; one of them is wrong"
+        )
+    return Breach(EXPIRED) if now > min(grant.time + GRANT_LIFETIME, round_.deadline) else None
+
+
+@lru_cache(maxsize=64)
+def _metrics_of(
+    policy: bytes, names: tuple[str, ...]
+) -> tuple[Sequence[Metric], Sequence[Domain], bytes]:
+    metrics = list(filter(None, map(rulebook_of(policy).policy.metric, names)))
+    return metrics, [Domain.of(metric) for metric in metrics], shapes_digest(metrics)
+
+
+def is_missing(value: object) -> bool:
+    """Say whether a value is absent: None, or not a number."""
+    try:
+        return value is None or bool(value != value)
+    except (ArithmeticError, TypeError, ValueError):
+        return False  # A vector, which is there even if some coordinate is not.

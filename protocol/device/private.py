@@ -1,0 +1,64 @@
+"""The only types that hold a device's value or its bits. Sealing is their only way out."""
+
+from collections.abc import Callable, Sequence
+from typing import NoReturn
+
+from ledger.formats.units import MILLION
+from protocol.wire import sealing
+from protocol.wire.domain import Domain
+from protocol.wire.questions import Question, true_answer
+
+RandBelow = Callable[[int], int]
+
+
+def randomize(bit: int, keep: int, randbelow: RandBelow) -> int:
+    """Return `bit` with probability `keep` millionths, otherwise a fair coin."""
+    # One integer draw settles both, so the odds are exactly those charged for.
+    draw, coin = divmod(randbelow(2 * MILLION), 2)
+    return bit if draw < keep else coin
+
+
+class _Private:
+    __slots__ = ()
+
+    def __repr__(self) -> str:
+        return f"<{type(self).__name__}>"
+
+    def _refuse(self, *_: object) -> NoReturn:
+        raise TypeError(f"a {type(self).__name__} cannot be printed, compared, copied or stored")
+
+    __str__ = __format__ = __bool__ = __hash__ = _refuse
+    __eq__ = __ne__ = __lt__ = __le__ = __gt__ = __ge__ = _refuse
+    __reduce__ = __reduce_ex__ = __getstate__ = _refuse
+
+
+class PrivateValue(_Private):
+    """A device's values for the metrics of one question, clipped to their grids."""
+
+    __slots__ = ("__domains", "__points")
+
+    def __init__(self, domains: Sequence[Domain], values: Sequence[object]) -> None:
+        self.__domains = domains
+        self.__points = [
+            domain.encode(value) for domain, value in zip(domains, values, strict=True)
+        ]
+
+    def answer(self, question: Question, bits: int, randbelow: RandBelow) -> "PrivateBits":
+        """Return the true bits of a question that has passed `check_question`."""
+        return PrivateBits(*true_answer(question, self.__domains, self.__points, randbelow), bits)
+
+
+class PrivateBits(_Private):
+    """An answer. `choice` says which bits a device drew, and owes nothing to its value."""
+
+    __slots__ = ("__answer", "__bits", "__choice")
+
+    def __init__(self, answer: int, choice: int, bits: int) -> None:
+        self.__answer, self.__choice, self.__bits = answer, choice, bits
+
+    def seal(self, keep: int, randbelow: RandBelow, round_key: bytes, header: bytes) -> bytes:
+        """Add noise to each bit, and encrypt. Only the bits that were paid for go in."""
+        noisy = 0
+        for place in range(self.__bits):
+            noisy |= randomize(self.__answer >> place & 1, keep, randbelow) << place
+        return sealing.seal(noisy, self.__choice, round_key, header)

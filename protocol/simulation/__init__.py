@@ -1,0 +1,1 @@
+"""Accuracy without a ledger: the real estimators on arrays of values."""

@@ -1,0 +1,238 @@
+"""How accurate a query would be on given values: `run`'s estimators, with no ledger or keys."""
+
+import math
+from collections.abc import Callable, Collection, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import msgspec
+import numpy as np
+from msgspec.structs import replace
+
+from ledger.budget.cost import Noise
+from ledger.errors import InputError
+from ledger.formats.units import MILLION
+from protocol.estimators import Estimate, Setting, check_query, minimum_cohort
+from protocol.estimators.answers import Floats
+from protocol.estimators.checks import MANY_BIT_METHODS
+from protocol.estimators.pushing import Digits
+from protocol.estimators.targets import Target, Window
+from protocol.query import Query
+from protocol.round_plan import Integers
+from protocol.simulation.baselines import run_baseline
+from protocol.simulation.truth import clipped, exact
+from protocol.simulation.vectorised import answer_all, run_once
+from protocol.wire.domain import Domain
+
+MAX_ANSWERS = 50_000_000  # Clients times their bits, or their coordinates.
+MAX_REPEAT = 100_000
+
+
+@dataclass(frozen=True, repr=False)
+class Population:
+    """Clients' values as their devices would hold them: one array of grid values a metric."""
+
+    domains: tuple[Domain, ...]
+    grids: tuple[Integers, ...]
+
+    @classmethod
+    def of(cls, domains: Sequence[Domain], columns: Sequence[Collection[object]]) -> "Population":
+        """Encode one column of raw values for each domain."""
+        if len(columns) != len(domains) or len({len(column) for column in columns}) != 1:
+            raise InputError("give one column for each metric, all of the same length")
+        if not len(columns[0]):
+            raise InputError("there are no values to simulate with")
+        return cls(tuple(domains), tuple(map(_encoded, domains, columns)))
+
+    def __len__(self) -> int:
+        return len(self.grids[0])
+
+    def sample(self, clients: int, rng: np.random.Generator) -> "Population":
+        """Draw a cohort: distinct rows if there are enough, and otherwise with replacement."""
+        rows = rng.choice(len(self), clients, replace=clients > len(self))
+        return Population(self.domains, tuple(grid[rows] for grid in self.grids))
+
+    def values(self) -> list[Floats]:
+        """Return the numbers that the grid values stand for."""
+        return [
+            float(domain.low) + grid * float(domain.resolution)
+            for domain, grid in zip(self.domains, self.grids, strict=True)
+        ]
+
+
+def _encoded(domain: Domain, column: Collection[object]) -> Integers:
+    if isinstance(column, np.ndarray) and column.ndim == 1 and column.dtype.kind in "iuf":
+        distinct, places = np.unique(column, return_inverse=True)
+        return np.array([domain.encode(raw) for raw in distinct], dtype=np.int64)[places]
+    return np.array([domain.encode(raw) for raw in column], dtype=np.int64)
+
+
+class Simulation(msgspec.Struct, frozen=True, kw_only=True):
+    """Repeated runs of one query on one cohort. The lists have one item a run, None if it failed.
+
+    `rmse` is against `truth`, the cohort's own statistic, and `nrmse` is that over the size of the
+    truth (None if it is zero). `coverage` is the share of intervals that hold what they claim to:
+    the statistic clipped as that run clipped it. `coverage_unclipped` is against `truth`.
+    """
+
+    stat: str
+    method: str
+    clients: int
+    truth: float | list[float] | None
+    estimates: list[Any]
+    intervals: list[Any]
+    clipped_at: list[Any]
+    clipped_below: list[Any]
+    share_above: list[Any]
+    rmse: float | None
+    nrmse: float | None
+    bias: float | None
+    half_width: float | None
+    coverage: float | None
+    coverage_unclipped: float | None
+    failures: int
+    labels: tuple[str, ...] | None
+    edges: list[Any] | None
+    notes: tuple[str, ...]
+
+
+def simulate(
+    query: Query,
+    population: Population,
+    *,
+    clients: int | None = None,
+    repeat: int = 100,
+    seed: int | None = None,
+    dropouts: float = 0.0,
+    liars: int = 0,
+    min_cohort: int = 100,
+    min_cell: int = 10,
+    progress: Callable[[str, int, int], None] | None = None,
+) -> Simulation:
+    """Draw one cohort (by default everyone) and run the query on it `repeat` times.
+
+    Each client drops out with chance `dropouts`; `liars` clients always answer 1.
+    """
+    size = len(population) if clients is None else clients
+    widest = max(query.bits_per_client, *(domain.length or 1 for domain in population.domains))
+    for name, number, least, most in (
+        ("--clients", size, 1, MAX_ANSWERS // widest),
+        ("--repeat", repeat, 1, MAX_REPEAT),
+        ("--dropouts", dropouts, 0, 0.99),
+        ("--liars", liars, 0, size),
+        ("--min-cohort", min_cohort, 1, MAX_ANSWERS),
+        ("--min-cell", min_cell, 1, MAX_ANSWERS),
+        ("--seed", seed or 0, 0, 2**128),
+    ):
+        if not least <= number <= most:
+            raise InputError(f"{name} is {number}; give a number from {least} to {most:,}")
+    rng = np.random.default_rng(seed)
+    cohort = population if size == len(population) else population.sample(size, rng)
+    setting = setting_for(query, cohort, min_cohort, min_cell)
+    if size < (least := fewest_clients(setting)):
+        raise InputError(
+            f"this query needs {least:,} clients under these minimums, and there are {size:,}; "
+            "raise --clients (rows are then drawn again) or lower --min-cohort"
+        )
+    runs = []
+    for done in range(1, repeat + 1):
+        if query.method in MANY_BIT_METHODS:
+            epsilon = (Noise.of(query.epsilon, query.keep).epsilon or 0) / MILLION
+            run = run_baseline(
+                setting, epsilon, cohort.grids[0], rng, dropouts=dropouts, liars=liars
+            )
+        else:
+            run = run_once(setting, cohort.grids, rng, dropouts=dropouts, liars=liars)
+        runs.append(run)
+        if progress:
+            progress("simulating", done, repeat)
+    return _summary(query, cohort, runs)
+
+
+def setting_for(query: Query, cohort: Population, min_cohort: int, min_cell: int) -> Setting:
+    """Check a query as a simulation takes it, which allows a little more than devices do."""
+    domains, noise = cohort.domains, Noise.of(query.epsilon, query.keep)
+    plain_mean = query.stat in ("mean", "sum") and len(domains) == 1 and not domains[0].categories
+    if query.method in MANY_BIT_METHODS:
+        check_query(replace(query, method="rounding"), domains)
+        if not plain_mean or domains[0].length or query.bits_per_client != 1:
+            raise InputError(f"method {query.method} gives only the mean or sum of one number")
+        if noise.epsilon is None:
+            raise InputError(f"method {query.method} is nothing but noise; give --epsilon")
+    else:
+        if query.method == "optimal" and query.bit_means is None and plain_mean:
+            query = replace(query, bit_means=_true_bit_means(query, cohort))
+        check_query(query, domains)
+    return Setting(query, domains, len(cohort), noise.keep, min_cohort, min_cell)
+
+
+def fewest_clients(setting: Setting) -> int:
+    """Return the smallest cohort that can be simulated."""
+    return setting.min_cohort if setting.method in MANY_BIT_METHODS else minimum_cohort(setting)
+
+
+def _true_bit_means(query: Query, cohort: Population) -> tuple[float, ...]:
+    """An oracle for `optimal`, which shows the best that any allocation of bits could do."""
+    [domain] = cohort.domains
+    digits = Digits.of(Target.of(domain), Window(0, domain.steps), query.signed)
+    values = [cohort.grids[0].ravel()]
+    return tuple(float(answer_all(cell.probe, [domain], values).mean()) for cell in digits.cells)
+
+
+def _summary(query: Query, cohort: Population, runs: list[Estimate]) -> Simulation:
+    values = cohort.values()
+    known: dict[object, Floats] = {}
+
+    def truth_of(run: Estimate, clip: bool) -> Floats:
+        key = run.edges, clip and (run.clipped_below, run.clipped_at)
+        if key not in known:
+            columns = clipped(values, run) if clip and run.edges is None else values
+            known[key] = exact(query, cohort.domains, columns, run.edges)
+        return known[key]
+
+    good = [run for run in runs if run.estimate is not None]
+    first = good[0] if good else runs[0]
+    truth = truth_of(first, False)
+    errors, widths = [], []
+    covered: list[Any] = []
+    covered_unclipped: list[Any] = []
+    for run in good:
+        low, high = np.reshape(np.array(run.interval), (-1, 2)).T
+        errors.append(np.array(run.estimate) - truth_of(run, False))
+        widths.append((high - low) / 2)
+        for hits, target in (
+            (covered, truth_of(run, True)),
+            (covered_unclipped, truth_of(run, False)),
+        ):
+            rounding = 1e-12 * np.abs(target) + 1e-15 * abs(float(cohort.domains[0].low))
+            hits.append((low - rounding <= target) & (target <= high + rounding))
+
+    def average(parts: list[Any]) -> float | None:
+        return float(np.concatenate(parts).mean()) if parts else None
+
+    square, size = (
+        average([error**2 for error in errors]),
+        math.hypot(*truth) / math.sqrt(len(truth)),
+    )
+    rmse = None if square is None else math.sqrt(square)
+    return Simulation(
+        stat=first.stat,
+        method=first.method,
+        clients=len(cohort),
+        truth=truth.tolist() if first.labels else float(truth[0]) if len(truth) == 1 else None,
+        estimates=[run.estimate for run in runs],
+        intervals=[run.interval for run in runs],
+        clipped_at=[run.clipped_at for run in runs],
+        clipped_below=[run.clipped_below for run in runs],
+        share_above=[run.share_above for run in runs],
+        rmse=rmse,
+        nrmse=rmse / size if rmse is not None and size else None,
+        bias=average(errors),
+        half_width=average(widths),
+        coverage=average(covered),
+        coverage_unclipped=average(covered_unclipped),
+        failures=len(runs) - len(good),
+        labels=first.labels,
+        edges=[run.edges for run in runs] if first.edges else None,
+        notes=first.notes,
+    )

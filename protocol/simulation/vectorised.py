@@ -1,0 +1,138 @@
+"""A whole cohort of devices as arrays: the vectorised twin of `true_answer`, tested against it."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from ledger.formats.units import MILLION
+from protocol.estimators import Estimate, Setting, steps
+from protocol.round_plan import Deal, Integers, Words, coordinate_of, deal, tally
+from protocol.wire.domain import MAX_STEPS, Domain
+from protocol.wire.questions import (
+    LOG_UNIT,
+    Above,
+    Bit,
+    Differ,
+    Equals,
+    Log,
+    Probe,
+    Reading,
+    Value,
+    log_slope,
+)
+
+
+def run_once(
+    setting: Setting,
+    grids: Sequence[Integers],
+    rng: np.random.Generator,
+    *,
+    dropouts: float = 0.0,
+    liars: int = 0,
+) -> Estimate:
+    """Run a query over grid values (one array a metric, one row a client), with no ledger.
+
+    Each client drops out with chance `dropouts`. The `liars` always answer, always say 1 and,
+    if they may choose, choose the highest bit.
+    """
+    order = rng.permutation(setting.cohort)
+    lying = np.zeros(setting.cohort, dtype=bool)
+    lying[rng.choice(setting.cohort, liars, replace=False)] = True
+    rounds, start, result = steps(setting), 0, None
+    try:
+        plan = next(rounds)
+        while True:
+            dealt = deal(plan, rng)
+            clients, lies = order[start : start + plan.size], lying[start : start + plan.size]
+            start += plan.size
+            slots = np.flatnonzero(lies | (rng.random(plan.size) >= dropouts))
+            lies = lies[slots]
+            spans = dealt.choice_ranges(slots)[1]
+            choices = (rng.random(len(slots)) * spans).astype(np.int64)
+            choices[lies] = spans[lies] - 1
+            values = [grid[clients[slots]] for grid in grids]
+            bits = true_bits(dealt, setting.domains, values, slots, choices)
+            if setting.keep < MILLION:
+                bits ^= rng.random(bits.shape) < (1 - setting.signal) / 2
+            bits[lies] = True
+            result = tally(
+                dealt,
+                slots,
+                packed(bits),
+                choices.astype(np.uint64),
+                min_cohort=setting.min_cohort,
+                min_cell=setting.min_cell,
+            )
+            plan = rounds.send(result)
+    except StopIteration as stop:
+        estimate: Estimate = stop.value
+        return estimate
+
+
+def packed(bits: np.typing.NDArray[np.bool_]) -> Words:
+    """Return each row of bits as one number, the first lowest."""
+    shifted = bits.astype(np.uint64) << np.arange(bits.shape[1], dtype=np.uint64)
+    return np.asarray(shifted.sum(axis=1, dtype=np.uint64))
+
+
+def true_bits(
+    dealt: Deal,
+    domains: Sequence[Domain],
+    values: Sequence[Integers],
+    slots: Integers,
+    choices: Integers,
+) -> np.typing.NDArray[np.bool_]:
+    """Return the true bits, one row a slot, of clients who hold `values` and made `choices`."""
+    rows = dealt.choice_ranges(slots)[0] + choices
+    numbers, offsets = dealt.table[rows].ravel(), dealt.offsets[rows].ravel()
+    keys = numbers.astype(np.uint16) if len(dealt.cells) < 2**16 else numbers  # Sorts by radix.
+    order = np.argsort(keys, kind="stable")
+    owners = order // dealt.plan.bits
+    held = [value[owners] for value in values]
+    ends = np.bincount(numbers, minlength=len(dealt.cells)).cumsum().tolist()
+    bits = np.zeros(len(numbers), dtype=bool)
+    for cell, start, end in zip(dealt.cells, [0, *ends], ends, strict=False):
+        places, own = order[start:end], [value[start:end] for value in held]
+        if cell.coordinates:
+            coordinates = coordinate_of(slots[owners[start:end]], cell.coordinates)
+            own = [np.take_along_axis(own[0], coordinates[:, None], axis=1)]
+        bits[places] = answer_all(cell.probe, domains, own, offsets[places])
+    return bits.reshape(len(slots), dealt.plan.bits)
+
+
+def answer_all(
+    probe: Probe, domains: Sequence[Domain], values: Sequence[Integers], offsets: Integers | int = 0
+) -> np.typing.NDArray[np.bool_]:
+    """Return each client's true answer to a probe, its threshold raised by `offsets`."""
+    if isinstance(probe, Differ):
+        first, second = (
+            answer_all(p, domains, values, offsets) for p in (probe.first, probe.second)
+        )
+        return first ^ second
+    numbers = _read(probe.reading, domains, values)
+    if isinstance(probe, Above):
+        return numbers > probe.threshold + offsets
+    if isinstance(probe, Bit):
+        low, high = sorted((probe.start, probe.end))
+        distances = np.abs(numbers.clip(low, high) - probe.start)
+        return np.asarray(distances >> probe.position & 1, dtype=bool)
+    if isinstance(probe, Equals):
+        return np.asarray(numbers == probe.code)
+    return np.asarray(np.bitwise_count(numbers & probe.mask) & 1, dtype=bool)
+
+
+def _read(reading: Reading, domains: Sequence[Domain], values: Sequence[Integers]) -> Integers:
+    if isinstance(reading, Value):
+        value = values[reading.metric]
+        return value if value.ndim == 1 else value[:, reading.coordinate]
+    if isinstance(reading, Log):
+        domain = domains[reading.metric]
+        past = np.maximum(values[reading.metric] - domain.first_positive, 0)
+        return np.asarray(np.rint(np.log1p(past * log_slope(domain)) * LOG_UNIT), dtype=np.int64)
+    product = np.ones(len(values[0]))
+    for factor in reading.factors:
+        distances = values[factor.metric].clip(factor.low, factor.high) - factor.centre
+        for _ in range(factor.power):
+            product *= distances
+    scaled = np.ldexp(product, -reading.shift).clip(-MAX_STEPS, MAX_STEPS)
+    return np.asarray(np.rint(scaled), dtype=np.int64)

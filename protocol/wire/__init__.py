@@ -1,0 +1,1 @@
+"""What passes between a device and a server, and how each part of it is checked."""

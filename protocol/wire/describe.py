@@ -1,0 +1,128 @@
+"""Costs and questions in words for a device's owner."""
+
+import math
+from collections.abc import Sequence
+from decimal import Context, Decimal
+
+from ledger.budget.cost import Cost
+from ledger.errors import VerificationError
+from ledger.formats.policy import Policy
+from ledger.formats.units import format_amount
+from protocol.wire import questions
+from protocol.wire.domain import Domain
+from protocol.wire.questions import Above, Bit, Differ, Equals, Log, Probe, Product, Reading, Value
+
+_MOST_PROBES = 8
+_MOST_CATEGORIES = 12
+_EXACT = Context(prec=250)
+
+
+def describe_cost(cost: Cost) -> str:
+    """Say what one disclosure gave away, such as "1 bit of age, without noise"."""
+    text = f"{cost.bits} bit{'s' * (cost.bits != 1)} of {' and '.join(cost.metrics)}"
+    if cost.purpose:
+        text += f" for {cost.purpose}"
+    if cost.noise.epsilon is None:
+        return f"{text}, without noise"
+    keep, epsilon = format_amount(100 * cost.noise.keep), format_amount(cost.noise.epsilon)
+    return f"{text}, true {keep}% of the time and otherwise a coin toss (epsilon {epsilon} a bit)"
+
+
+def describe_question(question: bytes, metrics: Sequence[str], policy: Policy) -> str:
+    """Put a stored question in words, such as "Is age above 34?".
+
+    Give an `Answer`'s question and metrics. A question counts in steps of its metrics' ranges, so
+    `policy` must have the ranges that it was asked under.
+    """
+    listed = list(filter(None, map(policy.metric, metrics)))
+    domains = [Domain.of(metric) for metric in listed]
+    try:
+        parsed = questions.parse_question(question)
+        known = domains if len(listed) == len(metrics) else []
+        questions.check_question(parsed, known, parsed.draws or len(parsed.probes))
+    except VerificationError:
+        return f"A question about {' and '.join(metrics)} that this policy cannot put in words."
+    sentences = [_probe(probe, domains) for probe in parsed.probes[:_MOST_PROBES]]
+    if more := len(parsed.probes) - len(sentences):
+        sentences.append(f"And {more} more like these.")
+    if parsed.weights:
+        sentences.insert(0, f"The device picked {parsed.draws} of these at random:")
+    return " ".join(sentences)
+
+
+def _probe(probe: Probe, domains: Sequence[Domain]) -> str:
+    if isinstance(probe, Differ):
+        first, second = _above(probe.first, domains), _above(probe.second, domains)
+        return f"Is exactly one of these true: {first}; {second}?"
+    if isinstance(probe, Above):
+        return f"Is {_above(probe, domains)}?"
+    subject = _subject(probe.reading, domains)
+    if isinstance(probe, Bit):
+        start, end = (_amount(probe.reading, at, domains) for at in (probe.start, probe.end))
+        return (
+            f"Counting steps from {start} towards {end}, is the binary digit worth "
+            f"{1 << probe.position:,} set in {subject}?"
+        )
+    names = ("something unlisted", *(domains[probe.reading.metric].categories or ()))
+    if isinstance(probe, Equals):
+        chosen = list(names[probe.code : probe.code + 1])
+    else:
+        chosen = [name for code, name in enumerate(names) if (code & probe.mask).bit_count() & 1]
+    if len(chosen) == 1:
+        return f"Is {subject} {chosen[0]}?"
+    shown = ", ".join(chosen[:_MOST_CATEGORIES]) or "(none)"
+    rest = f" and {len(chosen) - _MOST_CATEGORIES:,} more" * (len(chosen) > _MOST_CATEGORIES)
+    return f"Is {subject} one of {shown}{rest}?"
+
+
+def _above(probe: Above, domains: Sequence[Domain]) -> str:
+    amount = _amount(probe.reading, probe.threshold, domains)
+    return f"{_subject(probe.reading, domains, True)} above {amount}"
+
+
+def _subject(reading: Reading, domains: Sequence[Domain], only_order: bool = False) -> str:
+    if isinstance(reading, Product):
+        parts = []
+        for factor in reading.factors:
+            domain = domains[factor.metric]
+            name = domain.name
+            if factor.low > 0 or factor.high < domain.steps:
+                name += (
+                    f" held within {_point(domain, factor.low)} to {_point(domain, factor.high)}"
+                )
+            centre = _point(domain, factor.centre)
+            less = f"+ {centre[1:]}" if centre.startswith("-") else f"- {centre}"
+            parts.append(f"({name} {less}){f'^{factor.power}' * (factor.power > 1)}")
+        return " x ".join(parts)
+    domain = domains[reading.metric]
+    if isinstance(reading, Log):
+        return domain.name if only_order else f"the logarithm of {domain.name}"
+    return f"item {reading.coordinate + 1} of {domain.name}" if domain.length else domain.name
+
+
+def _amount(reading: Reading, number: int, domains: Sequence[Domain]) -> str:
+    """Write a reading's whole number in the metrics' own units."""
+    if isinstance(reading, Value):
+        return _point(domains[reading.metric], number)
+    if isinstance(reading, Log):
+        domain = domains[reading.metric]
+        growth = math.exp(min(number / questions.LOG_UNIT, 400))
+        return f"about {domain.value(domain.first_positive) * growth:.6g}"
+    amount = Decimal(number << reading.shift)
+    for factor in reading.factors:
+        amount = _EXACT.multiply(amount, domains[factor.metric].resolution ** factor.power)
+    return f"{'about ' * bool(reading.shift)}{float(amount):.12g}"
+
+
+def _point(domain: Domain, point: int) -> str:
+    return f"{_EXACT.fma(point, domain.resolution, domain.low).normalize(_EXACT):f}"
+
+
+def describe_rule(rule: str) -> str:
+    """Put a budget's name in words, such as "private bits of age, in any 30d"."""
+    scope, window, meter = rule.rsplit(".", 2)
+    kind, _, rest = scope.partition(".")
+    name = rest.rpartition(".")[0]
+    about = {"metrics": f"of {name}", "purposes": f"for {name}"}.get(kind, "in all")
+    span = "ever" if window == "lifetime" else f"in any {window}"
+    return f"{meter.replace('_', ' ')} {about}, {span}"

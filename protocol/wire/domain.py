@@ -1,0 +1,160 @@
+"""A metric's public grid, and how a device puts its value on it."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from decimal import ROUND_HALF_EVEN, Context, Decimal
+from functools import cached_property, lru_cache, partial
+from itertools import islice
+from numbers import Integral, Rational, Real
+
+import numpy as np
+
+from ledger.budget.cost import Number
+from ledger.errors import InputError
+from ledger.formats.policy import Metric
+
+MAX_STEPS = 2**53
+MAX_CATEGORIES = 20_000  # More than a policy has room for.
+UNLISTED = 0  # Categories are numbered from 1.
+
+GridValue = int | tuple[int, ...]
+
+# Wide enough for any sum or quotient of the policy's 80-digit numbers.
+_EXACT = Context(prec=250, rounding=ROUND_HALF_EVEN, traps=[])
+
+
+@dataclass(frozen=True)
+class Domain:
+    """The whole numbers 0..steps, where g stands for `low + g * resolution` or a category."""
+
+    name: str
+    low: Decimal
+    resolution: Decimal
+    steps: int
+    categories: tuple[str, ...] | None = None
+    length: int | None = None
+    missing: str | None = field(default=None, repr=False)
+
+    @staticmethod
+    @lru_cache(maxsize=1024)
+    def of(metric: Metric) -> "Domain":
+        """Return the grid of a policy's metric."""
+        if metric.categories is not None:
+            return Domain.among(metric.name, metric.categories, metric.missing)
+        if metric.min is None or metric.max is None:
+            raise InputError(f"metric {metric.name} needs min and max, or categories")
+        numbers = metric.min, metric.max, metric.resolution
+        return Domain.between(metric.name, *numbers, length=metric.length, missing=metric.missing)
+
+    @staticmethod
+    def among(name: str, categories: Sequence[str], missing: str | None = None) -> "Domain":
+        """Return the domain of a value that is one of some categories."""
+        if not 1 <= len(categories) <= MAX_CATEGORIES:
+            raise InputError(
+                f"{name} has {len(categories):,} categories; list 1 to {MAX_CATEGORIES:,}"
+            )
+        listed = tuple(categories)
+        return Domain(name, Decimal(0), Decimal(1), len(listed), listed, None, missing)
+
+    @staticmethod
+    def between(
+        name: str,
+        low: Number,
+        high: Number,
+        resolution: Number = 1,
+        *,
+        length: int | None = None,
+        missing: str | None = None,
+    ) -> "Domain":
+        """Return the domain of a number, or of `length` numbers, from low to high in steps."""
+        least, most, step = map(partial(_read_bound, name), (low, high, resolution))
+        count = _EXACT.divide(_EXACT.subtract(most, least), step) if step > 0 else 0
+        if not 1 <= count < MAX_STEPS + 1:
+            raise InputError(
+                f"{name} needs 1 to 2^53 steps of its resolution from min up to max; "
+                "change the range or the resolution"
+            )
+        if length is not None and length < 1:
+            raise InputError(f"the length of {name} must be 1 or more")
+        return Domain(name, least, step, int(count), None, length, missing)
+
+    def encode(self, raw: object) -> GridValue:
+        """Return the nearest grid point in range. Whatever cannot be read counts as missing.
+
+        This never raises: an error would tell the server something about the value.
+        """
+        if self.length is None:
+            return self._encode_one(raw)
+        is_array = isinstance(raw, np.ndarray) and raw.ndim > 0
+        is_list = isinstance(raw, Sequence) and not isinstance(raw, str | bytes)
+        given = islice(raw, self.length) if is_array or is_list else ()  # type: ignore[call-overload]
+        points = [self._encode_one(item) for item in given]
+        return (*points, *[self._stand_in] * (self.length - len(points)))
+
+    def value(self, point: float) -> float:
+        """Return the number that a grid position, whole or not, stands for."""
+        return float(_EXACT.fma(Decimal(float(point)), self.resolution, self.low))
+
+    @cached_property
+    def origin(self) -> int:
+        """The grid point nearest to zero."""
+        return self._place(Decimal(0))
+
+    @cached_property
+    def first_positive(self) -> int:
+        """The lowest grid point above zero; past `steps` if there is none."""
+        return self.origin + (self.value(self.origin) <= 0)
+
+    @cached_property
+    def _stand_in(self) -> int:
+        given = self._read(self.missing)
+        return given if given is not None else 1 if self.categories else 0
+
+    @cached_property
+    def _codes(self) -> dict[str, int]:
+        return {name: code for code, name in enumerate(self.categories or (), 1)}
+
+    @cached_property
+    def _whole_low(self) -> int | None:
+        return int(self.low) if self.resolution == 1 and self.low == int(self.low) else None
+
+    def _encode_one(self, raw: object) -> int:
+        try:
+            point = self._read(raw)
+        except Exception:  # A foreign type may fail in any way, and its message may hold the value.
+            point = None
+        return self._stand_in if point is None else point
+
+    def _read(self, raw: object) -> int | None:
+        if raw is None:
+            return None
+        if self.categories is not None:
+            return None if raw != raw else self._codes.get(str(raw), UNLISTED)
+        if type(raw) is int and self._whole_low is not None:
+            return min(max(raw - self._whole_low, 0), self.steps)
+        if isinstance(raw, Integral | np.bool_):
+            number = Decimal(int(raw))
+        elif isinstance(raw, Rational):
+            number = _EXACT.divide(int(raw.numerator), int(raw.denominator))
+        elif isinstance(raw, Real | Decimal | str):
+            # Through its text, so that the float 0.1 means one tenth.
+            number = Decimal(str(raw), _EXACT)
+        else:
+            return None
+        return None if number.is_nan() else self._place(number)
+
+    def _place(self, number: Decimal) -> int:
+        position = _EXACT.divide(_EXACT.subtract(number, self.low), self.resolution)
+        if position >= self.steps:
+            return self.steps
+        return int(position.to_integral_value(ROUND_HALF_EVEN)) if position > 0 else 0
+
+
+def _read_bound(name: str, given: Number) -> Decimal:
+    number = Decimal(str(given), _EXACT)
+    if not number.is_finite() or len(str(given)) > 90 or abs(number.adjusted()) > 40:
+        raise InputError(
+            f"the min, max and resolution of {name} are numbers like 0, 127 and 0.01, "
+            f"not {str(given)[:40]!r}"
+        )
+    return number

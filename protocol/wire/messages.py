@@ -1,0 +1,103 @@
+"""The bodies that a device and the service exchange under /v1, and what all bodies share.
+
+Times are Unix milliseconds; bytes are base64. Requests refuse unknown fields. Replies allow them,
+so that a later service can add some.
+"""
+
+from typing import Annotated
+
+import msgspec
+from msgspec import Meta
+
+from ledger.budget.cost import Cost
+from ledger.budget.decisions import Decision
+from ledger.formats.canonical import Bytes32, Count
+from ledger.formats.entries import MAX_METRICS_A_ROUND, MAX_SHARDS, RandomId
+from ledger.formats.policy import Name
+from ledger.formats.report import Receipt
+from protocol.wire.ticket import Included, LogNews, Ticket
+
+MAX_QUERIES_IN_FLIGHT = 32
+Metrics = Annotated[tuple[Name, ...], Meta(min_length=1, max_length=MAX_METRICS_A_ROUND)]
+encode = msgspec.json.Encoder(decimal_format="number").encode
+
+
+class RequestBody(msgspec.Struct, frozen=True, forbid_unknown_fields=True, gc=False):
+    def __repr__(self) -> str:
+        return f"<{type(self).__name__}>"  # Some hold outside ids or tokens.
+
+
+class ReplyBody(msgspec.Struct, frozen=True):
+    pass
+
+
+class Problem(ReplyBody, frozen=True, omit_defaults=True):
+    """An error (RFC 9457). `decisions` has what an authorise request did decide, if anything."""
+
+    type: str
+    title: str
+    status: int
+    detail: str
+    decisions: list[Decision | None] | None = None
+
+
+class LogKeys(ReplyBody, frozen=True):
+    """The key that each shard claims to sign with. A claim, not a reason to trust it."""
+
+    keys: Annotated[tuple[str, ...], Meta(min_length=1, max_length=MAX_SHARDS)]
+
+
+class Enrolment(RequestBody, frozen=True):
+    """A token and the device's new key, which signs this request. `size` is as in a poll."""
+
+    token: Annotated[str, Meta(max_length=200)]
+    key: Bytes32
+    size: Count = 0
+
+
+class Update(ReplyBody, frozen=True):
+    """The log's latest checkpoint, and under it the policy in force if the device lacks that."""
+
+    news: LogNews
+    policy: Included | None = None
+
+
+class Poll(RequestBody, frozen=True):
+    """The log's size and the policy's digest as last seen, and the queries the device accepts."""
+
+    size: Count
+    policy: Bytes32
+    check_in: Annotated[tuple[RandomId, ...], Meta(max_length=MAX_QUERIES_IN_FLIGHT)] = ()
+
+
+class Offer(ReplyBody, frozen=True):
+    """A query that may yet ask this device. `round` is set when its turn has come."""
+
+    query: RandomId
+    cost: Cost
+    metrics: Metrics
+    shapes: Bytes32
+    round: RandomId | None = None
+    over: bool = False  # The device has reported, or will get no grant.
+
+
+class PollReply(ReplyBody, frozen=True):
+    """At most one of `update` and `ticket`, which is for `query`. Poll again after `pause`."""
+
+    pause: Count
+    offers: Annotated[tuple[Offer, ...], Meta(max_length=MAX_QUERIES_IN_FLIGHT)] = ()
+    update: Update | None = None
+    query: RandomId | None = None
+    ticket: Ticket | None = None
+
+
+class ReportReply(ReplyBody, frozen=True):
+    """What became of a report."""
+
+    receipt: Receipt
+
+
+class GrantsWanted(RequestBody, frozen=True):
+    """A device asks for all its grants. `size` is as in a poll."""
+
+    size: Count

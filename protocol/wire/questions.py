@@ -1,0 +1,230 @@
+"""The closed set of questions that a device answers. A question is data, never code.
+
+A reading turns the device's grid values into one whole number, and a probe turns that into one bit.
+Every reading and probe has an answer for every value. On the wire a question is compact JSON
+arrays, led by its version: ["q1",[["above",["value",0,0],34]],[],0] asks "is it above 34?".
+"""
+
+import math
+from bisect import bisect_right
+from collections.abc import Callable, Sequence
+from itertools import accumulate
+from typing import Annotated
+
+import msgspec
+from msgspec import Meta
+
+from ledger.errors import VerificationError
+from protocol.wire.domain import MAX_STEPS, Domain, GridValue
+
+MAX_BITS = 64
+MAX_PROBES = 512
+MAX_POWER = 8
+MAX_QUESTION_BYTES = 65_536
+LOG_UNIT = 2**16  # Steps of a logarithm's grid in one factor of e.
+
+_Index = Annotated[int, Meta(ge=0, le=MAX_STEPS)]
+_Whole = Annotated[int, Meta(ge=-MAX_STEPS, le=MAX_STEPS)]
+
+
+class _Data(msgspec.Struct, frozen=True, array_like=True, forbid_unknown_fields=True):
+    pass
+
+
+class Value(_Data, frozen=True, tag="value"):
+    """The grid value of a metric, counted in the query's order, or of one of its coordinates."""
+
+    metric: _Index = 0
+    coordinate: _Index = 0
+
+
+class Log(_Data, frozen=True, tag="log"):
+    """ln(x / least) in LOG_UNITs, where `least` is the first positive value and x no less."""
+
+    metric: _Index = 0
+
+
+class Factor(_Data, frozen=True):
+    """(x - centre)^power, after x is clipped to low..high."""
+
+    metric: _Index
+    low: _Index
+    high: _Index
+    centre: _Index
+    power: Annotated[int, Meta(ge=1, le=MAX_POWER)]
+
+
+class Product(_Data, frozen=True, tag="product"):
+    """The product of its factors in double precision, over 2^shift, rounded half to even."""
+
+    factors: Annotated[tuple[Factor, ...], Meta(min_length=1, max_length=2)]
+    shift: Annotated[int, Meta(ge=0, le=1000)] = 0
+
+
+Reading = Value | Log | Product
+
+
+class Above(_Data, frozen=True, tag="above"):
+    """Is the reading above the threshold?"""
+
+    reading: Reading
+    threshold: _Whole
+
+
+class Bit(_Data, frozen=True, tag="bit"):
+    """One binary digit of how far the reading has gone from `start` towards `end`."""
+
+    reading: Reading
+    start: _Whole
+    end: _Whole
+    position: Annotated[int, Meta(ge=0, le=54)]
+
+
+class Equals(_Data, frozen=True, tag="equals"):
+    """Is it this category?"""
+
+    reading: Value
+    code: _Index
+
+
+class Parity(_Data, frozen=True, tag="parity"):
+    """Does the category's code share an odd number of bits with the mask?"""
+
+    reading: Value
+    mask: _Index
+
+
+class Differ(_Data, frozen=True, tag="differ"):
+    """Is exactly one of these two true?"""
+
+    first: Above
+    second: Above
+
+
+Probe = Above | Bit | Equals | Parity | Differ
+
+
+class Question(_Data, frozen=True, tag="q1"):
+    """One bit for each probe; or, with weights, for `draws` probes that the device picks."""
+
+    probes: Annotated[tuple[Probe, ...], Meta(min_length=1, max_length=MAX_PROBES)]
+    weights: Annotated[
+        tuple[Annotated[int, Meta(ge=1, le=2**40)], ...], Meta(max_length=MAX_PROBES)
+    ] = ()
+    draws: Annotated[int, Meta(ge=0, le=MAX_BITS)] = 0
+
+
+_encode = msgspec.json.Encoder().encode
+_decode = msgspec.json.Decoder(Question).decode
+
+
+def format_question(question: Question) -> bytes:
+    """Return the one spelling of a question."""
+    return _encode(question)
+
+
+def parse_question(data: bytes) -> Question:
+    """Read a question, or raise VerificationError."""
+    if len(data) > MAX_QUESTION_BYTES:
+        raise VerificationError(f"a question of {len(data)} bytes is over the limit")
+    try:
+        question = _decode(data)
+    except (ValueError, msgspec.DecodeError, RecursionError):
+        raise VerificationError("the question is not one that this version answers") from None
+    if _encode(question) != data:
+        raise VerificationError("the question is not in its canonical form")
+    return question
+
+
+def check_question(question: Question, domains: Sequence[Domain], bits: int) -> None:
+    """Raise VerificationError unless the question reads only these domains and yields `bits`."""
+    if not 1 <= bits <= MAX_BITS:
+        raise VerificationError(f"a report holds 1 to {MAX_BITS} bits, and the grant is for {bits}")
+    if weights := question.weights:
+        rows, rest = divmod(sum(weights), bits)
+        matched = len(weights) == len(question.probes) and question.draws == bits
+        if not matched or rest or max(weights) > rows:
+            raise VerificationError(f"the question's weights do not choose {bits} distinct bits")
+    elif len(question.probes) != bits or question.draws:
+        raise VerificationError(
+            f"the question asks for {len(question.probes)} bits, and the grant is for {bits}"
+        )
+    for probe in question.probes:
+        for part in (probe.first, probe.second) if isinstance(probe, Differ) else (probe,):
+            if not _fits(part.reading, domains, isinstance(part, Equals | Parity)):
+                raise VerificationError("the question does not fit the metrics that were granted")
+
+
+def _fits(reading: Reading | Factor, domains: Sequence[Domain], categorical: bool) -> bool:
+    if isinstance(reading, Product):
+        return all(_fits(factor, domains, categorical) for factor in reading.factors)
+    if not 0 <= reading.metric < len(domains):
+        return False
+    domain = domains[reading.metric]
+    if (domain.categories is not None) != categorical:
+        return False
+    if isinstance(reading, Value):
+        return 0 <= reading.coordinate < (domain.length or 1)
+    if isinstance(reading, Log):
+        return domain.length is None and domain.first_positive <= domain.steps
+    return domain.length is None and reading.low <= reading.high
+
+
+def true_answer(
+    question: Question,
+    domains: Sequence[Domain],
+    grid_values: Sequence[GridValue],
+    randbelow: Callable[[int], int],
+) -> tuple[int, int]:
+    """Return the true bits of a checked question, first probe lowest, and the device's choice.
+
+    With weights, probe i fills weights[i] places of a table, column by column. The device draws
+    a row and answers the probes in it, so the choice owes nothing to the value.
+    """
+    probes: Sequence[Probe] = question.probes
+    choice = 0
+    if question.weights:
+        ends = list(accumulate(question.weights))
+        rows = ends[-1] // question.draws
+        choice = randbelow(rows)
+        probes = [probes[bisect_right(ends, place)] for place in range(choice, ends[-1], rows)]
+    answer = 0
+    for place, probe in enumerate(probes):
+        answer |= _answer(probe, domains, grid_values) << place
+    return answer, choice
+
+
+def _answer(probe: Probe, domains: Sequence[Domain], values: Sequence[GridValue]) -> int:
+    if isinstance(probe, Differ):
+        return _answer(probe.first, domains, values) ^ _answer(probe.second, domains, values)
+    number = read(probe.reading, domains, values)
+    if isinstance(probe, Above):
+        return int(number > probe.threshold)
+    if isinstance(probe, Bit):
+        low, high = sorted((probe.start, probe.end))
+        return abs(min(max(number, low), high) - probe.start) >> probe.position & 1
+    if isinstance(probe, Equals):
+        return int(number == probe.code)
+    return (number & probe.mask).bit_count() & 1
+
+
+def read(reading: Reading, domains: Sequence[Domain], values: Sequence[GridValue]) -> int:
+    """Return a reading of these grid values."""
+    if isinstance(reading, Value):
+        value = values[reading.metric]
+        return value[reading.coordinate] if isinstance(value, tuple) else value
+    if isinstance(reading, Log):
+        domain = domains[reading.metric]
+        past = max(read(Value(reading.metric), domains, values) - domain.first_positive, 0)
+        return round(math.log1p(past * log_slope(domain)) * LOG_UNIT)
+    product = 1.0
+    for factor in reading.factors:
+        point = read(Value(factor.metric), domains, values)
+        for _ in range(factor.power):
+            product *= min(max(point, factor.low), factor.high) - factor.centre
+    return round(min(max(math.ldexp(product, -reading.shift), -MAX_STEPS), MAX_STEPS))
+
+
+def log_slope(domain: Domain) -> float:
+    """Return one grid step as a multiple of the first positive value."""
+    return float(domain.resolution) / domain.value(domain.first_positive)
