@@ -11,7 +11,7 @@ from auditor.checks.tree import claimed_size, fetch
 from auditor.cross_shard import check_agreement
 from auditor.findings import Check, Findings
 from auditor.result import Audit
-from auditor.shard import Brief, Outcome, audit_shard
+from auditor.shard import AuditOptions, ShardAudit, audit_shard
 from auditor.summary.summarise import summarise
 from auditor.usage import Period
 from ledger.errors import DamagedLedgerError, InputError, VerificationError
@@ -57,7 +57,7 @@ def audit_log(
     # All checkpoints are read first, so that they are close in time and none is newer than `now`.
     notes = [_read_checkpoint(source) for source in shards]
     now = time.time_ns() // 1_000_000 if now is None else now
-    brief = Brief(trust, against, Period(start, end), now, save is not None)
+    options = AuditOptions(trust, against, Period(start, end), now, save is not None)
 
     sizes = [claimed_size(note) if isinstance(note, bytes) else 0 for note in notes]
 
@@ -65,23 +65,23 @@ def audit_log(
         if progress:
             progress("Auditing entries", sum(sizes[:shard]) + done, sum(sizes))
 
-    work: list[Outcome | Future[Outcome]] = []
+    work: list[ShardAudit | Future[ShardAudit]] = []
     for shard, (source, note) in enumerate(zip(shards, notes, strict=True)):
         if isinstance(note, VerificationError):
             work.append(_missing(shard, len(shards), str(note)))
             continue
-        task = source, shard, note, brief
+        task = source, shard, note, options
         if executor and send_shards:
             work.append(executor.submit(audit_shard, *task, states.pop(shard, None)))
         else:
             report = partial(advance, shard)
             work.append(
-                audit_shard(source, shard, note, brief, states.pop(shard, None), executor, report)
+                audit_shard(source, shard, note, options, states.pop(shard, None), executor, report)
             )
     outcomes = []
     for shard, item in enumerate(work):
-        outcomes.append(item if isinstance(item, Outcome) else item.result())
-        if not isinstance(item, Outcome):
+        outcomes.append(item if isinstance(item, ShardAudit) else item.result())
+        if not isinstance(item, ShardAudit):
             advance(shard, sizes[shard])
     founded = [o.state.authority for o in outcomes if o.state and o.state.authority]
     expected = max([expected, *(len(authority.genesis.origins) for authority in founded)])
@@ -97,7 +97,7 @@ def audit_log(
             check_tables()
         except DamagedLedgerError as error:
             outcome.findings.add(Check.METER_TABLES, None, str(error))
-    result = summarise(outcomes, brief, unverified, bool(table_checks))
+    result = summarise(outcomes, options, unverified, bool(table_checks))
     if save:
         packed = [o.saved for o in outcomes if o.saved and not _DOUBTS & set(o.findings.counts)]
         if len(packed) == len(outcomes):
@@ -115,10 +115,10 @@ def _read_checkpoint(source: TileSource) -> bytes | VerificationError:
     return VerificationError("no checkpoint was found") if note is None else note
 
 
-def _missing(shard: int, shards: int, cause: str) -> Outcome:
+def _missing(shard: int, shards: int, cause: str) -> ShardAudit:
     findings = Findings(shard)
     if shards == 1:
         findings.add(Check.CHECKPOINT, None, cause)
     else:
         findings.add(Check.SHARDS, None, f"shard {shard} of {shards} is missing: {cause}")
-    return Outcome(findings)
+    return ShardAudit(findings)

@@ -51,7 +51,7 @@ def shared_rows(rows: tuple[T, ...]) -> tuple[T, ...]:
     return cast("tuple[T, ...]", _rows_first_seen(rows))
 
 
-class Price(NamedTuple):
+class Cost(NamedTuple):
     """What one grant of a round costs, and the scopes it counts against."""
 
     metrics: tuple[str, ...]
@@ -61,7 +61,7 @@ class Price(NamedTuple):
     epsilon: int | None
 
     @classmethod
-    def of(cls, entry: RoundEntry) -> "Price":
+    def of(cls, entry: RoundEntry) -> "Cost":
         """Read a round's terms."""
         return cls(entry.metrics, entry.purpose, entry.bits, entry.keep, entry.epsilon)
 
@@ -91,7 +91,7 @@ def _true_epsilon(keep: int) -> Decimal:
 
 
 @lru_cache(maxsize=1 << 14)
-def _charged(totals: Totals, price: Price) -> Totals:
+def _charged(totals: Totals, price: Cost) -> Totals:
     rows = {row[0]: row for row in totals}
     private, fractional, epsilon = map(price.on, METERS)
     for scope in price.scopes():
@@ -137,7 +137,7 @@ class Account(msgspec.Struct, array_like=True, gc=False):
         )
         return self.recent[first_kept - 1][0] + rule.window
 
-    def charge(self, price: Price, now: int, horizon: int) -> None:
+    def charge(self, price: Cost, now: int, horizon: int) -> None:
         """Add a spend, and forget the times of those that no window up to `horizon` counts."""
         if self.recent:
             del self.recent[: bisect_right(self.recent, now - horizon, key=_TIME)]
@@ -147,14 +147,14 @@ class Account(msgspec.Struct, array_like=True, gc=False):
         self.totals = _charged(self.totals, price)
 
 
-class Tariff(NamedTuple):
+class Limits(NamedTuple):
     """How one policy treats one price: a rule that bars it outright, and the limits it meets."""
 
     barred_by: str | None
     limits: list[tuple[Rule, int]]
 
     @classmethod
-    def of(cls, policy: Policy, price: Price) -> "Tariff":
+    def of(cls, policy: Policy, price: Cost) -> "Limits":
         """Work out once what is the same for every client."""
         scopes = price.scopes()
         limits = [(rule, price.on(rule.meter)) for rule in _rules(policy) if rule.scope in scopes]
@@ -185,7 +185,7 @@ class Tariff(NamedTuple):
 _rules = lru_cache(maxsize=4)(Policy.rules)
 
 
-def _barred_by(policy: Policy, price: Price) -> str | None:
+def _barred_by(policy: Policy, price: Cost) -> str | None:
     metrics = [metric for name in price.metrics if (metric := policy.metric(name))]
     if len(metrics) < len(price.metrics):
         return names.UNLISTED_METRIC

@@ -13,12 +13,12 @@ from auditor.checks.checkpoint import CLOCK_SKEW, Trust
 from auditor.checks.replay_state import Round, State
 from auditor.checks.signers import Authority
 from auditor.findings import Check
-from auditor.shard import Outcome
+from auditor.shard import ShardAudit
 from ledger.formats.checkpoint import Checkpoint
 from ledger.formats.entries import RoundEntry
 
 
-def check_agreement(outcomes: Sequence[Outcome], trust: Trust) -> list[str]:
+def check_agreement(outcomes: Sequence[ShardAudit], trust: Trust) -> list[str]:
     """Add to each shard's findings. Return what cannot be verified yet."""
     founded = {
         shard: outcome.state.authority
@@ -38,7 +38,9 @@ def check_agreement(outcomes: Sequence[Outcome], trust: Trust) -> list[str]:
     return [doubt for doubt in doubts if doubt]
 
 
-def _check_named(outcomes: Sequence[Outcome], trust: Trust, founded: dict[int, Authority]) -> None:
+def _check_named(
+    outcomes: Sequence[ShardAudit], trust: Trust, founded: dict[int, Authority]
+) -> None:
     """Every log that the auditor has a key or checkpoint for must be one of these shards."""
     known = {outcome.checkpoint.origin for outcome in outcomes if outcome.checkpoint}
     known.update(*(authority.genesis.origins for authority in founded.values()))
@@ -81,7 +83,7 @@ def _terms(entry: RoundEntry) -> RoundEntry:
     return msgspec.structs.replace(entry, time=0, deadline=0)
 
 
-def _check_round(round_id: str, states: list[State], outcomes: Sequence[Outcome]) -> str | None:
+def _check_round(round_id: str, states: list[State], outcomes: Sequence[ShardAudit]) -> str | None:
     copies: dict[int, Round] = {
         shard: state.sealed_rounds[round_id]
         for shard, state in enumerate(states)

@@ -9,7 +9,7 @@ _MAX_MESSAGE = 1000  # Messages quote the evidence, whose author chooses its len
 
 
 class Check(IntEnum):
-    """One thing that an audit establishes. `docs/audit.md` and the report use these numbers."""
+    """What an audit establishes. `docs/reference/audit.md` and the report use these numbers."""
 
     CHECKPOINT = 1
     TILES = 2

@@ -21,7 +21,7 @@ from ledger.formats.tiles import TileSource
 
 
 @dataclass(frozen=True)
-class Brief:
+class AuditOptions:
     """What is asked of every shard's audit."""
 
     trust: outside.Trust
@@ -32,7 +32,7 @@ class Brief:
 
 
 @dataclass
-class Outcome:
+class ShardAudit:
     """One shard's audit. `state` has lost its clients, which `spread` sums up."""
 
     findings: Findings
@@ -56,11 +56,11 @@ def audit_shard(
     source: TileSource,
     shard: int,
     signed: bytes,
-    brief: Brief,
+    options: AuditOptions,
     saved: bytes | None,
     executor: Executor | None = None,
     progress: Callable[[int], None] | None = None,
-) -> Outcome:
+) -> ShardAudit:
     """Audit the log that the checkpoint `signed` commits to, from `saved` on if that holds."""
     findings = Findings(shard)
     try:
@@ -68,8 +68,8 @@ def audit_shard(
         checkpoint = Checkpoint.parse(note.text)
     except VerificationError as error:
         findings.add(Check.CHECKPOINT, None, f"the checkpoint is damaged: {error}")
-        return Outcome(findings)
-    outcome = Outcome(findings, signed, checkpoint)
+        return ShardAudit(findings)
+    outcome = ShardAudit(findings, signed, checkpoint)
     try:
         tree = Tree(source, checkpoint, findings)
     except VerificationError as error:
@@ -77,28 +77,28 @@ def audit_shard(
         tree = None
 
     state, signatures = None, Signatures(Findings(shard), 0, executor)
-    if saved and (resumed := _resume(saved, checkpoint, tree, brief.trust, findings)):
+    if saved and (resumed := _resume(saved, checkpoint, tree, options.trust, findings)):
         state, signatures = resumed[0], Signatures(resumed[1], resumed[0].size, executor)
         outcome.extends.append(state.size)
         del resumed, saved  # Each is large, and would stay until the end.
     if tree:
-        if not (state and _can_go_on(state, brief)):
-            state = _blank(shard, brief, 0)
+        if not (state and _can_go_on(state, options)):
+            state = _blank(shard, options, 0)
         outcome.resumed_at = state.size
-        while window := _replay(tree, Replay(state, signatures, brief.against), progress):
+        while window := _replay(tree, Replay(state, signatures, options.against), progress):
             window = max(window, _longest_window_after(tree, state.size))
-            state, outcome.resumed_at = _blank(shard, brief, window), 0
+            state, outcome.resumed_at = _blank(shard, options, window), 0
         signatures.finish()
-        _conclude(outcome, state, signatures.findings, brief)
+        _conclude(outcome, state, signatures.findings, options)
         if checkpoint.size < 2:
             findings.add(Check.GENESIS, checkpoint.size, "the log ends before its first policy")
 
-    trust = brief.trust
+    trust = options.trust
     outcome.key = outside.check_checkpoint(note, trust, outcome.state, outcome.whole, findings)
     outcome.extends += outside.check_kept(checkpoint, tree, trust, outcome.state, findings)
-    outcome.cosigned = outside.check_witnesses(note, trust, brief.now, findings)
+    outcome.cosigned = outside.check_witnesses(note, trust, options.now, findings)
     if tree and state and state.size:
-        for who, time in [("the auditor", brief.now), *outcome.cosigned.items()]:
+        for who, time in [("the auditor", options.now), *outcome.cosigned.items()]:
             if state.clock > time:
                 outside.check_not_ahead(tree, state.clock_index, time, who, findings)
     return outcome
@@ -125,17 +125,17 @@ def _resume(
     return None
 
 
-def _blank(shard: int, brief: Brief, horizon: int) -> State:
-    against = brief.against.digest() if brief.against else None
-    horizon = max(horizon, longest_window(brief.against))
-    return State(Findings(shard), Usage(brief.period), against, horizon)
+def _blank(shard: int, options: AuditOptions, horizon: int) -> State:
+    against = options.against.digest() if options.against else None
+    horizon = max(horizon, longest_window(options.against))
+    return State(Findings(shard), Usage(options.period), against, horizon)
 
 
-def _can_go_on(state: State, brief: Brief) -> bool:
+def _can_go_on(state: State, options: AuditOptions) -> bool:
     """Fit a saved state to today's question, if that needs no entry that it has already read."""
-    if state.against != (brief.against.digest() if brief.against else None):
+    if state.against != (options.against.digest() if options.against else None):
         return False
-    old, new = state.usage.period, brief.period
+    old, new = state.usage.period, options.period
     if old == new:
         return True
     if new.start is not None and new.start > state.clock:
@@ -177,9 +177,11 @@ def _longest_window_after(tree: Tree, start: int) -> int:
     return longest
 
 
-def _conclude(outcome: Outcome, state: State, signatures: Findings, brief: Brief) -> None:
+def _conclude(
+    outcome: ShardAudit, state: State, signatures: Findings, options: AuditOptions
+) -> None:
     outcome.state = state
-    if brief.save and outcome.whole and outcome.checkpoint:
+    if options.save and outcome.whole and outcome.checkpoint:
         state.root = outcome.checkpoint.root
         outcome.saved = format_state(state, signatures)
     outcome.spread = state.usage.final or measure_spread(state.accounts.values(), state.rolling)

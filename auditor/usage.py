@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import msgspec
 
-from auditor.budgets import Account, Peaks, Price, shared_rows
+from auditor.budgets import Account, Cost, Peaks, shared_rows
 from ledger.formats.policy import METERS, MeterName
 from ledger.formats.units import DAY, HOUR, MINUTE, SECOND
 
@@ -97,7 +97,7 @@ class Usage(msgspec.Struct):
         self.refusals[rule] = self.refusals.get(rule, 0) + 1
 
     def grant(
-        self, account: Account, price: Price, now: int, gauges: Iterable[tuple[int, Gauge]]
+        self, account: Account, price: Cost, now: int, gauges: Iterable[tuple[int, Gauge]]
     ) -> None:
         """Count a grant that has been charged, and read the rolling gauges that it moved."""
         self.count("grants")

@@ -19,7 +19,7 @@ class _Versioned(msgspec.Struct):
     format: int
 
 
-class Settings(_Versioned):
+class FolderSettings(_Versioned):
     """The content of `ledger.json`: a store for each origin, and a hash of the link key."""
 
     origins: list[str]
@@ -29,7 +29,7 @@ class Settings(_Versioned):
     backup: bool = False
 
     def __repr__(self) -> str:
-        return f"Settings(origins={self.origins!r})"  # A store's URL may hold a password.
+        return f"FolderSettings(origins={self.origins!r})"  # A store's URL may hold a password.
 
 
 def link_key_of(text: str) -> bytes:
@@ -42,7 +42,7 @@ def link_check(link_key: bytes) -> str:
     return hashlib.sha256(b"bitmeter/link-check/v1\n" + link_key).hexdigest()[:32]
 
 
-def read_settings(path: Path) -> Settings:
+def read_settings(path: Path) -> FolderSettings:
     """Read `ledger.json`, refusing one that a later version wrote."""
     text = read_text(path, "the ledger's settings")
     try:
@@ -51,7 +51,7 @@ def read_settings(path: Path) -> Settings:
                 f"{path} has format {found}, and this bitmeter reads format {FOLDER_FORMAT}; "
                 "upgrade bitmeter"
             )
-        settings = msgspec.json.decode(text, type=Settings)
+        settings = msgspec.json.decode(text, type=FolderSettings)
     except (msgspec.DecodeError, RecursionError) as error:
         raise StoreError(f"{path} is damaged ({error}); restore it from a backup") from None
     if not 0 < len(settings.origins) == len(settings.stores):
@@ -75,7 +75,7 @@ class Folder:
         self._signers: dict[str, SignerKey] = {}
 
     @cached_property
-    def settings(self) -> Settings:
+    def settings(self) -> FolderSettings:
         """The ledger's settings."""
         if not self.settings_file.is_file():
             raise InputError(

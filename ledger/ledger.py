@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Self
 
 from ledger.budget.cost import Cost, Number
 from ledger.budget.decisions import FORGOTTEN, ClientBudget, Decision, Refusal, Request
-from ledger.budget.meter import readings
+from ledger.budget.meter import rule_usage
 from ledger.errors import InputError
 from ledger.folder import Folder
 from ledger.formats.entries import shard_of
@@ -14,22 +14,22 @@ from ledger.formats.note import SignerKey
 from ledger.formats.policy import Policy
 from ledger.outside_ids import OutsideId
 from ledger.shard import links
-from ledger.shard import requests as metering
-from ledger.shard.accounts import Client, ClientState
+from ledger.shard.accounts import ClientRow, ClientState
 from ledger.shard.commit import Commit
 from ledger.shard.links import NAMED_IDS
 from ledger.shard.log_view import LogView
+from ledger.shard.requests import decide_alike, decide_all
 from ledger.shard.shard import Shard
 from ledger.stores import open_store
 from ledger.util.clock import Clock, system_clock
 from ledger.util.progress import Progress
 
 if TYPE_CHECKING:
-    from ledger.lifecycle.saved_checkpoints import KeptSource
+    from ledger.lifecycle.saved_checkpoints import CheckpointSource
     from ledger.policies.diff import Change
 
 
-_Clients = Sequence[Client | None]
+_Clients = Sequence[ClientRow | None]
 
 
 class Ledger:
@@ -87,7 +87,7 @@ class Ledger:
     def close(self) -> None:
         """Release the stores' connections."""
         for shard in self.shards:
-            shard.store.close()
+            shard.close()
 
     def __enter__(self) -> Self:
         return self
@@ -99,7 +99,7 @@ class Ledger:
     def policy(self) -> Policy:
         """The policy in force."""
         with self.shards[0].snapshot() as snapshot:
-            return snapshot.rulebook.policy
+            return snapshot.compiled_policy.policy
 
     def now(self) -> int:
         """Return ledger time, in Unix milliseconds: the clock's, unless the log is ahead of it."""
@@ -158,7 +158,7 @@ class Ledger:
 
         def decide(commit: Commit, _: Sequence[int], clients: _Clients) -> list[Decision]:
             cost = Cost.of(
-                commit.rulebook().policy,
+                commit.compiled_policy().policy,
                 metric,
                 purpose=purpose,
                 bits=bits,
@@ -166,7 +166,7 @@ class Ledger:
                 keep=keep,
                 public_bits=public_bits,
             )
-            return metering.decide_alike(commit, cost, clients)
+            return decide_alike(commit, cost, clients)
 
         return self._in_each_shard(list(ids), decide)
 
@@ -174,7 +174,7 @@ class Ledger:
         """Decide requests of any costs, in order, in one commit a shard. New ids are enrolled."""
 
         def decide(commit: Commit, places: Sequence[int], clients: _Clients) -> list[Decision]:
-            return metering.decide_all(commit, [requests[place] for place in places], clients)
+            return decide_all(commit, [requests[place] for place in places], clients)
 
         return self._in_each_shard([request.id for request in requests], decide)
 
@@ -186,10 +186,10 @@ class Ledger:
         refusals: list[Refusal | None] = [None] * len(tags)
         for number, places in self._by_shard(tags):
             with self.shards[number].snapshot() as now:
-                meter = now.rulebook.meter(cost)
+                meter = now.compiled_policy.meter(cost)
                 clients = links.resolve(now.transaction, [tags[place] for place in places])
                 for place in places:
-                    client = clients.get(tags[place], Client(-1, "", ClientState()))
+                    client = clients.get(tags[place], ClientRow(-1, "", ClientState()))
                     if client is None:
                         refusals[place] = Refusal(None, None, now.time, cost, FORGOTTEN)
                     elif breach := now.accounts.check(client, meter, now.time):
@@ -202,7 +202,7 @@ class Ledger:
         [tag] = self._tags([id])
         with self.shards[self.shard_of_id(id)].snapshot() as now:
             client = _known(links.resolve(now.transaction, [tag]), tag)
-            budgets = readings(now.rulebook.policy, now.accounts.history(client), now.time)
+            budgets = rule_usage(now.compiled_policy.policy, now.accounts.history(client), now.time)
         state = client.state
         return ClientBudget(
             client.pseudonym, state.revoked, now.time, state.account().spent(), budgets
@@ -282,30 +282,35 @@ class Ledger:
 
         return export_witnessed(self.shards, Path(out), progress)
 
-    def verify_cache(self, checkpoints: "Sequence[KeptSource]" = ()) -> None:
+    def verify_cache(self, checkpoints: "Sequence[CheckpointSource]" = ()) -> None:
         """Raise `DamagedLedgerError` unless the meter tables are what the log makes them.
 
         The log must also extend `checkpoints`: notes, files of them, or exports.
         """
         from ledger.lifecycle.repair import verify_cache
-        from ledger.lifecycle.saved_checkpoints import read_kept
+        from ledger.lifecycle.saved_checkpoints import read_saved_checkpoints
 
-        kept = read_kept(checkpoints, self.folder.settings.origins)
-        for shard, own in zip(self.shards, kept, strict=True):
+        saved = read_saved_checkpoints(checkpoints, self.folder.settings.origins)
+        for shard, own in zip(self.shards, saved, strict=True):
             verify_cache(shard, own)
 
     def repair(
-        self, checkpoints: "Sequence[KeptSource]" = (), *, trust_unsigned_entries: bool = False
+        self,
+        checkpoints: "Sequence[CheckpointSource]" = (),
+        *,
+        trust_unsigned_entries: bool = False,
     ) -> None:
         """Rebuild the meter tables from the log, which is never edited.
 
         A lost checkpoint is taken from `checkpoints`, or with `trust_unsigned_entries` signed anew.
         """
         from ledger.lifecycle.repair import repair
-        from ledger.lifecycle.saved_checkpoints import read_kept
+        from ledger.lifecycle.saved_checkpoints import read_saved_checkpoints
 
-        for number, kept in enumerate(read_kept(checkpoints, self.folder.settings.origins)):
-            repair(self.folder, number, kept, trust_unsigned_entries)
+        for number, saved in enumerate(
+            read_saved_checkpoints(checkpoints, self.folder.settings.origins)
+        ):
+            repair(self.folder, number, saved, trust_unsigned_entries)
 
     def _tags(self, ids: Sequence[OutsideId]) -> list[bytes]:
         return links.tags_of(ids, self.folder.link_key)
@@ -355,7 +360,7 @@ class Ledger:
 
     def _find_or_enrol(
         self, commit: Commit, number: int, keys: dict[bytes, bytes | None]
-    ) -> dict[bytes, Client | None]:
+    ) -> dict[bytes, ClientRow | None]:
         clients = links.resolve(commit.transaction, list(keys))
         if len(clients) < len(keys):
             if number not in self._links_counted:
@@ -372,9 +377,7 @@ class Ledger:
             client = _known(links.resolve(commit.transaction, [tag]), tag)
             links.revoke(commit, client)
             if unlink:
-                commit.transaction.query(
-                    "UPDATE links SET enrolled_at = NULL WHERE tag = ?", (tag,)
-                )
+                links.unlink(commit, tag)
         return client.pseudonym
 
 
@@ -385,7 +388,7 @@ def _refuse_to_sign(vkey: str) -> SignerKey:
     )
 
 
-def _known(clients: dict[bytes, Client | None], tag: bytes) -> Client:
+def _known(clients: dict[bytes, ClientRow | None], tag: bytes) -> ClientRow:
     if tag not in clients:
         raise InputError(
             "this ledger has no client with that id; ids are text (007 is not 7), "

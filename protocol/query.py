@@ -7,7 +7,7 @@ from msgspec.structs import force_setattr
 class Query(msgspec.Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
     """A statistic of one metric, or of two. Only `metrics` is required.
 
-    An option left as None takes the default that docs/statistics.md gives.
+    An option left as None takes the default that docs/reference/statistics.md gives.
     """
 
     metrics: tuple[str, ...]

@@ -54,14 +54,14 @@ class RoundPlan(msgspec.Struct, frozen=True, array_like=True):
         return sum(block.size for block in self.blocks)
 
 
-class _StoredDeal(msgspec.Struct, frozen=True, tag="deal1", forbid_unknown_fields=True):
+class _StoredAssignment(msgspec.Struct, frozen=True, tag="deal1", forbid_unknown_fields=True):
     plan: RoundPlan
     rows: bytes
     offsets: bytes
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Deal:
+class Assignment:
     """Who is asked what: slot s has row rows[s], whose thresholds rise by offsets[row]."""
 
     plan: RoundPlan
@@ -100,11 +100,11 @@ class Deal:
             cell = self.cells[number]
             probe = cell.probe
             if isinstance(probe, Above):
-                reading = probe.reading
-                if cell.coordinates and isinstance(reading, Value):
+                expression = probe.expression
+                if cell.coordinates and isinstance(expression, Value):
                     coordinate = int(coordinate_of(np.int64(slot), cell.coordinates))
-                    reading = replace(reading, coordinate=coordinate)
-                probe = Above(reading, probe.threshold + offset)
+                    expression = replace(expression, coordinate=coordinate)
+                probe = Above(expression, probe.threshold + offset)
             probes.append(probe)
         return Question(tuple(probes))
 
@@ -121,13 +121,13 @@ class Deal:
     def to_bytes(self) -> bytes:
         """Return the stored form. It holds thresholds learnt from answers: keep it off the log."""
         rows, offsets = (array.astype("<i8").tobytes() for array in (self.rows, self.offsets))
-        return msgspec.msgpack.encode(_StoredDeal(self.plan, rows, offsets))
+        return msgspec.msgpack.encode(_StoredAssignment(self.plan, rows, offsets))
 
     @classmethod
-    def from_bytes(cls, data: bytes) -> "Deal":
+    def from_bytes(cls, data: bytes) -> "Assignment":
         """Read what `to_bytes` wrote."""
         try:
-            stored = msgspec.msgpack.decode(data, type=_StoredDeal)
+            stored = msgspec.msgpack.decode(data, type=_StoredAssignment)
             plan = stored.plan
             rows = np.frombuffer(stored.rows, "<i8").reshape(plan.size)
             offsets = np.frombuffer(stored.offsets, "<i8").reshape(plan.size, plan.bits)
@@ -141,7 +141,7 @@ def coordinate_of(slots: Integers | np.int64, coordinates: Integers | int) -> In
     return np.asarray(slots * _SCATTER % coordinates)
 
 
-def deal(plan: RoundPlan, rng: np.random.Generator) -> Deal:
+def deal(plan: RoundPlan, rng: np.random.Generator) -> Assignment:
     """Give each slot its cells, and its own threshold in each band, at random."""
     parts = []
     for block in plan.blocks:
@@ -155,7 +155,7 @@ def deal(plan: RoundPlan, rng: np.random.Generator) -> Deal:
             where = (rank + where) / np.repeat(counts, counts)
         offsets = np.minimum((where * widths).astype(np.int64), widths - 1)
         parts.append(offsets.reshape(plan.bits, block.size).T)
-    return Deal(plan, rng.permutation(plan.size), np.concatenate(parts))
+    return Assignment(plan, rng.permutation(plan.size), np.concatenate(parts))
 
 
 class CellTally(msgspec.Struct, frozen=True, array_like=True):
@@ -199,14 +199,20 @@ class Tally(msgspec.Struct, frozen=True, tag="tally1"):
         return f"Tally(reports={self.reports}, smallest_cell={self.smallest_cell})"
 
 
-def valid_choices(deal: Deal, slots: Integers, choices: Words) -> NDArray[np.bool_]:
+def valid_choices(deal: Assignment, slots: Integers, choices: Words) -> NDArray[np.bool_]:
     """Mark the reports whose choice is one that their question offered."""
     _, spans = deal.choice_ranges(np.asarray(slots, dtype=np.int64))
     return np.asarray(choices, dtype=np.uint64) < spans.astype(np.uint64)
 
 
 def tally(
-    deal: Deal, slots: Integers, answers: Words, choices: Words, *, min_cohort: int, min_cell: int
+    deal: Assignment,
+    slots: Integers,
+    answers: Words,
+    choices: Words,
+    *,
+    min_cohort: int,
+    min_cell: int,
 ) -> Tally | None:
     """Count the valid reports, each slot once. Return None if there are under `min_cohort`."""
     slots = np.asarray(slots, dtype=np.int64)

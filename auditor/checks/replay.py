@@ -14,7 +14,7 @@ from typing import Any, NamedTuple, get_args
 
 import msgspec
 
-from auditor.budgets import Account, Price, Tariff, describe, epsilon_covers, longest_window
+from auditor.budgets import Account, Cost, Limits, describe, epsilon_covers, longest_window
 from auditor.checks.device_signatures import Signatures
 from auditor.checks.replay_state import Round, State
 from auditor.checks.signers import Authority
@@ -43,9 +43,9 @@ class MustReadBack(Exception):
 
 
 class _Terms(NamedTuple):
-    price: Price
-    operator: Tariff
-    auditor: Tariff | None
+    price: Cost
+    operator: Limits
+    auditor: Limits | None
     gauges: list[tuple[int, Gauge]]
 
 
@@ -67,7 +67,7 @@ class Replay:
         self._signatures = signatures
         self._against = against
         self._usage = state.usage
-        self._terms: dict[Price, _Terms] = {}
+        self._terms: dict[Cost, _Terms] = {}
         self._round_terms: tuple[int, _Terms] | None = None
         self._deadlines = [(r.entry.deadline, r.index) for r in state.open_rounds.values()]
         heapify(self._deadlines)
@@ -237,7 +237,7 @@ class Replay:
     def _terms_of(self, opened: Round) -> _Terms:
         if self._round_terms and self._round_terms[0] == opened.index:
             return self._round_terms[1]
-        price = Price.of(opened.entry)
+        price = Cost.of(opened.entry)
         if (terms := self._terms.get(price)) is None:
             if len(self._terms) >= MAX_ROWS:
                 self._terms.clear()
@@ -245,10 +245,10 @@ class Replay:
             if self._against:
                 # A promise that lists no purposes says nothing about them.
                 purpose = None if self._against.purposes is None else price.purpose
-                promised = Tariff.of(self._against, price._replace(purpose=purpose))
+                promised = Limits.of(self._against, price._replace(purpose=purpose))
             scopes = price.scopes()
             gauges = [pair for pair in enumerate(self.state.rolling) if pair[1].scope in scopes]
-            terms = _Terms(price, Tariff.of(self._in_force, price), promised, gauges)
+            terms = _Terms(price, Limits.of(self._in_force, price), promised, gauges)
             self._terms[price] = terms
         self._round_terms = opened.index, terms
         return terms
@@ -286,7 +286,7 @@ class Replay:
             self._usage.count("public_bits", opened.entry.public_bits)
 
     def _judge(
-        self, client: str, account: Account, tariff: Tariff, barred: Check, overdrawn: Check
+        self, client: str, account: Account, tariff: Limits, barred: Check, overdrawn: Check
     ) -> None:
         if tariff.barred_by:
             self._fail(barred, f"the grant to client {client} breaks the rule {tariff.barred_by}")

@@ -6,19 +6,19 @@ from auditor.checks.replay_state import State
 from auditor.checks.signers import Adoption
 from auditor.findings import MAX_FINDINGS_A_CHECK
 from auditor.result import BudgetUse
-from auditor.shard import Brief, Outcome
+from auditor.shard import AuditOptions, ShardAudit
 from ledger.formats.units import DAY, format_time
 from ledger.util.text import counted
 
 
 def remarks(
-    outcomes: Sequence[Outcome],
-    brief: Brief,
+    outcomes: Sequence[ShardAudit],
+    options: AuditOptions,
     history: Sequence[Adoption],
     lawful_uses: Sequence[BudgetUse],
 ) -> Iterator[str]:
     """Yield each remark as a sentence or two."""
-    if brief.trust.keys is None:
+    if options.trust.keys is None:
         yield (
             "No key was given, so the log was checked against the key that it names itself. That "
             "shows it is consistent, not that it is the log which devices saw: whoever can write "

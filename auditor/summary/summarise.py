@@ -20,8 +20,8 @@ from auditor.result import (
     PolicyRecord,
     ShardRecord,
 )
-from auditor.shard import Brief, Outcome
-from auditor.summary import describe as wording
+from auditor.shard import AuditOptions, ShardAudit
+from auditor.summary import describe
 from auditor.summary.remarks import remarks
 from auditor.usage import Gauge, Period, Timeline
 from ledger.formats.policy import METERS, Policy
@@ -33,34 +33,34 @@ K = TypeVar("K")
 
 
 def summarise(
-    outcomes: Sequence[Outcome], brief: Brief, unverified: list[str], tables: bool
+    outcomes: Sequence[ShardAudit], options: AuditOptions, unverified: list[str], tables: bool
 ) -> Audit:
     """Return the verdict, with the figures for the reporting period."""
     states = [outcome.state for outcome in outcomes if outcome.state]
     chains = (state.authority.policies for state in states if state.authority)
-    end = brief.period.end
+    end = options.period.end
     history: list[Adoption] = max(chains, key=len, default=[])
     history = [adopted for adopted in history if end is None or adopted.time < end]
     policy = history[-1].policy if history else None
     readings = _Readings(outcomes)
-    activity = _activity(outcomes, states, brief.period)
+    activity = _activity(outcomes, states, options.period)
     findings = _findings(outcomes)
     asked = {
-        Check.HISTORY: bool(brief.trust.since) or any(outcome.extends for outcome in outcomes),
-        Check.WITNESSES: bool(brief.trust.witnesses),
-        Check.AGAINST: brief.against is not None,
+        Check.HISTORY: bool(options.trust.since) or any(outcome.extends for outcome in outcomes),
+        Check.WITNESSES: bool(options.trust.witnesses),
+        Check.AGAINST: options.against is not None,
         Check.METER_TABLES: tables,
     }
-    partial = {Check.CHECKPOINT: brief.trust.keys is None, Check.SHARDS: bool(unverified)}
-    guarantees = _guarantees(readings, policy, brief, activity, unverified)
-    budgets = [*readings.uses(policy, "operator"), *readings.uses(brief.against, "auditor")]
+    partial = {Check.CHECKPOINT: options.trust.keys is None, Check.SHARDS: bool(unverified)}
+    guarantees = _guarantees(readings, policy, options, activity, unverified)
+    budgets = [*readings.uses(policy, "operator"), *readings.uses(options.against, "auditor")]
     return Audit(
         ok=not findings,
         entries=sum(outcome.checkpoint.size for outcome in outcomes if outcome.checkpoint),
         findings=findings,
         unverified=unverified,
         guarantees=[] if findings else [*guarantees],
-        remarks=[*remarks(outcomes, brief, history, [] if findings else budgets)],
+        remarks=[*remarks(outcomes, options, history, [] if findings else budgets)],
         checks=[
             _check_result(c, outcomes, asked.get(c, True), partial.get(c, False)) for c in Check
         ],
@@ -68,11 +68,11 @@ def summarise(
         activity=activity,
         policies=[*_policy_records(history)],
         shards=[_shard_record(shard, outcome) for shard, outcome in enumerate(outcomes)],
-        key_from_auditor=brief.trust.keys is not None,
-        audited_at=format_time(brief.now),
-        period_start=_time(brief.period.start),
+        key_from_auditor=options.trust.keys is not None,
+        audited_at=format_time(options.now),
+        period_start=_time(options.period.start),
         period_end=_time(end),
-        cannot_show=list(wording.CANNOT_SHOW),
+        cannot_show=list(describe.CANNOT_SHOW),
     )
 
 
@@ -87,7 +87,7 @@ def _total(tables: Iterable[Mapping[K, int]]) -> Counter[K]:
     return total
 
 
-def _findings(outcomes: Sequence[Outcome]) -> list[Finding]:
+def _findings(outcomes: Sequence[ShardAudit]) -> list[Finding]:
     every = [finding for outcome in outcomes for finding in outcome.findings.kept]
     every.sort(key=lambda f: (f.shard, -1 if f.index is None else f.index, f.check))
     seen: Counter[Check] = Counter()
@@ -100,7 +100,7 @@ def _findings(outcomes: Sequence[Outcome]) -> list[Finding]:
 
 
 def _check_result(
-    check: Check, outcomes: Sequence[Outcome], asked: bool, partial: bool
+    check: Check, outcomes: Sequence[ShardAudit], asked: bool, partial: bool
 ) -> CheckResult:
     count = sum(outcome.findings.counts.get(check, 0) for outcome in outcomes)
     if check in (Check.HISTORY, Check.WITNESSES):
@@ -120,7 +120,7 @@ def _check_result(
 class _Readings:
     """Every gauge, over the devices of all shards."""
 
-    def __init__(self, outcomes: Sequence[Outcome]) -> None:
+    def __init__(self, outcomes: Sequence[ShardAudit]) -> None:
         self.devices: defaultdict[Gauge, Counter[int]] = defaultdict(Counter)
         self.since: dict[Gauge, int] = {}
         states = [outcome.state for outcome in outcomes if outcome.state]
@@ -151,7 +151,7 @@ class _Readings:
             gauge = Gauge(rule.scope, rule.window, rule.meter)
             yield BudgetUse(
                 rule=rule.name,
-                description=wording.describe_gauge(gauge),
+                description=describe.describe_gauge(gauge),
                 policy=whose,
                 meter=rule.meter,
                 limit=to_decimal(rule.limit),
@@ -169,23 +169,23 @@ def _decimal(millionths: int) -> Decimal | None:
 def _guarantees(
     readings: _Readings,
     policy: Policy | None,
-    brief: Brief,
+    options: AuditOptions,
     activity: Activity,
     unverified: list[str],
 ) -> Iterator[str]:
     """State what was measured rather than the limits, which a later policy may have changed."""
-    rules = [rule for p in (policy, brief.against) if p for rule in p.rules()]
+    rules = [rule for p in (policy, options.against) if p for rule in p.rules()]
     limited = {Gauge(rule.scope, rule.window, rule.meter) for rule in rules}
     of_a_value = {
         gauge
         for gauge in readings.devices
         if gauge.scope.startswith("metrics.") and gauge[1:] == (None, "private_bits")
     }
-    start, end = brief.period
+    start, end = options.period
     for gauge in sorted(limited | of_a_value, key=_reading_order):
         if 0 < (worst := readings.worst(gauge)) < UNBOUNDED:
             since = max(start or 0, readings.since.get(gauge, 0)) or None
-            yield wording.guarantee(gauge, worst, _time(since), _time(end))
+            yield describe.guarantee(gauge, worst, _time(since), _time(end))
     if not activity.grants:
         yield "No disclosure was granted" + (" in this period." if start or end else ".")
     if activity.smallest_round_used is not None and not unverified:
@@ -193,15 +193,15 @@ def _guarantees(
         yield f"No round is recorded as used with fewer than {reports}."
     if activity.grants or activity.refusals:
         yield "Every grant kept the policy then in force, and every refusal was due."
-    if brief.against:
-        yield f"The whole history also keeps the auditor's own policy, {brief.against.name}."
+    if options.against:
+        yield f"The whole history also keeps the auditor's own policy, {options.against.name}."
 
 
 def _reading_order(gauge: Gauge) -> tuple[str, int, int]:
     return gauge.scope, gauge.window or 0, METERS.index(gauge.meter)
 
 
-def _activity(outcomes: Sequence[Outcome], states: Sequence[State], period: Period) -> Activity:
+def _activity(outcomes: Sequence[ShardAudit], states: Sequence[State], period: Period) -> Activity:
     counts = _total(state.usage.counts for state in states)
     refusals = _total(state.usage.refusals for state in states)
     keeps = _total(state.usage.bits_by_keep for state in states)
@@ -254,12 +254,12 @@ def _policy_records(history: Sequence[Adoption]) -> Iterator[PolicyRecord]:
             name=policy.name,
             digest=format_base64(policy.digest()),
             signers=adopted.signers,
-            changes=[*wording.policy_changes(before, policy)],
+            changes=[*describe.policy_changes(before, policy)],
         )
         before = policy
 
 
-def _shard_record(shard: int, outcome: Outcome) -> ShardRecord:
+def _shard_record(shard: int, outcome: ShardAudit) -> ShardRecord:
     checkpoint = outcome.checkpoint
     return ShardRecord(
         shard=shard,

@@ -1,4 +1,4 @@
-"""Measure accuracy, print the tables and, with --write, refresh docs/accuracy.md and its plots."""
+"""Measure accuracy, print the tables and, with --write, refresh the accuracy page and its plots."""
 
 import argparse
 import re
@@ -50,7 +50,7 @@ def main() -> int:
                 missed |= tables.MISSED in text
                 print(f"{part}\n\n{text}\n", flush=True)
                 if given.write:
-                    _replace_table(ROOT / "docs" / "accuracy.md", part, text)
+                    _replace_table(ROOT / "docs/measurements/accuracy.md", part, text)
             else:
                 folder = ROOT / "docs" / "img" if given.write else ROOT / "build"
                 folder.mkdir(exist_ok=True)
@@ -58,7 +58,7 @@ def main() -> int:
                 figures.draw(part, partial(measured, FIGURE_REPEATS), path)
                 print(f"drew {path}", flush=True)
     except (InputError, OSError) as error:
-        parser.error(f"{error}\ndocs/accuracy.md says which tables --data must hold")
+        parser.error(f"{error}\ndocs/measurements/accuracy.md says which tables --data must hold")
     return int(missed)
 
 

@@ -1,4 +1,4 @@
-"""The tables of docs/accuracy.md. Each function returns a header and rows."""
+"""The tables of docs/measurements/accuracy.md. Each function returns a header and rows."""
 
 from collections.abc import Callable
 from dataclasses import replace

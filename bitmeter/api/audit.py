@@ -24,7 +24,7 @@ from ledger.lifecycle.saved_checkpoints import read_saved_note
 from ledger.util.files import write_durably
 
 Keys = str | Path | VerifierKey
-Kept = str | Path | bytes
+Baseline = str | Path | bytes
 Moment = str | date | datetime
 
 # Below this many entries, starting processes takes longer than it saves.
@@ -38,7 +38,7 @@ def audit(
     source: str | Path | Ledger,
     key: Keys | Sequence[Keys] | None = None,
     *,
-    since: Kept | Sequence[Kept] = (),
+    since: Baseline | Sequence[Baseline] = (),
     witnesses: Keys | Sequence[Keys] = (),
     quorum: int | None = None,
     against: Policy | str | Path | None = None,
@@ -62,7 +62,7 @@ def audit(
     """
     trust = Trust(
         None if key is None else _keys(key),
-        [_kept(kept) for kept in ([since] if isinstance(since, Kept) else since)],
+        [_kept(kept) for kept in ([since] if isinstance(since, Baseline) else since)],
         _keys(witnesses),
         quorum,
     )
@@ -169,7 +169,7 @@ def _keys(given: Keys | Sequence[Keys]) -> list[VerifierKey]:
     return keys
 
 
-def _kept(checkpoint: Kept) -> Note:
+def _kept(checkpoint: Baseline) -> Note:
     place, data = "since", checkpoint
     if not isinstance(data, bytes):
         place, data = str(data), read_saved_note(data)

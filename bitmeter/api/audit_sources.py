@@ -219,7 +219,7 @@ class StoreSource:
     def close(self) -> None:
         """Release the store."""
         if self._shard:
-            self._shard.store.close()
+            self._shard.close()
 
 
 def _require_room_for_journal(path: Path) -> None:

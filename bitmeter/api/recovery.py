@@ -10,7 +10,7 @@ from ledger.admin.backup import backup
 from ledger.errors import BitmeterError, DamagedLedgerError, StoreError
 from ledger.folder import Folder
 from ledger.ledger import Ledger
-from ledger.lifecycle.saved_checkpoints import KeptSource
+from ledger.lifecycle.saved_checkpoints import CheckpointSource
 from ledger.util.clock import system_clock
 from protocol.coordinator.coordinator import Coordinator
 
@@ -25,7 +25,10 @@ class Repaired(msgspec.Struct, frozen=True):
 
 
 def repair(
-    ledger: Ledger, checkpoints: Sequence[KeptSource] = (), *, trust_unsigned_entries: bool = False
+    ledger: Ledger,
+    checkpoints: Sequence[CheckpointSource] = (),
+    *,
+    trust_unsigned_entries: bool = False,
 ) -> Repaired:
     """Rebuild the meter tables if they differ from the log. A sound ledger is never locked."""
     damage = None
@@ -44,7 +47,7 @@ def restore(
     path: str | Path,
     *,
     stores: Sequence[str] = (),
-    checkpoints: Sequence[KeptSource] = (),
+    checkpoints: Sequence[CheckpointSource] = (),
     keys: str | Path | None = None,
     accept_lost_spending: bool = False,
     accept_clock: bool = False,

@@ -8,7 +8,6 @@ from bitmeter.tables import Field, Reading, Table, read_table
 from ledger.errors import InputError
 from ledger.ledger import Ledger
 from ledger.shard.links import NAMED_IDS
-from ledger.stores.records import Records
 from ledger.util.progress import Progress
 from protocol.coordinator.result import Result
 from protocol.coordinator.terms import Terms
@@ -18,6 +17,7 @@ from protocol.query import Query
 # Below this, starting processes costs more than they save.
 _PARALLEL_FROM = 4000
 _ID_SAMPLE = 2000
+_ID_COLUMNS = "ledger/id-columns"
 
 
 def run(
@@ -77,9 +77,9 @@ def _check_id_column(
     ledger: Ledger, column: str, ids: Sequence[str], *, accept: bool, record: bool
 ) -> None:
     """Catch the same people coming back under another column, which would renew their budgets."""
-    name, store = " ".join(column.casefold().split()), ledger.shards[0].store
-    with store.snapshot() as transaction:
-        known = Records(transaction, "ledger/id-columns").all()
+    name, stored = " ".join(column.casefold().split()), ledger.shards[0].records
+    with stored.read(_ID_COLUMNS) as columns:
+        known = columns.all()
     if name in known:
         return
     sample = ids[:: max(1, len(ids) // _ID_SAMPLE)]
@@ -90,5 +90,5 @@ def _check_id_column(
             "if these are other people, pass --new-id-column"
         )
     if record:
-        with store.transaction() as transaction:
-            Records(transaction, "ledger/id-columns").put({name: b""})
+        with stored.write(_ID_COLUMNS) as columns:
+            columns.put({name: b""})

@@ -32,7 +32,7 @@ _COMMANDS = {
     "statement": ["statement", "verify-statement", "compare", "revoke", "forget"],
     "keys": ["keys"],
     "witness": ["witness"],
-    "upkeep": ["backup", "restore", "repair"],
+    "recovery": ["backup", "restore", "repair"],
 }
 _PATH_ADVICE: dict[type, str] = {
     FileExistsError: "a file is in the way, so choose another name",

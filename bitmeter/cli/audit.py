@@ -78,7 +78,7 @@ def audit(
       bitmeter audit export/ --key log.vkey --state audit.state --html report.html
     """
     from auditor.report import format_csv, format_html, format_text
-    from bitmeter.api import audit as auditing
+    from bitmeter.api import audit as api
     from ledger.util.files import write_durably
 
     if scheduler and workers is not None:
@@ -87,10 +87,10 @@ def audit(
     for report in filter(None, (html, csv)):
         _require_replaceable(report)
     with (
-        auditing.dask_executor(scheduler) if scheduler else nullcontext() as pool,
+        api.dask_executor(scheduler) if scheduler else nullcontext() as pool,
         progress() as bar,
     ):
-        result = auditing.audit(
+        result = api.audit(
             source,
             key or None,
             since=since or (),

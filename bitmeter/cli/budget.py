@@ -13,7 +13,7 @@ if TYPE_CHECKING:
 
     from ledger.budget.cost import Spent
     from ledger.budget.decisions import ClientBudget, Refusal
-    from ledger.budget.meter import Reading, Spend
+    from ledger.budget.meter import RuleUsage, Spend
 
 _SPENDS_LISTED = 10
 
@@ -75,7 +75,7 @@ def say_budget(meters: "ClientBudget") -> None:
     say_readings(meters.budgets)
 
 
-def say_readings(readings: "Sequence[Reading]") -> None:
+def say_readings(readings: "Sequence[RuleUsage]") -> None:
     """Print the state of each rule, and the spends behind those that are full."""
     from ledger.formats.units import format_time
 

@@ -25,7 +25,7 @@ if TYPE_CHECKING:
     from bitmeter.remote import RemoteDevice
     from bitmeter.remote.device import Visit
     from bitmeter.remote.local_device import DeviceStatus, Proposal
-    from ledger.budget.meter import Reading
+    from ledger.budget.meter import RuleUsage
 
 DeviceDir = Annotated[Path, typer.Argument(metavar="DIR", help="The device's folder.")]
 MetricName = Annotated[str, typer.Argument(metavar="METRIC", help="One of the policy's metrics.")]
@@ -188,7 +188,7 @@ def _say_status(state: "DeviceStatus", folder: Path) -> None:
         _say_proposal(state.proposal, folder)
 
 
-def _say_remaining(under: str, budgets: "list[Reading]") -> None:
+def _say_remaining(under: str, budgets: "list[RuleUsage]") -> None:
     from ledger.formats.units import format_time
     from protocol.wire.describe import describe_rule
 

@@ -7,8 +7,7 @@ import typer
 from typer import Argument, Option
 
 from bitmeter.cli.arguments import AcceptClock, LedgerDir
-from bitmeter.cli.output import CHECK_FAILED, JsonFlag, say, say_json, say_table, warn
-from bitmeter.cli.policy import say_changes
+from bitmeter.cli.output import CHECK_FAILED, JsonFlag, say, say_changes, say_json, say_table, warn
 
 if TYPE_CHECKING:
     from collections.abc import Sequence
@@ -86,14 +85,16 @@ def rotate_log(
 
     Example: bitmeter keys rotate-log ledger
     """
-    from ledger.admin import key_rotation as rotation
+    from ledger.admin import key_rotation
     from ledger.ledger import Ledger
     from ledger.witnesses.cosigning import roster_of
 
     with Ledger.open(folder, accept_clock=accept_clock) as ledger:
-        keys = (rotation.prepare_log_keys if prepare else rotation.rotate_log_keys)(ledger, shard)
+        keys = (key_rotation.prepare_log_keys if prepare else key_rotation.rotate_log_keys)(
+            ledger, shard
+        )
         has_witnesses = bool(roster_of(ledger.shards[0]).witnesses)
-    file = folder / (rotation.NEXT_KEYS_FILE if prepare else "log.vkey")
+    file = folder / (key_rotation.NEXT_KEYS_FILE if prepare else "log.vkey")
     if as_json:
         say_json({"ok": True, "rotated": not prepare, "key": str(file), "keys": [*map(str, keys)]})
     elif prepare:
@@ -292,8 +293,7 @@ def _settle(
     allow_looser: bool = False,
 ) -> None:
     """Write a proposal to `out`, or without one enact it."""
-    from ledger.admin import key_rotation as rotation
-    from ledger.admin import proposals
+    from ledger.admin import key_rotation, proposals
     from ledger.shard.policy_updates import LooserPolicyError
 
     changes, refusal = [], None
@@ -301,7 +301,7 @@ def _settle(
         proposals.write_proposal(out, proposals.sign_proposal(proposal, keys))
     else:
         try:
-            changes = rotation.enact(ledger, proposal, keys, allow_looser=allow_looser)
+            changes = key_rotation.enact(ledger, proposal, keys, allow_looser=allow_looser)
         except LooserPolicyError as error:
             changes, refusal = error.changes, error
     if as_json:

@@ -4,9 +4,12 @@ import os
 import sys
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 import typer
+
+if TYPE_CHECKING:
+    from ledger.policies.diff import Change
 
 CHECK_FAILED = 1
 BAD_INPUT = 2
@@ -89,3 +92,12 @@ def progress() -> Iterator[Callable[[str, int, int], None]]:
         yield update
     finally:
         bar.stop()
+
+
+def say_changes(changes: Sequence["Change"]) -> None:
+    """Print a diff, what loosens first."""
+    order = ("looser", "tighter", "neither")
+    for change in sorted(changes, key=lambda change: order.index(change.effect)):
+        say(f"{change.effect:8} {printable(change.message)}")
+    if not changes:
+        say("No change of meaning.")

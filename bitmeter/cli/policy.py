@@ -1,6 +1,5 @@
 """`bitmeter policy`: the commands that work on files. Those for a ledger are in policy_ledger."""
 
-from collections.abc import Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -12,6 +11,7 @@ from bitmeter.cli.output import (
     JsonFlag,
     printable,
     say,
+    say_changes,
     say_json,
     say_table,
     warn,
@@ -22,7 +22,6 @@ if TYPE_CHECKING:
     from decimal import Decimal
 
     from ledger.formats.policy import Policy
-    from ledger.policies.diff import Change
 
 PolicySource = Annotated[
     Path, typer.Argument(help="A policy file, or a ledger's folder for the policy in force.")
@@ -43,15 +42,6 @@ def register(app: typer.Typer) -> None:
         group.command()(command)
     policy_ledger.register(group)
     app.add_typer(group, name="policy")
-
-
-def say_changes(changes: Sequence["Change"]) -> None:
-    """Print a diff, what loosens first."""
-    order = ("looser", "tighter", "neither")
-    for change in sorted(changes, key=lambda change: order.index(change.effect)):
-        say(f"{change.effect:8} {printable(change.message)}")
-    if not changes:
-        say("No change of meaning.")
 
 
 def _read(source: Path) -> "Policy":

@@ -12,11 +12,11 @@ from bitmeter.cli.output import (
     printable,
     progress,
     say,
+    say_changes,
     say_json,
     say_table,
     warn,
 )
-from bitmeter.cli.policy import say_changes
 from ledger.util.text import counted
 
 if TYPE_CHECKING:

@@ -31,11 +31,11 @@ def backup(
 
     Example: bitmeter backup ledger backups/monday
     """
-    from bitmeter.api import recovery as upkeep
+    from bitmeter.api import recovery
     from ledger.ledger import Ledger
 
     with Ledger.open(folder) as ledger:
-        entries = sum(each.size for each in upkeep.backup(ledger, out, keys=not no_keys))
+        entries = sum(each.size for each in recovery.backup(ledger, out, keys=not no_keys))
     if as_json:
         say_json({"out": str(out), "entries": entries, "keys": not no_keys})
         return
@@ -71,9 +71,9 @@ def restore(
 
     Example: bitmeter restore backups/monday ledger --checkpoint evidence
     """
-    from bitmeter.api import recovery as upkeep
+    from bitmeter.api import recovery
 
-    with upkeep.restore(
+    with recovery.restore(
         source,
         folder,
         stores=store or (),
@@ -109,18 +109,18 @@ def repair(
 
     Example: bitmeter repair ledger --check
     """
-    from bitmeter.api import recovery as upkeep
+    from bitmeter.api import recovery
     from ledger.ledger import Ledger
 
     if check and trust_unsigned_entries:
         raise InputError("give either --check or --trust-unsigned-entries, not both")
-    done, kept = upkeep.Repaired(None, 0), checkpoint or ()
+    done, kept = recovery.Repaired(None, 0), checkpoint or ()
     try:
         with Ledger.open(folder) as ledger:
             if check:
                 ledger.verify_cache(kept)
             else:
-                done = upkeep.repair(ledger, kept, trust_unsigned_entries=trust_unsigned_entries)
+                done = recovery.repair(ledger, kept, trust_unsigned_entries=trust_unsigned_entries)
     except DamagedLedgerError as error:
         warn(f"error: {error}")
         if as_json:

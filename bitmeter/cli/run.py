@@ -63,13 +63,13 @@ def run(
 
     Example: bitmeter run ledger people.csv --metric age --id person
     """
-    from bitmeter.api import run as running
+    from bitmeter.api import run as api
     from bitmeter.tables import Reading
     from ledger.ledger import Ledger
     from protocol.query import Query
 
     with Ledger.open(folder, accept_clock=accept_clock) as ledger, progress() as report:
-        result = running.run(
+        result = api.run(
             ledger,
             data,
             Query(metrics=tuple(metric), purpose=purpose, **options),

@@ -97,11 +97,11 @@ def simulate(
     Example:
       bitmeter simulate people.csv --column age --min 0 --max 127 --clients 10000 --epsilon 2
     """
-    from protocol.simulation import accuracy as simulation
+    from protocol.simulation import accuracy
 
     query, population, minimums = _load(data, metrics, options, reading)
     with progress() as advance:
-        result = simulation.simulate(
+        result = accuracy.simulate(
             query,
             population,
             clients=clients,

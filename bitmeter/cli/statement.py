@@ -57,12 +57,12 @@ def verify_statement(
     from msgspec.structs import asdict
 
     from ledger.keys.files import read_verifier_keys
-    from protocol import statement as statement_files
+    from protocol.statement import verify_statement
 
     keys, witnesses = (
         [k for f in files for k in read_verifier_keys(f)] for files in (key, witness or ())
     )
-    proven = statement_files.verify_statement(folder, keys, witnesses=witnesses, quorum=quorum)
+    proven = verify_statement(folder, keys, witnesses=witnesses, quorum=quorum)
     if as_json:
         say_json({"ok": True, **asdict(proven)})
     else:
@@ -131,11 +131,11 @@ def forget(
 
     Example: bitmeter forget ledger 42
     """
-    from bitmeter.api import forget as forgetting
+    from bitmeter.api import forget as api
     from ledger.ledger import Ledger
 
     with Ledger.open(folder, accept_clock=accept_clock) as ledger:
-        is_new = forgetting.forget(ledger, id) is not None
+        is_new = api.forget(ledger, id) is not None
     # The pseudonym is not printed: beside the id, a terminal's log would keep the very link.
     if as_json:
         say_json({"ok": True, "forgotten": True, "already": not is_new})

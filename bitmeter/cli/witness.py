@@ -208,10 +208,10 @@ def submit(folder: LedgerDir, as_json: JsonFlag = False) -> None:
     Example: bitmeter witness submit ledger
     """
     from ledger.ledger import Ledger
-    from ledger.witnesses import cosigning as witnessing
+    from ledger.witnesses import cosigning
 
     with Ledger.open(folder) as ledger:
-        results = witnessing.submit(ledger.shards)
+        results = cosigning.submit(ledger.shards)
     roster, forked = results[0].roster, any(each.forked for each in results)
     if not roster.witnesses:
         raise InputError(f"{folder} has no witnesses; give it one with `bitmeter witness add`")

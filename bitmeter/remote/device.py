@@ -17,8 +17,7 @@ from bitmeter.remote.connection import (
     jittered,
 )
 from bitmeter.remote.enrolling import Keys
-from bitmeter.remote.local_device import NAME, Disclosure, Home, disclosure
-from bitmeter.remote.values import read_values
+from bitmeter.remote.local_device import NAME, Disclosure, LocalDevice, disclosure
 from ledger.budget.decisions import explain
 from ledger.budget.meter import Breach
 from ledger.errors import BitmeterError, InputError, VerificationError
@@ -26,7 +25,7 @@ from ledger.formats.units import SECOND
 from ledger.util.clock import Clock, system_clock
 from protocol.device import device as rules
 from protocol.device.compare import Comparison, compare
-from protocol.device.device import Device, ValueSource, rulebook_of
+from protocol.device.device import Device, ValueSource, compile_policy
 from protocol.wire.describe import describe_cost
 from protocol.wire.messages import GrantsWanted, Offer, Poll, PollReply, ReportReply, Update
 from protocol.wire.ticket import GrantList, Ticket, shapes_digest
@@ -75,7 +74,7 @@ class Visit(msgspec.Struct):
     pause: float = _PAUSE_WHILE_PAUSED  # Seconds until the next poll is due.
 
 
-class RemoteDevice(Home):
+class RemoteDevice(LocalDevice):
     """An enrolled device. `url` replaces, while it is open, the one that it enrolled at."""
 
     def __init__(
@@ -87,9 +86,9 @@ class RemoteDevice(Home):
         clock: Clock = system_clock,
     ) -> None:
         super().__init__(folder, clock=clock)
-        notes = self._notes()
-        urls = url or notes.urls
-        self._connection = Connection(urls, patience=patience, unsafe_http=notes.unsafe_http)
+        config = self._config()
+        urls = url or config.urls
+        self._connection = Connection(urls, patience=patience, unsafe_http=config.unsafe_http)
         self._offers: tuple[Offer, ...] = ()
         self._over: set[str] = set()
         self._declined: dict[str, str] = {}
@@ -137,6 +136,8 @@ class RemoteDevice(Home):
         A service that lies raises `VerificationError`, and gets nothing.
         """
         if isinstance(values, str | Path):
+            from bitmeter.remote.values import read_values  # Only a file needs YAML.
+
             values = read_values(values, self.policy)
         value_of = values.get if isinstance(values, Mapping) else values
         visit = Visit()
@@ -146,8 +147,8 @@ class RemoteDevice(Home):
                     break
         except VerificationError as error:
             self._offers = ()  # Checking in now would only get the device charged.
-            with self._editing_notes() as notes:
-                notes.alarm = str(error)
+            with self._editing_config() as config:
+                config.alarm = str(error)
             raise
         return visit
 
@@ -189,21 +190,21 @@ class RemoteDevice(Home):
 
     def _step(self, value_of: ValueSource, visit: Visit) -> bool:
         """Poll once, and say whether there is more to do at once."""
-        device, notes = self._device(), self._notes()
+        device, config = self._device(), self._config()
         if device.paused:
             visit.paused, visit.waiting, self._offers = True, False, ()
             return False
         accepted = self._accepted(device, value_of, visit)
-        poll = Poll(device.trust.size, rulebook_of(notes.offered).digest, accepted)
+        poll = Poll(device.trust.size, compile_policy(config.offered).digest, accepted)
         reply = self._send(device, "poll", poll, PollReply)
         visit.pause = min(max(reply.pause / SECOND, _SHORTEST_PAUSE), _LONGEST_PAUSE)
         self._offers = reply.offers
         self._over |= {offer.query for offer in reply.offers if offer.over}
         if reply.update:
             device = self._take(device, reply.update)
-            if notes.alarm:
-                with self._editing_notes() as notes:
-                    notes.alarm = None
+            if config.alarm:
+                with self._editing_config() as config:
+                    config.alarm = None
         if reply.ticket:
             if reply.query is None or reply.query not in accepted:
                 raise VerificationError("the service sent a grant that the device did not accept")
@@ -249,8 +250,8 @@ class RemoteDevice(Home):
                     stored.trust = device.trust
         if update.policy is None:
             return device
-        with self._editing_notes() as notes:
-            self._follow(notes, enrolling.proven_policy(update.policy, device.trust))
+        with self._editing_config() as config:
+            self._follow(config, enrolling.proven_policy(update.policy, device.trust))
         return self._device()
 
     def _answer(self, query: str, ticket: Ticket, value_of: ValueSource, visit: Visit) -> Device:
@@ -264,7 +265,7 @@ class RemoteDevice(Home):
         else:
             reply = self._send(device, "report", outcome, ReportReply)
             number = [answer.report for answer in device.answers].index(outcome)
-            visit.sent.append(Sent(disclosure(device, self._notes(), number), reply.receipt.value))
+            visit.sent.append(Sent(disclosure(device, self._config(), number), reply.receipt.value))
         self._over.add(query)
         return device
 

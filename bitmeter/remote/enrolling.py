@@ -8,7 +8,7 @@ import msgspec
 
 from bitmeter.remote.connection import Authorise, Connection
 from bitmeter.remote.credentials import client_of_token, sign_request
-from bitmeter.remote.local_device import NAME, NOTES_FILE, STORE_FILE, Notes, write_notes
+from bitmeter.remote.local_device import CONFIG_FILE, NAME, STORE_FILE, DeviceConfig, write_config
 from ledger.errors import InputError, VerificationError
 from ledger.formats import canonical, signing
 from ledger.formats.entries import PolicyEntry, shard_of
@@ -103,12 +103,12 @@ def enrol(
             trust = _first_trust(keys, witnesses, update)
             device = Device(secret, client, trust, proven_policy(update.policy, trust))
             store.save({NAME: device})
-        notes = Notes(connection.urls, unsafe_http, device.pinned_policy)
+        config = DeviceConfig(connection.urls, unsafe_http, device.pinned_policy)
         with suppress(FileNotFoundError, msgspec.DecodeError, UnicodeError):
-            notes.earlier = msgspec.json.decode(
-                (folder / NOTES_FILE).read_bytes(), type=Notes
+            config.earlier = msgspec.json.decode(
+                (folder / CONFIG_FILE).read_bytes(), type=DeviceConfig
             ).earlier
-        write_notes(folder, notes)
+        write_config(folder, config)
         (folder / _SEED_FILE).unlink(missing_ok=True)
 
 

@@ -8,23 +8,23 @@ from typing import Self
 import msgspec
 
 from ledger.budget.cost import Cost, Spent
-from ledger.budget.meter import Reading, readings
+from ledger.budget.meter import RuleUsage, rule_usage
 from ledger.errors import InputError, StoreError
 from ledger.formats import canonical
 from ledger.formats.policy import Policy
 from ledger.policies.diff import Change, diff_policies
 from ledger.util.clock import Clock, system_clock
 from ledger.util.files import locked, write_durably
-from protocol.device.device import Device, rulebook_of
+from protocol.device.device import Device, compile_policy
 from protocol.device.store import DeviceStore
 from protocol.wire.describe import describe_cost, describe_question
 
 NAME = b"device"
 STORE_FILE = "device.db"
-NOTES_FILE = "device.json"
+CONFIG_FILE = "device.json"
 
 
-class Notes(msgspec.Struct, tag="device1", tag_field="format"):
+class DeviceConfig(msgspec.Struct, tag="device1", tag_field="format"):
     """What a device keeps beside its meter. No promise rests on any of it."""
 
     urls: tuple[str, ...]
@@ -64,19 +64,19 @@ class DeviceStatus(msgspec.Struct, frozen=True):
     opted_out: tuple[str, ...]
     spent: Spent
     disclosures: list[Disclosure]
-    budgets: list[Reading]
-    owner_budgets: list[Reading] | None
+    budgets: list[RuleUsage]
+    owner_budgets: list[RuleUsage] | None
     proposal: Proposal | None
     alarm: str | None
 
 
-class Home:
+class LocalDevice:
     """An enrolled device's folder. Several processes may use one at a time."""
 
     def __init__(self, folder: str | Path, *, clock: Clock = system_clock) -> None:
         self.folder = Path(folder)
         self._clock = clock
-        self._notes()
+        self._config()
         self._store = DeviceStore(self.folder / STORE_FILE)
 
     def close(self) -> None:
@@ -96,24 +96,24 @@ class Home:
 
     def status(self) -> DeviceStatus:
         """Say what has left this device, and what remains, by its own meter."""
-        device, notes = self._device(), self._notes()
+        device, config = self._device(), self._config()
         now = max(self._clock(), device.time)
         history = [answer.spend for answer in reversed(device.answers)]
-        owners = device.owner_policy and rulebook_of(device.owner_policy).policy
+        owners = device.owner_policy and compile_policy(device.owner_policy).policy
         return DeviceStatus(
             client=device.client,
             log_key=device.trust.key,
             log_size=device.trust.size,
-            urls=notes.urls,
+            urls=config.urls,
             policy=device.policy.name,
             paused=device.paused,
             opted_out=device.opted_out,
             spent=device.account.spent(),
-            disclosures=[disclosure(device, notes, n) for n in range(len(device.answers))],
-            budgets=readings(device.policy, history, now),
-            owner_budgets=readings(owners, history, now) if owners else None,
-            proposal=_proposal(device, notes),
-            alarm=notes.alarm,
+            disclosures=[disclosure(device, config, n) for n in range(len(device.answers))],
+            budgets=rule_usage(device.policy, history, now),
+            owner_budgets=rule_usage(owners, history, now) if owners else None,
+            proposal=_proposal(device, config),
+            alarm=config.alarm,
         )
 
     def pause(self) -> None:
@@ -153,33 +153,35 @@ class Home:
 
     def consent(self, code: str) -> None:
         """Accept the looser policy that `status` showed under this code."""
-        with self._editing_notes() as notes:
-            proposal = _proposal(self._device(), notes)
+        with self._editing_config() as config:
+            proposal = _proposal(self._device(), config)
             if proposal is None:
                 raise InputError("no looser policy awaits consent")
             if proposal.code != code.strip().lower():
                 raise InputError("that is not the code of the policy on offer; look at it again")
-            self._follow(notes, notes.offered, owner_consents=True)
+            self._follow(config, config.offered, owner_consents=True)
 
-    def _follow(self, notes: Notes, offered: bytes, *, owner_consents: bool = False) -> None:
+    def _follow(
+        self, config: DeviceConfig, offered: bytes, *, owner_consents: bool = False
+    ) -> None:
         with self._store.edit(NAME) as device:
             was = device.pinned_policy
             device.follow_policy(offered, owner_consents=owner_consents)
             if device.pinned_policy != was and device.answers:
                 # Written first: old questions count in the steps of the old ranges.
-                notes.earlier.append((len(device.answers), was))
-                write_notes(self.folder, notes)
-        notes.offered = offered
+                config.earlier.append((len(device.answers), was))
+                write_config(self.folder, config)
+        config.offered = offered
 
     def _device(self) -> Device:
         if (device := self._store.load([NAME]).get(NAME)) is None:
             raise StoreError(f"{self.folder} has lost its device; remove it and enrol again")
         return device
 
-    def _notes(self) -> Notes:
-        path = self.folder / NOTES_FILE
+    def _config(self) -> DeviceConfig:
+        path = self.folder / CONFIG_FILE
         try:
-            return msgspec.json.decode(path.read_bytes(), type=Notes)
+            return msgspec.json.decode(path.read_bytes(), type=DeviceConfig)
         except (FileNotFoundError, NotADirectoryError):
             raise InputError(
                 f"{self.folder} holds no device; check the path, or run `bitmeter device enrol`"
@@ -191,31 +193,33 @@ class Home:
             ) from None
 
     @contextmanager
-    def _editing_notes(self) -> Iterator[Notes]:
+    def _editing_config(self) -> Iterator[DeviceConfig]:
         with locked(self.folder):
-            notes = self._notes()
-            yield notes
-            write_notes(self.folder, notes)
+            config = self._config()
+            yield config
+            write_config(self.folder, config)
 
 
-def write_notes(folder: Path, notes: Notes) -> None:
-    """Replace a device's notes durably."""
-    write_durably(folder / NOTES_FILE, msgspec.json.encode(notes), mode=0o600)
+def write_config(folder: Path, config: DeviceConfig) -> None:
+    """Replace a device's config durably."""
+    write_durably(folder / CONFIG_FILE, msgspec.json.encode(config), mode=0o600)
 
 
-def disclosure(device: Device, notes: Notes, number: int) -> Disclosure:
+def disclosure(device: Device, config: DeviceConfig, number: int) -> Disclosure:
     """Put one of a device's answers in words, under the policy that it followed then."""
     answer = device.answers[number]
-    then = next((policy for count, policy in notes.earlier if number < count), device.pinned_policy)
-    question = describe_question(answer.question, answer.metrics, rulebook_of(then).policy)
+    then = next(
+        (policy for count, policy in config.earlier if number < count), device.pinned_policy
+    )
+    question = describe_question(answer.question, answer.metrics, compile_policy(then).policy)
     spend = answer.spend
     return Disclosure(spend.time, spend.index, spend.cost, describe_cost(spend.cost), question)
 
 
-def _proposal(device: Device, notes: Notes) -> Proposal | None:
-    if notes.offered == device.pinned_policy:
+def _proposal(device: Device, config: DeviceConfig) -> Proposal | None:
+    if config.offered == device.pinned_policy:
         return None
-    offered = rulebook_of(notes.offered)
+    offered = compile_policy(config.offered)
     return Proposal(offered.digest.hex()[:24], diff_policies(device.policy, offered.policy))
 
 

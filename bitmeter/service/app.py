@@ -33,7 +33,7 @@ def create_app(ledger: Ledger, settings: Settings | None = None) -> FastAPI:
 
     @asynccontextmanager
     async def lifespan(_: FastAPI) -> AsyncIterator[None]:
-        await asyncio.to_thread(service.driver.start)
+        await asyncio.to_thread(service.runner.start)
         try:
             yield
         finally:
@@ -100,7 +100,7 @@ class _Endpoint:
         await send({"type": "http.response.body", "body": body})
 
     async def _handle(self, call: Call, headers: dict[bytes, bytes]) -> object:
-        route, access, gate = self._route, self._access, self._service.gate
+        route, access, authenticator = self._route, self._access, self._service.authenticator
         request, address = call.request, call.address
         credential = headers.get(b"authorization", b"").decode("latin-1")
         size = int(headers.get(b"content-length", 0))
@@ -108,17 +108,19 @@ class _Endpoint:
             secret = credential[7:].strip() if credential[:7].lower() == "bearer " else ""
             if access is Role.VIEWER:
                 secret = secret or request.cookies.get(page.COOKIE, "")
-            token = await gate.bearer(secret, access, address)
+            token = await authenticator.bearer(secret, access, address)
             return await route.handler(call, token, self._parse(await self._read(request, size)))
         if access is Caller.ANYONE:
-            gate.stranger(address)
+            authenticator.anonymous(address)
             return await route.handler(call, None, self._parse(await self._read(request, size)))
-        signed = gate.signed(credential, route.path, await self._read(request, size), address)
+        signed = authenticator.signed(
+            credential, route.path, await self._read(request, size), address
+        )
         if access is Caller.DEVICE:
-            await gate.device(signed, address)
+            await authenticator.device(signed, address)
         message = self._parse(signed.body)
         if access is Caller.NEW_DEVICE:
-            gate.newcomer(signed, message.key, address)
+            authenticator.enrolling_device(signed, message.key, address)
         return await route.handler(call, signed.client, message)
 
     async def _read(self, request: Request, declared: int) -> bytes:

@@ -4,12 +4,12 @@ from dataclasses import dataclass
 
 from starlette.requests import Request
 
-from bitmeter.service.access.authenticator import Gate
+from bitmeter.service.authenticator import Authenticator
 from bitmeter.service.page import Page
-from bitmeter.service.queries.query_service import Desk
-from bitmeter.service.queries.runner import Driver
+from bitmeter.service.queries.query_service import QueryService
+from bitmeter.service.queries.runner import QueryRunner
 from bitmeter.service.settings import Settings
-from bitmeter.service.shards.worker import Lane
+from bitmeter.service.shards.worker import ShardWorker
 from bitmeter.service.telemetry import Telemetry
 from ledger.formats.units import SECOND
 from ledger.keys.files import read_verifier_keys
@@ -23,14 +23,15 @@ class Service:
         self.ledger = ledger
         self.settings = settings
         self.telemetry = Telemetry(settings.access_log)
-        self.desk = Desk(ledger, settings)
-        self.driver = Driver(self.desk, self.telemetry, settings.poll_interval)
+        self.queries = QueryService(ledger, settings)
+        self.runner = QueryRunner(self.queries, self.telemetry, settings.poll_interval)
         pause = round(settings.poll_interval * SECOND)
-        self.lanes = [
-            Lane(shard, self.desk, self.driver, self.telemetry, pause) for shard in ledger.shards
+        self.workers = [
+            ShardWorker(shard, self.queries, self.runner, self.telemetry, pause)
+            for shard in ledger.shards
         ]
-        self.gate = Gate(self.lanes, settings)
-        self.page = Page(self.desk)
+        self.authenticator = Authenticator(self.workers, settings)
+        self.page = Page(self.queries)
 
     def claimed_keys(self) -> tuple[str, ...]:
         """Return a public key for each shard, from the folder, so that none need be up."""
@@ -39,10 +40,10 @@ class Service:
 
     def close(self) -> None:
         """Finish the work in hand."""
-        self.driver.stop()
-        self.gate.close()
-        for lane in self.lanes:
-            lane.close()
+        self.runner.stop()
+        self.authenticator.close()
+        for worker in self.workers:
+            worker.close()
 
 
 @dataclass(slots=True, repr=False)

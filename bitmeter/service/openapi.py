@@ -20,7 +20,7 @@ _SECURITY = {
         "type": "apiKey",
         "in": "header",
         "name": "Authorization",
-        "description": f"{SCHEME} PSEUDONYM.TIME.SIGNATURE, as docs/devices.md defines it.",
+        "description": f"{SCHEME} PSEUDONYM.TIME.SIGNATURE, as docs/reference/devices.md defines it.",
     },
 }
 _FORM = {"type": "object", "properties": {"token": {"type": "string"}}}

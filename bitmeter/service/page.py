@@ -10,15 +10,16 @@ from starlette.responses import Response
 
 from auditor.report.layout import content_security_policy, templates
 from bitmeter.service.problems import ProblemError
-from bitmeter.service.queries.query_service import Desk, time_of
+from bitmeter.service.queries.query_service import QueryService, time_of
 from ledger.admin.fleet_status import fleet_status
 from ledger.budget.decisions import explain_rule
 from ledger.errors import StoreError
-from ledger.formats.entries import CloseEntry, GrantEntry, RefusalEntry, RoundEntry
+from ledger.formats.entries import GrantEntry, RefusalEntry
 from ledger.formats.units import DAY, HOUR, MINUTE, SECOND, format_time
 from ledger.policies.explain import explain_policy
 from ledger.policies.writing import format_policy
-from ledger.shard.log_view import LogView, read_entry
+from ledger.shard.log_view import LogView
+from ledger.shard.sealed_rounds import latest_rounds
 from ledger.shard.shard import Shard
 from ledger.witnesses.cosigning import last_statuses
 
@@ -32,8 +33,8 @@ _MOST_COLUMNS = 30
 class Page:
     """Reading every meter is slow for a large fleet, so a page is kept for ten times its cost."""
 
-    def __init__(self, desk: Desk) -> None:
-        self._desk = desk
+    def __init__(self, queries: QueryService) -> None:
+        self._queries = queries
         self._turn = asyncio.Lock()
         self._html, self._stale_at = "", 0.0
 
@@ -46,7 +47,7 @@ class Page:
             return _html(self._html)
 
     def _render(self) -> str:
-        desk, ledger = self._desk, self._desk.ledger
+        queries, ledger = self._queries, self._queries.ledger
         views = [_view_of(shard) for shard in ledger.shards]
         logs = [
             (shard.origin, view, last_statuses(shard) if view else [])
@@ -60,8 +61,10 @@ class Page:
             logs=logs,
             fleet=fleet_status(ledger),
             recent=_recent(list(filter(None, views))),
-            rounds=_rounds(ledger.shards[0]),
-            queries=[(time_of(found), desk.describe(found)) for found in desk.latest()[:_ROWS]],
+            rounds=latest_rounds(ledger.shards[0], _ROWS),
+            queries=[
+                (time_of(found), queries.describe(found)) for found in queries.latest()[:_ROWS]
+            ],
             promises=explain_policy(policy).sentences,
             policy_text=format_policy(policy),
         )
@@ -96,21 +99,6 @@ def _recent(views: list[LogView]) -> _Recent:
         if isinstance(entry, RefusalEntry):
             recent.rules[entry.rule] += 1
     return recent
-
-
-def _rounds(home: Shard) -> list[tuple[RoundEntry, CloseEntry | None]]:
-    """Every shard has every round, and a close counts the reports of all."""
-    sql = "SELECT opened_at, closed_at FROM rounds ORDER BY opened_at DESC LIMIT ?"
-    with home.store.snapshot() as transaction:
-        pairs = [
-            (read_entry(transaction, opened), closed and read_entry(transaction, closed))
-            for opened, closed in transaction.query(sql, (_ROWS,))
-        ]
-    return [
-        (opened, closed if isinstance(closed, CloseEntry) else None)
-        for opened, closed in pairs
-        if isinstance(opened, RoundEntry)
-    ]
 
 
 def _view_of(shard: Shard) -> LogView | None:

@@ -23,7 +23,7 @@ from bitmeter.service.access.tokens import Role, Token
 from bitmeter.service.core import Call
 from bitmeter.service.problems import ProblemError, problem_of
 from bitmeter.service.settings import BATCH_BODY_BYTES, BODY_BYTES
-from bitmeter.service.shards.worker import Lane
+from bitmeter.service.shards.worker import ShardWorker
 from ledger.budget.decisions import Decision, Request
 from ledger.errors import InputError
 from ledger.formats.ids import is_id
@@ -92,7 +92,7 @@ def _route(
 async def authorise(call: Call, token: Token, asks: wire.Asks) -> wire.Decisions:
     """Decide disclosures. Each grant is charged and durable before it is returned."""
     service = call.service
-    cost_of, lanes = service.gate.directory.cost, service.lanes
+    cost_of, workers = service.authenticator.directory.cost, service.workers
     places: dict[int, list[int]] = {}
     requests = []
     for place, ask in enumerate(asks.requests):
@@ -109,8 +109,8 @@ async def authorise(call: Call, token: Token, asks: wire.Asks) -> wire.Decisions
             key = hashlib.sha256(f"{token.name}\n{key}".encode()).hexdigest()
         requests.append(Request(ask.id, cost, key))
     if len(places) == 1:
-        return wire.Decisions(await lanes[next(iter(places))].authorise(requests))
-    parts = [lanes[n].authorise([requests[place] for place in own]) for n, own in places.items()]
+        return wire.Decisions(await workers[next(iter(places))].authorise(requests))
+    parts = [workers[n].authorise([requests[place] for place in own]) for n, own in places.items()]
     made: dict[int, Decision] = {}
     fault = None
     outcomes = await asyncio.gather(*parts, return_exceptions=True)
@@ -129,7 +129,7 @@ async def authorise(call: Call, token: Token, asks: wire.Asks) -> wire.Decisions
 @_route("POST", "/v1/device/poll", Caller.DEVICE, PollReply, Poll)
 async def poll(call: Call, client: str, asked: Poll) -> PollReply:
     """Hear of queries, check in for them uncharged, and fetch a grant when it is due."""
-    return await call.service.gate.lane_of(client).poll((client, asked))
+    return await call.service.authenticator.worker_of(client).poll((client, asked))
 
 
 @_route("POST", "/v1/device/report", Caller.DEVICE, ReportReply, Report)
@@ -137,26 +137,28 @@ async def report(call: Call, client: str, sent: Report) -> ReportReply:
     """Hand in a sealed answer. Sending it again is harmless."""
     if sent.client != client:
         raise ProblemError(403, "a device sends only its own reports")
-    return ReportReply(await call.service.gate.lane_of(client).report(sent))
+    return ReportReply(await call.service.authenticator.worker_of(client).report(sent))
 
 
 @_route("POST", "/v1/device/enrol", Caller.NEW_DEVICE, Update, Enrolment)
 async def enrol(call: Call, client: str, enrolment: Enrolment) -> Update:
     """Exchange an enrolment token for a place in the log, and the policy in force."""
-    gate = call.service.gate
+    authenticator = call.service.authenticator
     if client_of_token(enrolment.token) == client and (
-        update := await gate.lane_of(client).enrol(enrolment)
+        update := await authenticator.worker_of(client).enrol(enrolment)
     ):
         return update
     detail = "the enrolment token is unknown, expired, replaced or used; ask for a new one"
-    raise gate.denied(call.address, detail, SCHEME)
+    raise authenticator.denied(call.address, detail, SCHEME)
 
 
 @_route("POST", "/v1/device/grants", Caller.DEVICE, GrantList, GrantsWanted)
 async def grants(call: Call, client: str, wanted: GrantsWanted) -> GrantList:
     """List all of this device's grants, each with its proof."""
-    lane = call.service.gate.lane_of(client)
-    return await lane.read(lambda: list_grants_by(lane.newsroom.latest(), client, wanted.size))
+    worker = call.service.authenticator.worker_of(client)
+    return await worker.read(
+        lambda: list_grants_by(worker.checkpoints.latest(), client, wanted.size)
+    )
 
 
 @_route("GET", "/v1/log", Caller.ANYONE, LogKeys)
@@ -178,20 +180,20 @@ async def invite(call: Call, _: Token, asked: wire.Invite) -> wire.Invitations:
 async def start_query(call: Call, token: Token, submission: wire.Submission) -> wire.QueryStatus:
     """Start gathering devices for a query."""
     _require_purpose(token, submission.query.purpose)
-    status = await asyncio.to_thread(call.service.desk.submit, submission)
+    status = await asyncio.to_thread(call.service.queries.submit, submission)
     call.service.telemetry.event("query submitted", query=status.id, status=status.status)
-    call.service.driver.wake()
+    call.service.runner.wake()
     return status
 
 
 @_route("GET", "/v1/queries", Role.ANALYST, wire.QueryList)
 async def list_queries(call: Call, token: Token, _: None) -> wire.QueryList:
     """List the latest hundred queries for this token's purposes."""
-    desk = call.service.desk
+    queries = call.service.queries
 
     def listed() -> list[wire.QueryStatus]:
-        own = [found for found in desk.latest() if token.allows(found.terms.query.purpose)]
-        return list(map(desk.describe, own[:_QUERIES_LISTED]))
+        own = [found for found in queries.latest() if token.allows(found.terms.query.purpose)]
+        return list(map(queries.describe, own[:_QUERIES_LISTED]))
 
     return wire.QueryList(await asyncio.to_thread(listed))
 
@@ -201,7 +203,7 @@ async def query_status(call: Call, token: Token, _: None) -> wire.QueryStatus:
     """Watch a query, and fetch its result."""
     query_id = call.request.path_params["id"]
     status = (
-        await asyncio.to_thread(call.service.desk.status, query_id) if is_id(query_id) else None
+        await asyncio.to_thread(call.service.queries.status, query_id) if is_id(query_id) else None
     )
     if status is None or not token.allows(status.query.purpose):
         raise ProblemError(404, "this token's purposes have no query with that id")
@@ -212,8 +214,8 @@ async def query_status(call: Call, token: Token, _: None) -> wire.QueryStatus:
 async def cancel_query(call: Call, token: Token, _: None) -> wire.QueryStatus:
     """End a query without a result. Nothing is refunded."""
     found = await query_status(call, token, None)
-    status = await asyncio.to_thread(call.service.desk.cancel, found.id)
-    call.service.driver.wake()
+    status = await asyncio.to_thread(call.service.queries.cancel, found.id)
+    call.service.runner.wake()
     return status
 
 
@@ -221,8 +223,8 @@ async def cancel_query(call: Call, token: Token, _: None) -> wire.QueryStatus:
 @_route("GET", "/checkpoint", Caller.ANYONE, _TEXT)
 async def checkpoint(call: Call, *_: None) -> Response:
     """The latest signed checkpoint, with its cosignatures (tlog-tiles)."""
-    lane = _lane_in_path(call)
-    note = await lane.read(lambda: lane.newsroom.latest().view.note)
+    worker = _worker_in_path(call)
+    note = await worker.read(lambda: worker.checkpoints.latest().view.note)
     return Response(note, media_type=_TEXT, headers={"Cache-Control": "no-cache"})
 
 
@@ -230,8 +232,8 @@ async def checkpoint(call: Call, *_: None) -> Response:
 @_route("GET", "/tile/{tile:path}", Role.AUDITOR, _BYTES)
 async def tile(call: Call, token: Token | None, _: None) -> Response:
     """A tile of hashes or entries (tlog-tiles). With --public-log it needs no token."""
-    lane, path = _lane_in_path(call), f"tile/{call.request.path_params['tile']}"
-    data = await lane.read(lambda: lane.shard.view().read(path))
+    worker, path = _worker_in_path(call), f"tile/{call.request.path_params['tile']}"
+    data = await worker.read(lambda: worker.shard.view().read(path))
     if data is None:
         raise ProblemError(404, "the log has no such tile")
     scope = "private" if token else "public"
@@ -246,12 +248,14 @@ async def tile(call: Call, token: Token | None, _: None) -> Response:
 @_route("GET", "/healthz", Caller.ANYONE, wire.Health)
 async def health(call: Call, *_: None) -> wire.Health:
     """Say whether every shard answers."""
-    lanes = call.service.lanes
-    checks = [asyncio.wait_for(lane.read(lane.shard.now), _HEALTH_SECONDS) for lane in lanes]
+    workers = call.service.workers
+    checks = [
+        asyncio.wait_for(worker.read(worker.shard.now), _HEALTH_SECONDS) for worker in workers
+    ]
     outcomes = await asyncio.gather(*checks, return_exceptions=True)
     if down := [str(n) for n, each in enumerate(outcomes) if isinstance(each, BaseException)]:
         raise ProblemError(503, f"these shards do not answer: {', '.join(down)}")
-    return wire.Health("ok", len(lanes))
+    return wire.Health("ok", len(workers))
 
 
 @_route("GET", "/metrics", Caller.ANYONE, _TEXT)
@@ -278,7 +282,7 @@ async def sign_in(call: Call, _: None, form: bytes) -> Response:
     """Keep a viewer's token in a cookie for the page. A form without one signs out."""
     secret = parse_qs(form.decode(errors="replace")).get("token", [""])[0].strip()
     if secret:
-        await call.service.gate.bearer(secret, Role.VIEWER, call.address)
+        await call.service.authenticator.bearer(secret, Role.VIEWER, call.address)
     return page.with_cookie(secret, secure=call.request.scope["scheme"] == "https")
 
 
@@ -288,11 +292,11 @@ def _require_purpose(token: Token, purpose: str | None) -> None:
         raise ProblemError(403, f"this token is not for that purpose; it {allowed}")
 
 
-def _lane_in_path(call: Call) -> Lane:
-    lanes, named = call.service.lanes, call.request.path_params.get("shard")
+def _worker_in_path(call: Call) -> ShardWorker:
+    workers, named = call.service.workers, call.request.path_params.get("shard")
     prefix = "" if named is None else f"shard-{named}/"
-    for number, lane in enumerate(lanes):
-        if shard_prefix(number, len(lanes)) == prefix:
-            return lane
-    where = f"under /shard-0/ to /shard-{len(lanes) - 1}/" if lanes[1:] else "at /checkpoint"
+    for number, worker in enumerate(workers):
+        if shard_prefix(number, len(workers)) == prefix:
+            return worker
+    where = f"under /shard-0/ to /shard-{len(workers) - 1}/" if workers[1:] else "at /checkpoint"
     raise ProblemError(404, f"this ledger's log is {where}")

@@ -11,12 +11,16 @@ from pathlib import Path
 from msgspec.structs import replace
 
 from ledger.errors import InputError
-from ledger.folder import Folder, Settings
+from ledger.folder import Folder, FolderSettings
 from ledger.formats.checkpoint import Checkpoint
 from ledger.ledger import Ledger
-from ledger.lifecycle.provision import DRAFT, founding, store_locations
+from ledger.lifecycle.provision import DRAFT, provision, store_locations
 from ledger.lifecycle.repair import rebuild
-from ledger.lifecycle.saved_checkpoints import Kept, KeptSource, read_kept
+from ledger.lifecycle.saved_checkpoints import (
+    CheckpointSource,
+    SavedCheckpoint,
+    read_saved_checkpoints,
+)
 from ledger.shard.head import Head
 from ledger.stores import Transaction
 from ledger.stores.scan import scan
@@ -53,7 +57,7 @@ def restore(
     source: str | Path,
     target: Folder,
     stores: Sequence[str],
-    checkpoints: Sequence[KeptSource],
+    checkpoints: Sequence[CheckpointSource],
     keys: str | Path | None,
     accept_lost_spending: bool,
 ) -> None:
@@ -65,10 +69,10 @@ def restore(
                 f"{source} is a ledger, and two that sign would fork the log; "
                 "give a folder that `bitmeter backup` made"
             )
-        kept = read_kept(checkpoints, origins)
-        if not all(kept) and not accept_lost_spending:
+        known = read_saved_checkpoints(checkpoints, origins)
+        if not all(known) and not accept_lost_spending:
             raise InputError(
-                f"whatever {origins[kept.index([])]} logged after this backup would be lost, which "
+                f"whatever {origins[known.index([])]} logged after this backup would be lost, which "
                 "frees those budgets and forks the log; show that nothing was with the latest "
                 "export or kept checkpoint as --checkpoint, or pass --accept-lost-spending"
             )
@@ -80,7 +84,7 @@ def restore(
         public = saved.folder.public_key_file.read_bytes()
         with (
             _one_moment(saved) as sources,
-            _copied(sources, target, settings, kept, public, secrets) as heads,
+            _copied(sources, target, settings, known, public, secrets) as heads,
         ):
             # Wrong keys must fail now, while the attempt can still be undone.
             target.settings = settings
@@ -105,20 +109,20 @@ def _one_moment(ledger: Ledger) -> Iterator[list[Transaction]]:
 def _copied(
     sources: list[Transaction],
     target: Folder,
-    settings: Settings,
-    kept: list[list[Kept]],
+    settings: FolderSettings,
+    saved: list[list[SavedCheckpoint]],
     public: bytes,
     secrets: dict[str, bytes],
 ) -> Iterator[list[Head]]:
     """Fill a new folder, which becomes a ledger once the block is left."""
-    with founding(target, settings) as fill:
+    with provision(target, settings) as fill:
         heads = []
         for number, source in enumerate(sources):
             with fill(number) as (_, transaction):
                 for table in _COPIED:
                     for rows in scan(source, table):
                         transaction.insert(table, rows)
-                heads.append(rebuild(transaction, settings.origins[number], kept[number]))
+                heads.append(rebuild(transaction, settings.origins[number], saved[number]))
         for name, content in secrets.items():
             target.keys.mkdir(mode=0o700, exist_ok=True)
             write_durably(target.keys / name, content, mode=0o600)
@@ -138,7 +142,7 @@ def _secrets(folder: Folder, advice: str, keys: str | Path | None = None) -> dic
         raise InputError(f"{error.filename} is missing; {advice}") from None
 
 
-def _files_for(settings: Settings) -> list[str]:
+def _files_for(settings: FolderSettings) -> list[str]:
     count = len(settings.origins)
     return [f"shard-{number}.db" for number in range(count)] if count > 1 else ["ledger.db"]
 

@@ -8,7 +8,7 @@ from itertools import takewhile
 import msgspec
 
 from ledger.budget.cost import Cost, Number, Spent
-from ledger.budget.meter import UNBOUNDED, Account, Amounts, Meter, Spend, readings
+from ledger.budget.meter import UNBOUNDED, Account, Amounts, Meter, Spend, rule_usage
 from ledger.formats.policy import CLIENT_SCOPE, METERS, REVOKED, Policy, Rule
 from ledger.formats.signing import format_base64
 from ledger.formats.units import MILLION, to_decimal
@@ -80,7 +80,7 @@ def fleet_status(
     Eligibility is for a request of `bits` bits with this noise, by default each metric's own.
     """
     with ledger.shards[0].snapshot() as home:
-        policy, serial, time = home.rulebook.policy, home.head.policy_serial, home.time
+        policy, serial, time = home.compiled_policy.policy, home.head.policy_serial, home.time
     uses = [_RuleTally(rule) for rule in policy.rules()]
     asks = [
         _AskTally(policy, Cost.of(policy, m, purpose=p, bits=bits, epsilon=epsilon, keep=keep))
@@ -98,7 +98,7 @@ def fleet_status(
             revoked += count
             continue
         recent = [Spend(*spend) for spend in meters.recent]
-        for use, reading in zip(uses, readings(policy, recent, meters.time), strict=True):
+        for use, reading in zip(uses, rule_usage(policy, recent, meters.time), strict=True):
             use.add(account.totals, reading.used, count)
         for ask in asks:
             ask.add(account, recent, meters.time, count)

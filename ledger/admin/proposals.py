@@ -111,7 +111,7 @@ def enact(shards: Sequence[Shard], proposal: Proposal, allow_looser: bool = Fals
         require_loggable(proposal.policy)
     catch_up(shards)
     with home.commit() as commit:
-        head, time, policy = commit.head, commit.time, commit.rulebook().policy
+        head, time, policy = commit.head, commit.time, commit.compiled_policy().policy
         if isinstance(proposal, KeysProposal):
             terms = proposal.keys, proposal.threshold
             same = terms == (head.policy_keys, head.policy_threshold)

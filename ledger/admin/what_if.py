@@ -7,7 +7,7 @@ from itertools import islice
 import msgspec
 from msgspec.structs import replace
 
-from ledger.budget.compiled_policy import Rulebook
+from ledger.budget.compiled_policy import CompiledPolicy
 from ledger.budget.cost import Cost
 from ledger.budget.meter import History
 from ledger.errors import InputError
@@ -99,7 +99,7 @@ def what_if(
 
 class _Replay:
     def __init__(self, draft: Policy, purpose: str | None, only: set[str | None]) -> None:
-        self._rulebook, self._purpose, self._only = Rulebook(draft), purpose, only
+        self._compiled_policy, self._purpose, self._only = CompiledPolicy(draft), purpose, only
         self._granted = self._refused = 0
         self._refusals: Counter[tuple[str, tuple[str, ...], str | None]] = Counter()
         self._grants: Counter[tuple[str, tuple[str, ...], str | None]] = Counter()
@@ -139,7 +139,9 @@ class _Replay:
         if isinstance(entry, RefusalEntry) and entry.rule == REVOKED:
             self._refused += 1
             return
-        breach = self._histories[entry.client].request(self._rulebook.meter(cost), entry.time)
+        breach = self._histories[entry.client].request(
+            self._compiled_policy.meter(cost), entry.time
+        )
         if breach is None:
             self._granted += 1
             if isinstance(entry, RefusalEntry):
@@ -154,7 +156,7 @@ class _Replay:
                 self._open[entry.round][1].add(entry.client)
 
     def result(self, limit: int | None) -> WhatIf:
-        draft = self._rulebook.policy
+        draft = self._compiled_policy.policy
         return WhatIf(
             requests=self._granted + self._refused,
             granted=self._granted,

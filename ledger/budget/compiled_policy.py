@@ -7,7 +7,7 @@ from ledger.budget.meter import Meter
 from ledger.formats.policy import Policy
 
 
-class Rulebook:
+class CompiledPolicy:
     """Spares each decision the work that depends only on the policy and the cost."""
 
     def __init__(self, policy: Policy) -> None:

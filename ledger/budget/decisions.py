@@ -6,7 +6,7 @@ from typing import ClassVar
 import msgspec
 
 from ledger.budget.cost import Cost, Spent
-from ledger.budget.meter import Breach, Reading, Spend
+from ledger.budget.meter import Breach, RuleUsage, Spend
 from ledger.formats import policy as rules
 from ledger.formats.units import format_time
 
@@ -87,7 +87,7 @@ class ClientBudget(msgspec.Struct, frozen=True):
     revoked: bool
     time: int
     spent: Spent
-    budgets: list[Reading]
+    budgets: list[RuleUsage]
 
 
 def explain(breach: Breach) -> str:

@@ -42,12 +42,16 @@ class Account(msgspec.Struct, array_like=True, gc=False):
 
     def charge(self, charge: "Charge") -> None:
         """Add one disclosure to every scope it counts in."""
-        bits, fraction, epsilon, public = charge.amounts
+        more_bits, more_fraction, more_epsilon, more_public = charge.amounts
         totals = self.totals
         for scope in charge.scopes:
-            a, b, c, d = totals.get(scope, _NOTHING)
-            c += epsilon
-            totals[scope] = (a + bits, b + fraction, c if c < UNBOUNDED else UNBOUNDED, d + public)
+            bits, fraction, epsilon, public = totals.get(scope, _NOTHING)
+            totals[scope] = (
+                bits + more_bits,
+                fraction + more_fraction,
+                min(epsilon + more_epsilon, UNBOUNDED),
+                public + more_public,
+            )
 
     def spent(self) -> Spent:
         """Return the lifetime reading of each meter."""
@@ -87,7 +91,7 @@ class Breach(msgspec.Struct, frozen=True):
     spends: tuple[Spend, ...] = ()
 
 
-class Reading(msgspec.Struct, frozen=True):
+class RuleUsage(msgspec.Struct, frozen=True):
     """One rule's state for one client. `frees` is when the oldest spend stops counting."""
 
     rule: str
@@ -178,7 +182,7 @@ class History(msgspec.Struct):
         return breach
 
 
-def readings(policy: Policy, history: Iterable[Spend], now: int) -> list[Reading]:
+def rule_usage(policy: Policy, history: Iterable[Spend], now: int) -> list[RuleUsage]:
     """Read every rule of `policy` for a client whose spends run from the newest back."""
     past = _Rereadable(history)
     result = []
@@ -189,7 +193,7 @@ def readings(policy: Policy, history: Iterable[Spend], now: int) -> list[Reading
         left = to_decimal(max(rule.limit - used, 0))
         spends = tuple(spend for spend, _ in counted)
         result.append(
-            Reading(rule.name, to_decimal(rule.limit), _bounded(used), left, frees, spends)
+            RuleUsage(rule.name, to_decimal(rule.limit), _bounded(used), left, frees, spends)
         )
     return result
 

@@ -5,12 +5,12 @@ import re
 from collections.abc import Sequence
 
 from ledger.errors import InputError
-from ledger.folder import FOLDER_FORMAT, Folder, Settings, link_check, link_key_of
+from ledger.folder import FOLDER_FORMAT, Folder, FolderSettings, link_check, link_key_of
 from ledger.formats.entries import FORMAT_VERSION, GenesisEntry, PolicyEntry
 from ledger.formats.note import SignerKey
 from ledger.formats.policy import Policy
 from ledger.keys.files import write_secret, write_signer_keys, write_verifier_keys
-from ledger.lifecycle.provision import founding, store_locations
+from ledger.lifecycle.provision import provision, store_locations
 from ledger.shard.policy_updates import require_loggable, sign_policy
 from ledger.shard.shard import Shard
 from ledger.util.clock import Clock
@@ -38,8 +38,8 @@ def create(
     origins = [f"{origin}/shard-{n}" for n in range(len(locations))] if stores[1:] else [origin]
     passphrase = folder.passphrase.choose(str(folder.keys)) if encrypt_keys else None
     link_text = os.urandom(32).hex() + "\n"
-    settings = Settings(FOLDER_FORMAT, origins, locations, link_check(link_key_of(link_text)))
-    with founding(folder, settings) as fill:
+    settings = FolderSettings(FOLDER_FORMAT, origins, locations, link_check(link_key_of(link_text)))
+    with provision(folder, settings) as fill:
         log_keys = [SignerKey.generate(name) for name in origins]
         policy_key = SignerKey.generate(f"{origins[0]}/policy")
         folder.keys.mkdir(mode=0o700, exist_ok=True)

@@ -13,7 +13,7 @@ from pathlib import Path
 import msgspec
 
 from ledger.errors import BitmeterError, InputError
-from ledger.folder import Folder, Settings, read_settings
+from ledger.folder import Folder, FolderSettings, read_settings
 from ledger.formats.entries import MAX_SHARDS
 from ledger.stores import Store, Transaction, is_postgres, normalise_location, open_store
 from ledger.stores.records import Records
@@ -23,7 +23,7 @@ from ledger.util.files import locked, sync_path, write_durably
 DRAFT = "ledger.json.draft"
 _DEFAULT_STORE = "ledger.db"
 _RESERVED = {".", DRAFT, "ledger.json", "log.vkey", "keys", "fleet"}
-_MARKS = "founding"
+_MARKS = "founding"  # The name of a stored space.
 
 Fill = Callable[[int], AbstractContextManager[tuple[Store, Transaction]]]
 
@@ -53,7 +53,7 @@ def _identity(folder: Folder, location: str) -> object:
 
 
 @contextmanager
-def founding(folder: Folder, settings: Settings) -> Iterator[Fill]:
+def provision(folder: Folder, settings: FolderSettings) -> Iterator[Fill]:
     """Yield a function that begins the one transaction in which a shard's empty store is filled."""
     if (folder.path / "__init__.py").exists():  # Such as `ledger`, in a checkout of this project.
         raise InputError(f"{folder.path} is source code, no place for keys; name another folder")

@@ -16,7 +16,7 @@ from ledger.formats import entries as kinds
 from ledger.formats.checkpoint import Checkpoint, verify_checkpoint
 from ledger.formats.entries import Entry
 from ledger.formats.note import SignerKey, VerifierKey, sign_note
-from ledger.lifecycle.saved_checkpoints import Kept
+from ledger.lifecycle.saved_checkpoints import SavedCheckpoint
 from ledger.shard.accounts import Accounts, decode_client, require_current_rows
 from ledger.shard.head import Head, read_head
 from ledger.shard.log_view import parse_stored, read_entries, read_entry
@@ -32,7 +32,10 @@ _BATCH = 16_384
 
 
 def repair(
-    folder: Folder, number: int, kept: Sequence[Kept], trust_unsigned_entries: bool = False
+    folder: Folder,
+    number: int,
+    saved: Sequence[SavedCheckpoint],
+    trust_unsigned_entries: bool = False,
 ) -> None:
     """Replace a shard's cache in one transaction, provided that its log is the one signed."""
     origin, location = folder.settings.origins[number], folder.settings.stores[number]
@@ -46,26 +49,26 @@ def repair(
         closing(open_store(location, folder.path, create=True)) as store,
         store.transaction() as transaction,
     ):
-        rebuild(transaction, origin, kept, folder.signer if trust_unsigned_entries else None)
+        rebuild(transaction, origin, saved, folder.signer if trust_unsigned_entries else None)
 
 
 def rebuild(
     transaction: Transaction,
     origin: str,
-    kept: Sequence[Kept],
+    saved: Sequence[SavedCheckpoint],
     signer: Callable[[str], SignerKey] | None = None,
 ) -> Head:
     """Make the cache and head from the log. Only with `signer` may no checkpoint cover it all."""
     for table in CACHE_TABLES:
         transaction.query(f"DELETE FROM {table}")
-    head, note = _replay(transaction, transaction, origin, kept, signer)
+    head, note = _replay(transaction, transaction, origin, saved, signer)
     transaction.query("DELETE FROM head")
     head.save(transaction, note)
     _require_links(transaction)
     return head
 
 
-def verify_cache(shard: Shard, kept: Sequence[Kept] = ()) -> None:
+def verify_cache(shard: Shard, saved: Sequence[SavedCheckpoint] = ()) -> None:
     """Rebuild a shard's cache in a scratch database, and raise at the first difference."""
     with (
         tempfile.TemporaryDirectory() as scratch,
@@ -73,7 +76,7 @@ def verify_cache(shard: Shard, kept: Sequence[Kept] = ()) -> None:
         store.transaction() as rebuilt,
         shard.store.snapshot() as actual,
     ):
-        head, note = _replay(actual, rebuilt, shard.origin, kept)
+        head, note = _replay(actual, rebuilt, shard.origin, saved)
         stored, stored_note = read_head(actual)
         if (replace(head, row_sum=stored.row_sum), note) != (stored, stored_note):
             raise damaged("the head differs from the log")
@@ -147,13 +150,13 @@ def _replay(
     log: Transaction,
     cache: Transaction,
     origin: str,
-    kept: Sequence[Kept],
+    saved: Sequence[SavedCheckpoint],
     signer: Callable[[str], SignerKey] | None = None,
 ) -> tuple[Head, bytes]:
     """Replay the log, which must extend every checkpoint known, and return its head and note."""
     _require_origin(log, origin)
     [(size,)] = log.query("SELECT max(idx) + 1 FROM entries")
-    known = [*_own_checkpoint(log, origin), *kept]
+    known = [*_own_checkpoint(log, origin), *saved]
     for each in known:
         if each.checkpoint.size > size:
             raise DamagedLedgerError(
@@ -184,10 +187,10 @@ def _replay(
     return head, sign_note(Checkpoint(origin, size, head.root()).text(), [signer(head.log_key)])
 
 
-def _own_checkpoint(log: Transaction, origin: str) -> Iterator[Kept]:
+def _own_checkpoint(log: Transaction, origin: str) -> Iterator[SavedCheckpoint]:
     for (note,) in log.query("SELECT checkpoint FROM head"):
         with suppress(VerificationError):
-            own = Kept.parse(note if type(note) is bytes else b"", "its own checkpoint")
+            own = SavedCheckpoint.parse(note if type(note) is bytes else b"", "its own checkpoint")
             if own.checkpoint.origin == origin:
                 yield own
 

@@ -9,11 +9,11 @@ from ledger.formats.checkpoint import Checkpoint
 from ledger.formats.note import Note
 from ledger.util.files import read_text
 
-KeptSource = str | Path | bytes
+CheckpointSource = str | Path | bytes
 
 
 @dataclass(frozen=True)
-class Kept:
+class SavedCheckpoint:
     """A checkpoint, its note without witnesses' lines, and how a message refers to it."""
 
     checkpoint: Checkpoint
@@ -21,7 +21,7 @@ class Kept:
     name: str
 
     @classmethod
-    def parse(cls, data: bytes, name: str) -> "Kept":
+    def parse(cls, data: bytes, name: str) -> "SavedCheckpoint":
         """Read a note, verifying nothing."""
         note = Note.parse(data)
         checkpoint = Checkpoint.parse(note.text)
@@ -30,22 +30,24 @@ class Kept:
         return cls(checkpoint, "".join([note.text, "\n", *own]).encode(), name)
 
 
-def read_kept(sources: Iterable[KeptSource], origins: Sequence[str]) -> list[list[Kept]]:
+def read_saved_checkpoints(
+    sources: Iterable[CheckpointSource], origins: Sequence[str]
+) -> list[list[SavedCheckpoint]]:
     """Sort checkpoints by shard. Each source is a note, a file of one, or an export's folder."""
-    by_origin: dict[str, list[Kept]] = {origin: [] for origin in origins}
-    for source in [sources] if isinstance(sources, KeptSource) else sources:
+    by_origin: dict[str, list[SavedCheckpoint]] = {origin: [] for origin in origins}
+    for source in [sources] if isinstance(sources, CheckpointSource) else sources:
         for name, data in _notes(source):
             try:
-                kept = Kept.parse(data, name)
+                saved = SavedCheckpoint.parse(data, name)
             except VerificationError as error:
                 raise InputError(f"{name}: {error}; give an export or its checkpoint") from None
-            if kept.checkpoint.origin not in by_origin:
-                raise InputError(f"{name} is of another log, {kept.checkpoint.origin!r}")
-            by_origin[kept.checkpoint.origin].append(kept)
+            if saved.checkpoint.origin not in by_origin:
+                raise InputError(f"{name} is of another log, {saved.checkpoint.origin!r}")
+            by_origin[saved.checkpoint.origin].append(saved)
     return list(by_origin.values())
 
 
-def _notes(source: KeptSource) -> list[tuple[str, bytes]]:
+def _notes(source: CheckpointSource) -> list[tuple[str, bytes]]:
     if isinstance(source, bytes):
         return [("the given checkpoint", source)]
     files = [path := Path(source)]

@@ -8,7 +8,7 @@ from typing import Annotated, Self
 import msgspec
 from pydantic import BeforeValidator, Field, ValidationInfo, field_validator, model_validator
 
-from ledger.budget.compiled_policy import Rulebook
+from ledger.budget.compiled_policy import CompiledPolicy
 from ledger.budget.cost import Cost, Noise
 from ledger.budget.meter import Breach, History
 from ledger.errors import InputError
@@ -195,11 +195,11 @@ def _report(path: Path, scenario_files: Sequence[str | Path]) -> PolicyTestRepor
 def _first_failure(
     policy: Policy, scenario: ScenarioSection, document: Document, number: int, refused_by: set[str]
 ) -> Problem | None:
-    rulebook, now = Rulebook(policy), 0
+    compiled_policy, now = CompiledPolicy(policy), 0
     clients: defaultdict[str, History] = defaultdict(History)
     for position, step in enumerate(scenario.steps):
         terms = step.model_dump(include={"purpose", "bits", "epsilon", "keep"})
-        meter = rulebook.meter(Cost.of(policy, step.ask, **terms))
+        meter = compiled_policy.meter(Cost.of(policy, step.ask, **terms))
         for attempt in range(1, step.times + 1):
             now += step.after
             if breach := clients[step.client].request(meter, now):

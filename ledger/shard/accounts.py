@@ -54,7 +54,7 @@ def _charged(sums: bytes, charge: Charge) -> bytes:
     return _encode(account)
 
 
-class Client(msgspec.Struct, gc=False):
+class ClientRow(msgspec.Struct, gc=False):
     """A client's row, decoded. `stored` is its state as it was read."""
 
     enrolled_at: int
@@ -68,17 +68,17 @@ _CHUNK = msgspec.msgpack.Decoder(tuple[bytes, int])
 _REVOKED = Breach(REVOKED)
 
 
-def decode_client(enrolled_at: int, pseudonym: str, state: bytes) -> Client:
+def decode_client(enrolled_at: int, pseudonym: str, state: bytes) -> ClientRow:
     """Decode a row of `clients`."""
     place = crc32(f"{pseudonym}".encode(), enrolled_at)
-    return Client(enrolled_at, pseudonym, unpack(state, place, _STATE), state)
+    return ClientRow(enrolled_at, pseudonym, unpack(state, place, _STATE), state)
 
 
-def _encode_state(client: Client) -> bytes:
+def _encode_state(client: ClientRow) -> bytes:
     return pack(client.state, crc32(client.pseudonym.encode(), client.enrolled_at))
 
 
-def _chunk_place(client: Client, chunk: int) -> int:
+def _chunk_place(client: ClientRow, chunk: int) -> int:
     return crc32(chunk.to_bytes(8), client.enrolled_at)
 
 
@@ -110,26 +110,26 @@ class Accounts:
         self._committed_costs = costs
         # Kept apart: if this transaction fails, its indexes will belong to other rounds.
         self._new_costs: dict[int, Cost] = {}
-        self._added: dict[int, Client] = {}
-        self._changed: dict[int, Client] = {}
+        self._added: dict[int, ClientRow] = {}
+        self._changed: dict[int, ClientRow] = {}
         self._chunks: dict[int, bytes] = {}
 
-    def by_pseudonym(self, pseudonyms: Sequence[str]) -> dict[str, Client]:
+    def by_pseudonym(self, pseudonyms: Sequence[str]) -> dict[str, ClientRow]:
         """Return those of `pseudonyms` that are enrolled."""
         rows = self._transaction.query_among(f"{_SELECT} WHERE client", pseudonyms)
         return {row[1]: decode_client(*row) for row in rows}
 
-    def page(self, after: int = -1, count: int = 4096) -> list[Client]:
+    def page(self, after: int = -1, count: int = 4096) -> list[ClientRow]:
         """Return clients in order of enrolment, from the one after `after`."""
         sql = f"{_SELECT} WHERE enrolled_at > ? ORDER BY enrolled_at LIMIT ?"
         return [decode_client(*row) for row in self._transaction.query(sql, (after, count))]
 
-    def add(self, enrolled_at: int, pseudonym: str, key: bytes | None) -> Client:
+    def add(self, enrolled_at: int, pseudonym: str, key: bytes | None) -> ClientRow:
         """Start a client's row."""
-        client = self._added[enrolled_at] = Client(enrolled_at, pseudonym, ClientState(key=key))
+        client = self._added[enrolled_at] = ClientRow(enrolled_at, pseudonym, ClientState(key=key))
         return client
 
-    def touch(self, client: Client) -> None:
+    def touch(self, client: ClientRow) -> None:
         """Have a changed client saved."""
         self._changed[client.enrolled_at] = client
 
@@ -137,7 +137,7 @@ class Accounts:
         """Remember the cost of a round that this transaction opens."""
         self._new_costs[index] = cost
 
-    def check(self, client: Client, meter: Meter, now: int) -> Breach | None:
+    def check(self, client: ClientRow, meter: Meter, now: int) -> Breach | None:
         """Return what forbids the meter's cost to this client, if anything does."""
         state = client.state
         if state.revoked:
@@ -150,7 +150,7 @@ class Accounts:
         state.sums = _encode(account)
         return breach
 
-    def charge(self, client: Client, charge: Charge, time: int, round_: int, index: int) -> None:
+    def charge(self, client: ClientRow, charge: Charge, time: int, round_: int, index: int) -> None:
         """Count one grant."""
         state = client.state
         state.sums = _charged(state.sums, charge)
@@ -161,7 +161,7 @@ class Accounts:
         state.recent += _SPEND.pack(time, round_, index)
         self._changed[client.enrolled_at] = client
 
-    def history(self, client: Client) -> Iterator[Spend]:
+    def history(self, client: ClientRow) -> Iterator[Spend]:
         """Yield a client's spends from the newest back, reading no further than asked."""
         spends, chunk, known = client.state.recent, client.state.chunk, self._committed_costs
         while True:

@@ -2,16 +2,17 @@
 
 from collections.abc import Callable
 
-from ledger.budget.compiled_policy import Rulebook
+from ledger.budget.compiled_policy import CompiledPolicy
 from ledger.budget.cost import Cost
 from ledger.budget.decisions import Decision, Grant, Refusal
 from ledger.budget.meter import Breach, Meter
 from ledger.formats import canonical
 from ledger.formats.entries import Entry, GrantEntry, RefusalEntry, RoundEntry, format_entry
 from ledger.formats.ids import random_id
-from ledger.shard.accounts import Accounts, Client
+from ledger.shard.accounts import Accounts, ClientRow
 from ledger.shard.head import Head
 from ledger.stores import Transaction
+from ledger.stores.records import Records
 
 
 class Commit:
@@ -22,15 +23,19 @@ class Commit:
         transaction: Transaction,
         head: Head,
         time: int,
-        rulebook: Callable[[], Rulebook],
+        compiled_policy: Callable[[], CompiledPolicy],
         accounts: Accounts,
     ) -> None:
         self.transaction = transaction
         self.head = head
         self.time = time
-        self.rulebook = rulebook
+        self.compiled_policy = compiled_policy
         self.accounts = accounts
         self.entries: list[bytes] = []
+
+    def records(self, space: str) -> Records:
+        """Return a space of records, whose changes land with this commit."""
+        return Records(self.transaction, space)
 
     def append(self, entry: Entry) -> int:
         """Add an entry and return its index."""
@@ -54,7 +59,7 @@ class Commit:
                 time=self.time,
                 id=id_ or random_id(),
                 query=query,
-                policy=self.rulebook().digest,
+                policy=self.compiled_policy().digest,
                 metrics=cost.metrics,
                 purpose=cost.purpose,
                 bits=cost.bits,
@@ -69,7 +74,7 @@ class Commit:
         return index
 
     def decide(
-        self, client: Client, meter: Meter, round_: int, commitment: bytes | None = None
+        self, client: ClientRow, meter: Meter, round_: int, commitment: bytes | None = None
     ) -> Decision:
         """Check every budget, then charge them all or none. P2 rests on this method."""
         time = self.time
@@ -82,7 +87,7 @@ class Commit:
         self.accounts.charge(client, meter.charge, time, round_, index)
         return Grant(client.pseudonym, index, time, meter.cost)
 
-    def refuse(self, client: Client, cost: Cost, round_: int, breach: Breach) -> Refusal:
+    def refuse(self, client: ClientRow, cost: Cost, round_: int, breach: Breach) -> Refusal:
         """Log a refusal."""
         entry = RefusalEntry(self.time, client.pseudonym, round_, breach.rule, breach.frees)
         return Refusal.of(client.pseudonym, self.append(entry), self.time, cost, breach)

@@ -7,8 +7,7 @@ import msgspec
 from ledger.formats import merkle
 from ledger.formats.entries import Entry, GenesisEntry, KeyEntry, PolicyEntry
 from ledger.shard.log_view import STORED_HEIGHT
-from ledger.stores import Transaction
-from ledger.stores import checksummed_rows as cache_rows
+from ledger.stores import Transaction, checksummed_rows
 
 
 class Head(msgspec.Struct, array_like=True):
@@ -63,7 +62,7 @@ class Head(msgspec.Struct, array_like=True):
         transaction.query(
             "INSERT INTO head VALUES (0, ?, ?) ON CONFLICT (id) "
             "DO UPDATE SET checkpoint = excluded.checkpoint, state = excluded.state",
-            (note, cache_rows.pack(self, 0)),
+            (note, checksummed_rows.pack(self, 0)),
         )
 
 
@@ -74,9 +73,9 @@ def read_head(transaction: Transaction) -> tuple[Head, bytes]:
     """Return the head and its checkpoint, which must be at the end of the log."""
     rows = transaction.query("SELECT state, checkpoint, (SELECT max(idx) FROM entries) FROM head")
     if not rows:
-        raise cache_rows.damaged("the head is missing")
+        raise checksummed_rows.damaged("the head is missing")
     [(state, note, last)] = rows
-    head = cache_rows.unpack(state, 0, _DECODER)
+    head = checksummed_rows.unpack(state, 0, _DECODER)
     if last != head.size - 1 or type(note) is not bytes:
-        raise cache_rows.damaged("the head is not at the end of the log")
+        raise checksummed_rows.damaged("the head is not at the end of the log")
     return head, note

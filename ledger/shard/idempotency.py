@@ -12,7 +12,7 @@ from ledger.budget.decisions import (
 )
 from ledger.errors import InputError
 from ledger.formats.units import DAY
-from ledger.shard.accounts import Client
+from ledger.shard.accounts import ClientRow
 from ledger.shard.commit import Commit
 from ledger.stores import Transaction
 
@@ -62,7 +62,7 @@ class Replies:
         self._transaction.insert("records", self._new)
 
 
-def reply_name(request: Request, client: Client | None) -> str | None:
+def reply_name(request: Request, client: ClientRow | None) -> str | None:
     key = request.idempotency_key
     if key is None or client is None:
         return None

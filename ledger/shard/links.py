@@ -10,7 +10,7 @@ from ledger.errors import DamagedLedgerError, InputError
 from ledger.formats.entries import EnrolEntry, RevokeEntry, shard_of
 from ledger.formats.ids import random_id
 from ledger.outside_ids import MAX_ID_LENGTH, OutsideId, id_text
-from ledger.shard.accounts import Client, decode_client
+from ledger.shard.accounts import ClientRow, decode_client
 from ledger.shard.commit import Commit
 from ledger.stores import Transaction
 from ledger.stores.checksummed_rows import damaged
@@ -38,14 +38,14 @@ def shard_of_tag(tag: bytes, shards: int) -> int:
     return int.from_bytes(tag[:4]) % shards
 
 
-def resolve(transaction: Transaction, tags: Sequence[bytes]) -> dict[bytes, Client | None]:
+def resolve(transaction: Transaction, tags: Sequence[bytes]) -> dict[bytes, ClientRow | None]:
     """Return the client behind each known tag, or None for a forgotten one."""
     rows = transaction.query_among(
         "SELECT tag, links.enrolled_at, client, state FROM links "
         "LEFT JOIN clients ON clients.enrolled_at = links.enrolled_at WHERE tag",
         tags,
     )
-    clients: dict[bytes, Client | None] = {}
+    clients: dict[bytes, ClientRow | None] = {}
     for tag, enrolled_at, pseudonym, state in rows:
         if enrolled_at is not None and pseudonym is None:
             raise damaged("a client's meter is missing")
@@ -66,7 +66,7 @@ def require_links_whole(transaction: Transaction) -> None:
 
 def enrol_new(
     commit: Commit, keys: dict[bytes, bytes | None], shard: int, shards: int
-) -> dict[bytes, Client]:
+) -> dict[bytes, ClientRow]:
     """Give each new tag a random pseudonym in this shard, with its device's key if it has one."""
     clients = {}
     for tag, key in keys.items():
@@ -78,7 +78,7 @@ def enrol_new(
     return clients
 
 
-def replace_key(commit: Commit, client: Client, key: bytes) -> None:
+def replace_key(commit: Commit, client: ClientRow, key: bytes) -> None:
     """Enrol a known client again, under another device's key. Its budget stays as it is."""
     if client.state.key != key:
         commit.append(EnrolEntry(commit.time, client.pseudonym, key))
@@ -86,12 +86,17 @@ def replace_key(commit: Commit, client: Client, key: bytes) -> None:
         commit.accounts.touch(client)
 
 
-def revoke(commit: Commit, client: Client) -> None:
+def revoke(commit: Commit, client: ClientRow) -> None:
     """End a client's part for good."""
     if not client.state.revoked:
         commit.append(RevokeEntry(commit.time, client.pseudonym))
         client.state.revoked = True
         commit.accounts.touch(client)
+
+
+def unlink(commit: Commit, tag: bytes) -> None:
+    """Leave a tombstone where an id's link was."""
+    commit.transaction.query("UPDATE links SET enrolled_at = NULL WHERE tag = ?", (tag,))
 
 
 def check_id_kind(transaction: Transaction, kind: bytes, *, claim: bool) -> None:

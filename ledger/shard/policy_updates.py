@@ -70,10 +70,10 @@ def apply_policy(
     home = shards[0]
     with home.commit() as commit:
         # Compared under the lock, or two changes could each pass against a policy no longer there.
-        changes = diff_policies(commit.rulebook().policy, policy)
+        changes = diff_policies(commit.compiled_policy().policy, policy)
         if not allow_looser and any(change.effect == "looser" for change in changes):
             raise LooserPolicyError(changes)
-        if policy != commit.rulebook().policy:
+        if policy != commit.compiled_policy().policy:
             serial = commit.head.policy_serial + 1
             signatures = sign_policy(home.origin, serial, policy, policy_quorum(commit.head, keys))
             commit.append(PolicyEntry(commit.time, serial, policy, signatures))

@@ -22,7 +22,7 @@ from ledger.formats.entries import (
 )
 from ledger.formats.report import Receipt, Report
 from ledger.formats.units import DAY
-from ledger.shard.accounts import Client
+from ledger.shard.accounts import ClientRow
 from ledger.shard.log_view import parse_stored, read_entry
 from ledger.shard.shard import Shard
 from ledger.stores import Transaction
@@ -42,7 +42,7 @@ class Granted(msgspec.Struct, frozen=True, gc=False):
 def screen(shard: Shard, query: str, cost: Cost, pseudonyms: Sequence[str]) -> dict[str, Breach]:
     """Log a refusal for each client who cannot afford `cost`, and return why. Charges nobody."""
     with shard.commit() as commit:
-        meter = commit.rulebook().meter(cost)
+        meter = commit.compiled_policy().meter(cost)
         clients = _enrolled(commit.accounts.by_pseudonym(pseudonyms), pseudonyms)
         breaches = {}
         for pseudonym, client in clients.items():
@@ -62,7 +62,7 @@ def open_round(
     with shard.commit() as commit:
         if commit.transaction.query("SELECT 1 FROM rounds WHERE id = ?", (id_,)):
             return True
-        if commit.rulebook().digest != policy or deadline < commit.time:
+        if commit.compiled_policy().digest != policy or deadline < commit.time:
             return False
         deadline = min(deadline, commit.time + DAY)  # It may have been set by a later clock.
         index = commit.open_round(cost, query=query, id_=id_, key=key, deadline=deadline)
@@ -78,7 +78,7 @@ def grant(shard: Shard, id_: str, commitments: Mapping[str, bytes]) -> dict[str,
         if found is None or commit.time > found[1].deadline:
             return {}
         round_, entry = found
-        meter = commit.rulebook().meter(Cost.of_round(entry))
+        meter = commit.compiled_policy().meter(Cost.of_round(entry))
         clients = _enrolled(commit.accounts.by_pseudonym(list(commitments)), list(commitments))
         decided = _tickets(transaction, round_, list(clients.values()))
         grants, tickets = {}, []
@@ -186,7 +186,22 @@ def close_round(
         transaction.query("DELETE FROM tickets WHERE round = ?", (round_,))
 
 
-def _enrolled(clients: dict[str, Client], pseudonyms: Sequence[str]) -> dict[str, Client]:
+def latest_rounds(shard: Shard, count: int) -> list[tuple[RoundEntry, CloseEntry | None]]:
+    """Return the newest rounds with their closes. Every shard has every round."""
+    sql = "SELECT opened_at, closed_at FROM rounds ORDER BY opened_at DESC LIMIT ?"
+    with shard.store.snapshot() as transaction:
+        pairs = [
+            (read_entry(transaction, opened), closed and read_entry(transaction, closed))
+            for opened, closed in transaction.query(sql, (count,))
+        ]
+    return [
+        (opened, closed if isinstance(closed, CloseEntry) else None)
+        for opened, closed in pairs
+        if isinstance(opened, RoundEntry)
+    ]
+
+
+def _enrolled(clients: dict[str, ClientRow], pseudonyms: Sequence[str]) -> dict[str, ClientRow]:
     """Return the clients in the order asked for, insisting that all are there."""
     if len(clients) != len(set(pseudonyms)):
         raise damaged("a client of the query has no meter")
@@ -204,7 +219,7 @@ def _find_open(transaction: Transaction, id_: str) -> tuple[int, RoundEntry] | N
 
 
 def _tickets(
-    transaction: Transaction, round_: int, clients: Sequence[Client]
+    transaction: Transaction, round_: int, clients: Sequence[ClientRow]
 ) -> dict[int, Granted | None]:
     """Return the round's earlier decisions for these clients; None is a refusal."""
     rows = transaction.query_among(

@@ -4,20 +4,21 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 
-from ledger.budget.compiled_policy import Rulebook
+from ledger.budget.compiled_policy import CompiledPolicy
 from ledger.budget.cost import Cost
 from ledger.errors import DamagedLedgerError, InputError, StoreError, VerificationError
 from ledger.formats.checkpoint import Checkpoint, verify_checkpoint
 from ledger.formats.entries import Entry, GenesisEntry, PolicyEntry
 from ledger.formats.note import SignerKey, VerifierKey, sign_note
 from ledger.formats.units import DAY, format_time
-from ledger.shard.accounts import Accounts, Client, require_current_rows
+from ledger.shard.accounts import Accounts, ClientRow, require_current_rows
 from ledger.shard.commit import Commit
 from ledger.shard.head import Head, read_head
 from ledger.shard.idempotency import drop_old_replies
 from ledger.shard.log_view import LogView, read_entry
 from ledger.stores import Store, Transaction
 from ledger.stores.checksummed_rows import damaged
+from ledger.stores.records import Records, RecordStore
 from ledger.util.clock import Clock
 
 MAX_CLOCK_STEP = 90 * DAY
@@ -30,8 +31,12 @@ class Snapshot:
     transaction: Transaction
     head: Head
     time: int
-    rulebook: Rulebook
+    compiled_policy: CompiledPolicy
     accounts: Accounts
+
+    def records(self, space: str) -> Records:
+        """Return a space of records, as of this state."""
+        return Records(self.transaction, space)
 
 
 class Shard:
@@ -47,13 +52,18 @@ class Shard:
     ) -> None:
         self.origin = origin
         self.store = store
+        self.records = RecordStore(store)
         self._signer = signer
         self._clock = clock
         self._accept_clock = accept_clock
-        self._rulebook: tuple[int, Rulebook] | None = None
+        self._compiled_policy: tuple[int, CompiledPolicy] | None = None
         self._costs: dict[int, Cost] = {}
         self._checked: tuple[bytes, list[bytes]] | None = None
         self._reached = 0
+
+    def close(self) -> None:
+        """Release the store's connections."""
+        self.store.close()
 
     def begin(self, transaction: Transaction, genesis: GenesisEntry, policy: PolicyEntry) -> None:
         """Write the first two entries into an empty store."""
@@ -84,9 +94,11 @@ class Shard:
         """Read meters and policy as of one commit."""
         with self.store.snapshot() as transaction:
             head, _ = read_head(transaction)
-            rulebook = self._rulebook_at(transaction, head.policy_at)
+            compiled_policy = self._policy_at(transaction, head.policy_at)
             time = max(self._clock(), head.time)
-            yield Snapshot(transaction, head, time, rulebook, Accounts(transaction, self._costs))
+            yield Snapshot(
+                transaction, head, time, compiled_policy, Accounts(transaction, self._costs)
+            )
 
     def now(self) -> int:
         """Return ledger time: the clock's, unless the log is ahead of it."""
@@ -112,7 +124,7 @@ class Shard:
             rows = transaction.query("SELECT idx FROM governance ORDER BY idx")
             return [(index, read_entry(transaction, index)) for (index,) in rows]
 
-    def clients(self) -> Iterator[tuple[Snapshot, Client]]:
+    def clients(self) -> Iterator[tuple[Snapshot, ClientRow]]:
         """Yield every client, with the snapshot through which to read its history."""
         with self.snapshot() as snapshot:
             after = -1
@@ -126,7 +138,7 @@ class Shard:
             transaction,
             head,
             time,
-            lambda: self._rulebook_at(transaction, policy_at),
+            lambda: self._policy_at(transaction, policy_at),
             Accounts(transaction, self._costs),
         )
 
@@ -184,11 +196,11 @@ class Shard:
             )
         return max(now, head.time)
 
-    def _rulebook_at(self, transaction: Transaction, index: int) -> Rulebook:
-        known = self._rulebook
+    def _policy_at(self, transaction: Transaction, index: int) -> CompiledPolicy:
+        known = self._compiled_policy
         if known is None or known[0] != index:
             entry = read_entry(transaction, index)
             if not isinstance(entry, PolicyEntry):
                 raise damaged(f"entry {index} is not the policy that the head says it is")
-            known = self._rulebook = index, Rulebook(entry.policy)
+            known = self._compiled_policy = index, CompiledPolicy(entry.policy)
         return known[1]

@@ -1,7 +1,10 @@
 """Named values kept beside the log: queries in flight, tokens, replies to retried requests."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
+
 from ledger.errors import InputError
-from ledger.stores import Transaction
+from ledger.stores import Store, Transaction
 
 _MAX_NAME_LENGTH = 512
 
@@ -18,6 +21,10 @@ class Records:
         self._transaction = transaction
         self._space = space
 
+    def beside(self, space: str) -> "Records":
+        """Return another space, in the same transaction."""
+        return Records(self._transaction, space)
+
     def get(self, name: str) -> bytes | None:
         """Return one value, if it is there."""
         return self.get_many([name]).get(name)
@@ -32,6 +39,11 @@ class Records:
         sql = "SELECT name, value FROM records WHERE space = ? ORDER BY name"
         return dict(self._transaction.query(sql, (self._space,)))
 
+    def count_between(self, least: bytes, below: bytes) -> int:
+        """Count the values that sort from `least` up to, and not including, `below`."""
+        sql = "SELECT count(*) FROM records WHERE space = ? AND value >= ? AND value < ?"
+        return int(self._transaction.query(sql, (self._space, least, below))[0][0])
+
     def put(self, values: dict[str, bytes]) -> None:
         """Add or replace values."""
         if not all(map(_is_name, values)):
@@ -45,6 +57,36 @@ class Records:
         if _is_name(name):
             self._transaction.query(sql, (self._space, name))
 
+    def delete_below(self, value: bytes) -> None:
+        """Remove the values that sort before this one."""
+        sql = "DELETE FROM records WHERE space = ? AND value < ?"
+        self._transaction.query(sql, (self._space, value))
+
     def clear(self) -> None:
         """Remove the whole space."""
         self._transaction.query("DELETE FROM records WHERE space = ?", (self._space,))
+
+
+class RecordStore:
+    """A shard's records: all that code outside the ledger may keep in its store."""
+
+    def __init__(self, store: Store) -> None:
+        self._store = store
+
+    @contextmanager
+    def read(self, space: str) -> Iterator[Records]:
+        """Read one committed state, blocking nobody."""
+        with self._store.snapshot() as transaction:
+            yield Records(transaction, space)
+
+    @contextmanager
+    def write(self, space: str) -> Iterator[Records]:
+        """Exclude all other writers. Leaving normally means the writes are durable."""
+        with self._store.transaction() as transaction:
+            yield Records(transaction, space)
+
+    def spaces(self, first: str, last: str) -> list[str]:
+        """Return the spaces in use whose names sort from `first` to `last`."""
+        sql = "SELECT DISTINCT space FROM records WHERE space >= ? AND space <= ?"
+        with self._store.snapshot() as transaction:
+            return [space for (space,) in transaction.query(sql, (first, last))]

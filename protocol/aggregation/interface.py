@@ -1,8 +1,12 @@
 """What the coordinator asks of an aggregator."""
 
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
+from contextlib import AbstractContextManager
+from typing import Protocol
+
 import msgspec
 
-from protocol.round_plan import Tally
+from protocol.round_plan import Assignment, Tally
 
 
 class Minimums(msgspec.Struct, frozen=True):
@@ -17,3 +21,32 @@ class Outcome(msgspec.Struct, frozen=True):
 
     shard_reports: list[int]
     tally: Tally | None
+
+
+class Aggregator(Protocol):
+    """Owns each round's secret key, from `begin` to `end`. Every call may be repeated."""
+
+    def swept(self, in_use: Callable[[], Collection[str]]) -> AbstractContextManager[int]:
+        """End and count the rounds that a crash left unsaved, and hold off other sweeps.
+
+        A round must be begun and saved inside this block, or it would pass for one of them.
+        """
+
+    def begin(self, round_id: str) -> bytes:
+        """Make a round's key durable, and return the half that devices seal to."""
+
+    def salts(self, round_id: str, clients: Iterable[str]) -> dict[str, bytes]:
+        """Return the salt of each client's commitment, or nothing if the round has ended."""
+
+    def aggregate(
+        self,
+        round_id: str,
+        assignment: Assignment,
+        slots: Mapping[str, int],
+        payloads: Sequence[tuple[str, bytes]],
+        minimums: Minimums,
+    ) -> Outcome:
+        """Tally (client, sealed) pairs, using nothing below the minimums."""
+
+    def end(self, round_id: str) -> None:
+        """Destroy a round's key."""

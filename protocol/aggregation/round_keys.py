@@ -1,6 +1,5 @@
 """Rounds' secret keys: in files, never in the database or its backups, and gone at the close."""
 
-import hashlib
 import os
 from collections.abc import Callable, Collection, Iterator
 from contextlib import contextmanager, suppress
@@ -56,8 +55,3 @@ class RoundKeys:
                 os.fsync(file.fileno())
             path.unlink()
             sync_path(self._folder)
-
-
-def salt_for(secret: bytes, client: str) -> bytes:
-    """Derive the salt of one client's commitment, so that a repeated ticket is the same ticket."""
-    return hashlib.blake2s(client.encode(), key=secret, person=b"bm-salt1").digest()

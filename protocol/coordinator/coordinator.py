@@ -25,15 +25,14 @@ from ledger.shard import sealed_rounds
 from ledger.shard.policy_updates import catch_up
 from ledger.shard.shard import Shard
 from ledger.util.progress import Progress
-from protocol.aggregation.interface import Outcome
-from protocol.aggregation.round_keys import RoundKeys, salt_for
-from protocol.aggregation.single_server import aggregate
-from protocol.coordinator.state import QueryState, QueryStates, RoundState, Status
+from protocol.aggregation.interface import Aggregator, Outcome
+from protocol.aggregation.single_server import SingleServer
+from protocol.coordinator.state import Phase, QueryState, QueryStates, RoundState, Status
 from protocol.coordinator.terms import Terms, minimums_of
 from protocol.coordinator.tickets import Issuer
 from protocol.estimators import Estimate, steps
 from protocol.query import Query
-from protocol.round_plan import Deal, RoundPlan, deal
+from protocol.round_plan import Assignment, RoundPlan, deal
 from protocol.wire.questions import format_question
 from protocol.wire.sealing import SEALED_BYTES
 from protocol.wire.ticket import Opening, Ticket, shapes_digest
@@ -50,7 +49,7 @@ class _Dealt:
 
     round_id: str
     slots: dict[str, int]
-    deal: Deal
+    assignment: Assignment
 
 
 class Coordinator:
@@ -58,9 +57,9 @@ class Coordinator:
 
     def __init__(self, ledger: Ledger, executor: Executor | None = None) -> None:
         self.ledger = ledger
-        self.queries = QueryStates(ledger.shards[0].store)
-        self._keys = RoundKeys(ledger.folder.round_keys)
-        self._executor = executor
+        self.queries = QueryStates(ledger.shards[0].records)
+        origins = [shard.origin for shard in ledger.shards]
+        self._aggregator: Aggregator = SingleServer(ledger.folder.round_keys, origins, executor)
         self._dealt: dict[str, _Dealt] = {}
 
     def start(
@@ -106,15 +105,14 @@ class Coordinator:
         """
         state = self.queries.get(query_id)
         dealt = self._dealt_for(state) if _is_taking_reports(state) else None
-        secret = dealt and self._keys.read(dealt.round_id)
-        if not dealt or not secret:
+        if not dealt:
             return {}
         metrics, shapes = state.terms.query.metrics, shapes_digest(state.terms.metrics)
         openings = {}
-        for client in known_sizes:
-            if (slot := dealt.slots.get(client)) is not None:
-                question = format_question(dealt.deal.question(slot))
-                openings[client] = Opening(salt_for(secret, client), metrics, shapes, question)
+        members = [client for client in known_sizes if client in dealt.slots]
+        for client, salt in self._aggregator.salts(dealt.round_id, members).items():
+            question = format_question(dealt.assignment.question(dealt.slots[client]))
+            openings[client] = Opening(salt, metrics, shapes, question)
         tickets: dict[str, Ticket] = {}
         for shard, clients in self._by_shard((client, client) for client in openings):
             commitments = {client: openings[client].commitment() for client in clients}
@@ -145,11 +143,11 @@ class Coordinator:
         while (state := self.queries.get(query_id)).status is Status.RUNNING:
             round_ = state.round
             if round_ is None:
-                with self._keys.swept(self._rounds_in_flight):
+                with self._aggregator.swept(self._rounds_in_flight):
                     self._plan_round(state)
-            elif round_.outcome is not None:
+            elif round_.phase is Phase.COUNTED and round_.outcome:
                 self._close_round(state, round_, round_.outcome)
-            elif not round_.opened:
+            elif round_.phase is Phase.PLANNED:
                 self._open_round(state, round_)
             elif state.reason or round_.id == close or self._is_over(round_):
                 self._count_round(state, round_)
@@ -173,7 +171,7 @@ class Coordinator:
 
     def sweep_keys(self) -> int:
         """Destroy the round keys that a crash left behind, and return how many there were."""
-        with self._keys.swept(self._rounds_in_flight) as count:
+        with self._aggregator.swept(self._rounds_in_flight) as count:
             return count
 
     def _rounds_in_flight(self) -> list[str]:
@@ -212,20 +210,21 @@ class Coordinator:
         state.round = RoundState(
             id=round_id,
             size=step.size,
-            key=self._keys.create(round_id),
+            key=self._aggregator.begin(round_id),
             policy=policy.digest(),
             deadline=self._now() + state.round_time,
             minimums=minimums_of(policy, state.terms.minimums),
         )
         dealing = round_id.encode() + deal(step, _generator()).to_bytes()
         if not self.queries.save(state, {"deal": dealing}):
-            self._keys.destroy(round_id)
+            self._aggregator.end(round_id)
 
     def _open_round(self, state: QueryState, round_: RoundState) -> None:
         terms = (round_.id, state.id, state.terms.cost, round_.key, round_.deadline, round_.policy)
-        round_.opened = all(sealed_rounds.open_round(shard, *terms) for shard in self.ledger.shards)
-        if not round_.opened:  # The policy or the clock moved on; nobody was charged, so plan anew.
-            round_.outcome = self._unused()
+        if all(sealed_rounds.open_round(shard, *terms) for shard in self.ledger.shards):
+            round_.open()
+        else:  # The policy or the clock moved on; nobody was charged, so plan anew.
+            round_.count(self._unused())
         self.queries.save(state)
 
     def _is_over(self, round_: RoundState) -> bool:
@@ -237,24 +236,19 @@ class Coordinator:
     def _count_round(self, state: QueryState, round_: RoundState) -> None:
         shards = self.ledger.shards
         round_.minimums = minimums_of(self.ledger.policy, round_.minimums)
-        round_.outcome = self._unused()
-        dealt, secret = self._dealt_for(state), self._keys.read(round_.id)
-        if dealt and secret and not state.reason:
-            round_.outcome = aggregate(
-                round_.id,
-                secret,
-                dealt.deal,
-                dealt.slots,
-                [shard.origin for shard in shards],
-                [pair for shard in shards for pair in sealed_rounds.payloads(shard, round_.id)],
-                round_.minimums,
-                self._executor,
+        outcome = self._unused()
+        if not state.reason and (dealt := self._dealt_for(state)):
+            payloads = [
+                pair for shard in shards for pair in sealed_rounds.payloads(shard, round_.id)
+            ]
+            outcome = self._aggregator.aggregate(
+                round_.id, dealt.assignment, dealt.slots, payloads, round_.minimums
             )
-        round_.granted = self.round_progress(round_)[1]
+        round_.count(outcome, granted=self.round_progress(round_)[1])
         self.queries.save(state)
 
     def _close_round(self, state: QueryState, round_: RoundState, outcome: Outcome) -> None:
-        self._keys.destroy(round_.id)
+        self._aggregator.end(round_.id)
         used, reports = outcome.tally is not None, sum(outcome.shard_reports)
         smallest = outcome.tally and outcome.tally.smallest_cell
         # A cell's true size follows from earlier tallies, so the log gets no more than the minimum.
@@ -263,13 +257,7 @@ class Coordinator:
             sealed_rounds.close_round(
                 shard, round_.id, used=used, reports=reports, shard_reports=own, smallest_cell=floor
             )
-        if round_.opened:
-            state.tallies.append(outcome.tally)
-            state.rounds += 1
-            state.dealt += round_.size
-            state.granted += round_.granted
-            state.reports += reports
-        state.round = None
+        state.close_round()
         self.queries.save(state)
 
     def _now(self) -> int:
@@ -294,7 +282,7 @@ class Coordinator:
                 cohort[start : start + ID_LENGTH].decode(): slot
                 for slot, start in enumerate(starts[: round_.size])
             }
-            dealt = _Dealt(round_.id, slots, Deal.from_bytes(dealing[len(round_.id) :]))
+            dealt = _Dealt(round_.id, slots, Assignment.from_bytes(dealing[len(round_.id) :]))
             self._dealt[state.id] = dealt
         return dealt
 
@@ -320,7 +308,7 @@ def refusal_reason(terms: Terms, eligible: int) -> str | None:
 
 def _is_taking_reports(state: QueryState) -> bool:
     round_ = state.round
-    return round_ is not None and round_.opened and round_.outcome is None and not state.reason
+    return round_ is not None and round_.phase is Phase.OPEN and not state.reason
 
 
 def _next_step(state: QueryState) -> RoundPlan | Estimate:

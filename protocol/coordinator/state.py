@@ -1,12 +1,11 @@
 """A query in flight, kept beside the log of shard 0 so that any process can carry it on."""
 
-from enum import StrEnum
+from enum import Enum, StrEnum, auto
 
 import msgspec
 
 from ledger.errors import InputError, StoreError
-from ledger.stores import Store
-from ledger.stores.records import Records
+from ledger.stores.records import RecordStore
 from protocol.aggregation.interface import Minimums, Outcome
 from protocol.coordinator.terms import Terms
 from protocol.estimators import Estimate
@@ -26,8 +25,26 @@ class Status(StrEnum):
     UNFILLED = "unfilled"  # Too few devices checked in, so it never started.
 
 
+class Phase(Enum):
+    """Where a round stands."""
+
+    PLANNED = auto()  # It has a key and questions, and may be in some shards' logs.
+    OPEN = auto()  # It is in every shard's log, and takes reports.
+    COUNTED = auto()  # Its outcome is fixed, and it may be closed in some shards' logs.
+    CLOSED = auto()  # Its key and payloads are gone, and its counts are the query's.
+
+
+TRANSITIONS = {
+    # A round that the policy or the clock overtook is counted as empty, without ever opening.
+    Phase.PLANNED: {Phase.OPEN, Phase.COUNTED},
+    Phase.OPEN: {Phase.COUNTED},
+    Phase.COUNTED: {Phase.CLOSED},
+    Phase.CLOSED: set(),
+}
+
+
 class RoundState(msgspec.Struct):
-    """A round moves from planned to `opened` in every shard, to having an `outcome`, to gone."""
+    """One round. Its phase is stored as `opened` and `outcome`; a closed round is not stored."""
 
     id: str
     size: int
@@ -38,6 +55,28 @@ class RoundState(msgspec.Struct):
     opened: bool = False
     granted: int = 0
     outcome: Outcome | None = None
+
+    @property
+    def phase(self) -> Phase:
+        """Where the round stands."""
+        if self.outcome is not None:
+            return Phase.COUNTED
+        return Phase.OPEN if self.opened else Phase.PLANNED
+
+    def open(self) -> None:
+        """Note that every shard has logged the round."""
+        self.require_step(Phase.OPEN)
+        self.opened = True
+
+    def count(self, outcome: Outcome, granted: int = 0) -> None:
+        """Fix what the round gave."""
+        self.require_step(Phase.COUNTED)
+        self.outcome, self.granted = outcome, granted
+
+    def require_step(self, phase: Phase) -> None:
+        """Raise unless the round may go to this phase next."""
+        if phase not in TRANSITIONS[self.phase]:
+            raise RuntimeError(f"a round cannot go from {self.phase.name} to {phase.name}")
 
 
 class QueryState(msgspec.Struct, tag="query1"):
@@ -60,6 +99,20 @@ class QueryState(msgspec.Struct, tag="query1"):
     round: RoundState | None = None
     estimate: Estimate | None = None
 
+    def close_round(self) -> None:
+        """Take in the counted round, and let go of it."""
+        round_ = self.round
+        if round_ is None or round_.outcome is None:
+            raise RuntimeError("only a counted round can be closed")
+        round_.require_step(Phase.CLOSED)
+        if round_.opened:
+            self.tallies.append(round_.outcome.tally)
+            self.rounds += 1
+            self.dealt += round_.size
+            self.granted += round_.granted
+            self.reports += sum(round_.outcome.shard_reports)
+        self.round = None
+
     def __repr__(self) -> str:
         return f"QueryState(id={self.id!r}, status={self.status.value!r})"
 
@@ -67,14 +120,13 @@ class QueryState(msgspec.Struct, tag="query1"):
 class QueryStates:
     """Saves by compare-and-swap, so of two processes that take a step only one is heard."""
 
-    def __init__(self, store: Store) -> None:
-        self._store = store
+    def __init__(self, records: RecordStore) -> None:
+        self._records = records
 
     def get(self, query_id: str) -> QueryState:
         """Return a query's state."""
-        with self._store.snapshot() as transaction:
-            data = Records(transaction, _RUNNING).get(query_id)
-            data = data or Records(transaction, _ENDED).get(query_id)
+        with self._records.read(_RUNNING) as running:
+            data = running.get(query_id) or running.beside(_ENDED).get(query_id)
         if data is None:
             raise InputError("there is no query with that id")
         return _decode(data)
@@ -89,19 +141,19 @@ class QueryStates:
 
     def attachment(self, query_id: str, name: str) -> bytes | None:
         """Return something large that was saved with a query, until the query ends."""
-        with self._store.snapshot() as transaction:
-            return Records(transaction, f"query/{query_id}").get(name)
+        with self._records.read(f"query/{query_id}") as attached:
+            return attached.get(name)
 
     def save(self, state: QueryState, attachments: dict[str, bytes] | None = None) -> bool:
         """Store the next revision. False if another process has saved one since this was read."""
-        with self._store.transaction() as transaction:
-            running, ended = Records(transaction, _RUNNING), Records(transaction, _ENDED)
+        with self._records.write(_RUNNING) as running:
+            ended = running.beside(_ENDED)
             stored = running.get(state.id)
             revision = _decode(stored).revision if stored else 0
             if revision != state.revision or ended.get(state.id):
                 return False
             state.revision += 1
-            attached = Records(transaction, f"query/{state.id}")
+            attached = running.beside(f"query/{state.id}")
             if state.status is Status.RUNNING:
                 running.put({state.id: msgspec.msgpack.encode(state)})
                 attached.put(attachments or {})
@@ -113,8 +165,8 @@ class QueryStates:
         return True
 
     def _all(self, space: str) -> list[QueryState]:
-        with self._store.snapshot() as transaction:
-            stored = Records(transaction, space).all()
+        with self._records.read(space) as records:
+            stored = records.all()
         return sorted(map(_decode, stored.values()), key=lambda state: state.started)
 
 

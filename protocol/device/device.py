@@ -13,7 +13,7 @@ from functools import lru_cache
 
 import msgspec
 
-from ledger.budget.compiled_policy import Rulebook
+from ledger.budget.compiled_policy import CompiledPolicy
 from ledger.budget.cost import Cost
 from ledger.budget.meter import Account, Breach, Spend, charge_for
 from ledger.errors import InputError, VerificationError
@@ -44,9 +44,9 @@ _POLICY = msgspec.json.Decoder(Policy)
 
 
 @lru_cache(maxsize=64)
-def rulebook_of(policy: bytes) -> Rulebook:
+def compile_policy(policy: bytes) -> CompiledPolicy:
     """Read a policy in the canonical form in which a device keeps it."""
-    return Rulebook(canonical.decode(policy, _POLICY))
+    return CompiledPolicy(canonical.decode(policy, _POLICY))
 
 
 class Answer(msgspec.Struct, frozen=True, array_like=True):
@@ -79,7 +79,7 @@ class Device(msgspec.Struct, array_like=True):
     @property
     def policy(self) -> Policy:
         """The platform's policy that this device follows."""
-        return rulebook_of(self.pinned_policy).policy
+        return compile_policy(self.pinned_policy).policy
 
     def observe(self, news: LogNews) -> None:
         """Move on to a newer checkpoint, or raise if it does not extend the last."""
@@ -88,7 +88,7 @@ class Device(msgspec.Struct, array_like=True):
     def follow_policy(self, offered: bytes, *, owner_consents: bool = False) -> bool:
         """Adopt a policy that is no looser, or that the owner agreed to. Say whether it did."""
         if offered != self.pinned_policy:
-            policy = rulebook_of(offered).policy
+            policy = compile_policy(offered).policy
             if not owner_consents and loosens(self.policy, policy):
                 return False
             self.pinned_policy = offered
@@ -103,7 +103,7 @@ class Device(msgspec.Struct, array_like=True):
         self.time = max(self.time, now)
         for policy in filter(None, (self.pinned_policy, self.owner_policy)):
             try:
-                meter = rulebook_of(policy).meter(cost)
+                meter = compile_policy(policy).meter(cost)
             except InputError as error:
                 raise VerificationError(f"the round's cost is not valid: {error}") from None
             history = (answer.spend for answer in reversed(self.answers))
@@ -165,7 +165,7 @@ def _expired(round_: RoundEntry, grant: GrantEntry, now: int) -> Breach | None:
 def _metrics_of(
     policy: bytes, names: tuple[str, ...]
 ) -> tuple[Sequence[Metric], Sequence[Domain], bytes]:
-    metrics = list(filter(None, map(rulebook_of(policy).policy.metric, names)))
+    metrics = list(filter(None, map(compile_policy(policy).policy.metric, names)))
     return metrics, [Domain.of(metric) for metric in metrics], shapes_digest(metrics)
 
 

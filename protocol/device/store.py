@@ -11,8 +11,7 @@ from msgspec.structs import replace
 from ledger.budget.meter import Breach
 from ledger.errors import DamagedLedgerError, StoreError
 from ledger.formats.report import Report
-from ledger.stores import Transaction
-from ledger.stores import checksummed_rows as cache_rows
+from ledger.stores import Transaction, checksummed_rows
 from ledger.stores.schema import Schema, Table
 from ledger.stores.sqlite import SqliteStore
 from protocol.device.device import Device, ValueSource
@@ -91,15 +90,15 @@ class DeviceStore:
 def _load(transaction: Transaction, names: Sequence[bytes]) -> dict[bytes, Device]:
     policies = dict(transaction.query("SELECT digest, policy FROM policies"))
     if any(_digest(policy) != digest for digest, policy in policies.items()):
-        raise cache_rows.damaged("a policy fails its digest")
+        raise checksummed_rows.damaged("a policy fails its digest")
     devices = {}
     for name, state in transaction.query_among("SELECT name, state FROM devices WHERE name", names):
-        device = devices[name] = cache_rows.unpack(state, 0, _DEVICE)
+        device = devices[name] = checksummed_rows.unpack(state, 0, _DEVICE)
         try:
             device.pinned_policy = policies[device.pinned_policy]
             device.owner_policy = device.owner_policy and policies[device.owner_policy]
         except KeyError:
-            raise cache_rows.damaged("a policy is missing") from None
+            raise checksummed_rows.damaged("a policy is missing") from None
     return devices
 
 
@@ -111,7 +110,7 @@ def _save(transaction: Transaction, devices: Mapping[bytes, Device]) -> None:
     for name, device in devices.items():
         owner = device.owner_policy and digests[device.owner_policy]
         stored = replace(device, pinned_policy=digests[device.pinned_policy], owner_policy=owner)
-        rows.append((name, cache_rows.pack(stored, 0)))
+        rows.append((name, checksummed_rows.pack(stored, 0)))
     transaction.upsert("devices", ["name"], "state", rows)
 
 

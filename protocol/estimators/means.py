@@ -1,4 +1,4 @@
-"""The mean of a reading by any method, and the rounds that it takes."""
+"""The mean of an expression by any method, and the rounds that it takes."""
 
 import math
 from collections.abc import Sequence
@@ -7,13 +7,14 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from protocol.estimators.answers import Task, ask, together
+from protocol.estimators.clipped_mean import Mean
 from protocol.estimators.curve import Curve
 from protocol.estimators.intervals import Span, Z, weighted_sum
 from protocol.estimators.pushing import DELTA, push
 from protocol.estimators.ranging import locate
 from protocol.estimators.setting import Setting, apportion
 from protocol.estimators.sketch import Sketch
-from protocol.estimators.targets import Mean, Target, Window
+from protocol.estimators.targets import Target, Window
 from protocol.estimators.thresholds import measure
 from protocol.round_plan import Cell
 from protocol.wire.questions import Above
@@ -150,7 +151,7 @@ def _one_band(sketch: Sketch, size: int) -> Task[Mean]:
     setting, target = sketch.setting, sketch.target
     width, count = target.high - target.low, size * setting.bits
     answers = yield from ask(
-        size, [Cell(Above(target.reading, target.low), width)], [count], evenly=False
+        size, [Cell(Above(target.expression, target.low), width)], [count], evenly=False
     )
     reports = float(answers.reports[0])
     if not reports:

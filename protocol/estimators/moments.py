@@ -11,12 +11,13 @@ from functools import partial
 import numpy as np
 
 from protocol.estimators.answers import Floats, Task
+from protocol.estimators.clipped_mean import Mean
 from protocol.estimators.curve import Curve
 from protocol.estimators.intervals import Span, combine
 from protocol.estimators.means import means_of, rounds_to_locate, schedule
 from protocol.estimators.setting import Setting
 from protocol.estimators.shapes import central, shape, standardised
-from protocol.estimators.targets import Mean, Target
+from protocol.estimators.targets import Target
 from protocol.wire.questions import Factor, Product
 
 _PRODUCT_DEPTH = 48  # Products are scaled down to this many binary digits.
@@ -137,12 +138,12 @@ def _product(
 
 def _guess(target: Target, firsts: list[Mean]) -> Curve | None:
     """Carry the metrics' curves over to a product, allowing for any correlation between them."""
-    if not isinstance(target.reading, Product):
+    if not isinstance(target.expression, Product):
         return None
     cuts = 1 / (1 + np.exp(-np.linspace(-11, 11, 89)))
     shares, weights = (cuts[1:] + cuts[:-1]) / 2, np.diff(cuts)
     samples: list[Floats] = []
-    for factor in target.reading.factors:
+    for factor in target.expression.factors:
         curve = firsts[factor.metric].curve
         if curve is None:
             return None
@@ -153,7 +154,7 @@ def _guess(target: Target, firsts: list[Mean]) -> Curve | None:
         x, y = samples
         values = np.r_[np.outer(x, y).ravel(), x * y, x * y[::-1]]
         weights = np.r_[2 * np.outer(weights, weights).ravel(), weights, weights]
-    return Curve.of_sample(target, values / 2.0**target.reading.shift, weights)
+    return Curve.of_sample(target, values / 2.0**target.expression.shift, weights)
 
 
 def _covariance(dx: float, dy: float, xy: float) -> float:

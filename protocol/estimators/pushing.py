@@ -7,10 +7,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from protocol.estimators.answers import Answers, Floats, Task, allocate, ask
+from protocol.estimators.clipped_mean import Mean
 from protocol.estimators.intervals import Span, weighted_sum
 from protocol.estimators.setting import Setting, apportion, bit_places
 from protocol.estimators.sketch import least_bound
-from protocol.estimators.targets import Mean, Target, Window
+from protocol.estimators.targets import Target, Window
 from protocol.round_plan import Cell, Integers
 from protocol.wire.questions import Bit
 
@@ -32,7 +33,7 @@ class Digits:
         split = signed != "shift" and window.low <= target.origin <= window.high
         start = target.origin if split else window.low
         places = bit_places(window.low, start, window.high) or [(start, 0)]
-        cells = [Cell(Bit(target.reading, start, end, position)) for end, position in places]
+        cells = [Cell(Bit(target.expression, start, end, position)) for end, position in places]
         weights = [math.copysign(2**position, end - start) for end, position in places]
         return cls(start, cells, np.array(weights))
 

@@ -59,6 +59,6 @@ def _whole(curve: Curve, points: Floats) -> Floats:
 def ask_points(sketch: Sketch, size: int, points: Floats) -> Task[Sketch]:
     """Ask about each threshold equally, and add the answers to the sketch."""
     target = sketch.target
-    cells = [Cell(Above(target.reading, int(point)), 1, target.coordinates) for point in points]
+    cells = [Cell(Above(target.expression, int(point)), 1, target.coordinates) for point in points]
     answers = yield from ask(size, cells, allocate(sketch.setting, size, np.ones(len(cells)), 0))
     return sketch.including(points, points, answers)

@@ -9,13 +9,14 @@ import math
 import numpy as np
 
 from protocol.estimators.answers import Floats, Task
+from protocol.estimators.clipped_mean import Mean
 from protocol.estimators.curve import Curve
 from protocol.estimators.intervals import Span, weighted_sum
 from protocol.estimators.means import schedule
 from protocol.estimators.ranging import locate
 from protocol.estimators.setting import Setting
 from protocol.estimators.sketch import falling_fit
-from protocol.estimators.targets import Mean, Target
+from protocol.estimators.targets import Target
 from protocol.estimators.thresholds import Bands, measure
 
 

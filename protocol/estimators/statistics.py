@@ -11,6 +11,7 @@ from msgspec.structs import replace
 from ledger.errors import InputError
 from protocol.estimators.answers import Task, in_rounds
 from protocol.estimators.checks import MOMENTS, check_query, minimum_cohort
+from protocol.estimators.clipped_mean import Mean
 from protocol.estimators.intervals import Span
 from protocol.estimators.kendall import kendall
 from protocol.estimators.means import means_of, schedule
@@ -19,7 +20,7 @@ from protocol.estimators.quantiles import quantile, read_quantile
 from protocol.estimators.result import Estimate, Quantile
 from protocol.estimators.setting import Setting
 from protocol.estimators.shares import categories, histogram
-from protocol.estimators.targets import Mean, Target, Window
+from protocol.estimators.targets import Target, Window
 from protocol.estimators.vectors import coordinates
 from protocol.round_plan import RoundPlan, Tally
 from protocol.wire.domain import Domain

@@ -11,12 +11,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from protocol.estimators.answers import Answers, Floats, Task, allocate, ask
+from protocol.estimators.clipped_mean import Mean
 from protocol.estimators.curve import Curve, Tail
 from protocol.estimators.intervals import Span, Z, weighted_sum
 from protocol.estimators.ranging import affordable
 from protocol.estimators.setting import Setting
 from protocol.estimators.sketch import Sketch, falling_fit
-from protocol.estimators.targets import Mean
 from protocol.round_plan import Cell, Integers
 from protocol.wire.questions import Above
 
@@ -78,7 +78,7 @@ def measure(
         cost = curve.cost(setting.noise + doubt) * (lever(curve) if lever else 1)
         planned, counts = _plan(setting, curve, cost, (low, high), size, bands, bool(lever))
         cells = [
-            Cell(Above(target.reading, int(start)), int(width))
+            Cell(Above(target.expression, int(start)), int(width))
             for start, width in zip(planned.edges, np.diff(planned.edges), strict=False)
         ]
         answers = yield from ask(size, cells, counts)

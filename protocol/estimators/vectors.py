@@ -3,6 +3,7 @@
 from dataclasses import replace
 
 from protocol.estimators.answers import Task
+from protocol.estimators.clipped_mean import Mean
 from protocol.estimators.curve import Curve
 from protocol.estimators.means import (
     locating_sizes,
@@ -12,7 +13,7 @@ from protocol.estimators.means import (
 )
 from protocol.estimators.ranging import locate
 from protocol.estimators.setting import Setting
-from protocol.estimators.targets import Mean, Target, Window
+from protocol.estimators.targets import Target, Window
 
 _CELLS_TO_STAND_ALONE = 40  # With this many cells' worth of clients, a coordinate finds its range.
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from ledger.formats.units import MILLION
 from protocol.estimators import Estimate, Setting, steps
-from protocol.round_plan import Deal, Integers, Words, coordinate_of, deal, tally
+from protocol.round_plan import Assignment, Integers, Words, coordinate_of, deal, tally
 from protocol.wire.domain import MAX_STEPS, Domain
 from protocol.wire.questions import (
     LOG_UNIT,
@@ -14,9 +14,9 @@ from protocol.wire.questions import (
     Bit,
     Differ,
     Equals,
+    Expression,
     Log,
     Probe,
-    Reading,
     Value,
     log_slope,
 )
@@ -76,7 +76,7 @@ def packed(bits: np.typing.NDArray[np.bool_]) -> Words:
 
 
 def true_bits(
-    dealt: Deal,
+    dealt: Assignment,
     domains: Sequence[Domain],
     values: Sequence[Integers],
     slots: Integers,
@@ -109,7 +109,7 @@ def answer_all(
             answer_all(p, domains, values, offsets) for p in (probe.first, probe.second)
         )
         return first ^ second
-    numbers = _read(probe.reading, domains, values)
+    numbers = _read(probe.expression, domains, values)
     if isinstance(probe, Above):
         return numbers > probe.threshold + offsets
     if isinstance(probe, Bit):
@@ -121,18 +121,20 @@ def answer_all(
     return np.asarray(np.bitwise_count(numbers & probe.mask) & 1, dtype=bool)
 
 
-def _read(reading: Reading, domains: Sequence[Domain], values: Sequence[Integers]) -> Integers:
-    if isinstance(reading, Value):
-        value = values[reading.metric]
-        return value if value.ndim == 1 else value[:, reading.coordinate]
-    if isinstance(reading, Log):
-        domain = domains[reading.metric]
-        past = np.maximum(values[reading.metric] - domain.first_positive, 0)
+def _read(
+    expression: Expression, domains: Sequence[Domain], values: Sequence[Integers]
+) -> Integers:
+    if isinstance(expression, Value):
+        value = values[expression.metric]
+        return value if value.ndim == 1 else value[:, expression.coordinate]
+    if isinstance(expression, Log):
+        domain = domains[expression.metric]
+        past = np.maximum(values[expression.metric] - domain.first_positive, 0)
         return np.asarray(np.rint(np.log1p(past * log_slope(domain)) * LOG_UNIT), dtype=np.int64)
     product = np.ones(len(values[0]))
-    for factor in reading.factors:
+    for factor in expression.factors:
         distances = values[factor.metric].clip(factor.low, factor.high) - factor.centre
         for _ in range(factor.power):
             product *= distances
-    scaled = np.ldexp(product, -reading.shift).clip(-MAX_STEPS, MAX_STEPS)
+    scaled = np.ldexp(product, -expression.shift).clip(-MAX_STEPS, MAX_STEPS)
     return np.asarray(np.rint(scaled), dtype=np.int64)

@@ -10,7 +10,17 @@ from ledger.formats.policy import Policy
 from ledger.formats.units import format_amount
 from protocol.wire import questions
 from protocol.wire.domain import Domain
-from protocol.wire.questions import Above, Bit, Differ, Equals, Log, Probe, Product, Reading, Value
+from protocol.wire.questions import (
+    Above,
+    Bit,
+    Differ,
+    Equals,
+    Expression,
+    Log,
+    Probe,
+    Product,
+    Value,
+)
 
 _MOST_PROBES = 8
 _MOST_CATEGORIES = 12
@@ -56,14 +66,14 @@ def _probe(probe: Probe, domains: Sequence[Domain]) -> str:
         return f"Is exactly one of these true: {first}; {second}?"
     if isinstance(probe, Above):
         return f"Is {_above(probe, domains)}?"
-    subject = _subject(probe.reading, domains)
+    subject = _subject(probe.expression, domains)
     if isinstance(probe, Bit):
-        start, end = (_amount(probe.reading, at, domains) for at in (probe.start, probe.end))
+        start, end = (_amount(probe.expression, at, domains) for at in (probe.start, probe.end))
         return (
             f"Counting steps from {start} towards {end}, is the binary digit worth "
             f"{1 << probe.position:,} set in {subject}?"
         )
-    names = ("something unlisted", *(domains[probe.reading.metric].categories or ()))
+    names = ("something unlisted", *(domains[probe.expression.metric].categories or ()))
     if isinstance(probe, Equals):
         chosen = list(names[probe.code : probe.code + 1])
     else:
@@ -76,14 +86,14 @@ def _probe(probe: Probe, domains: Sequence[Domain]) -> str:
 
 
 def _above(probe: Above, domains: Sequence[Domain]) -> str:
-    amount = _amount(probe.reading, probe.threshold, domains)
-    return f"{_subject(probe.reading, domains, True)} above {amount}"
+    amount = _amount(probe.expression, probe.threshold, domains)
+    return f"{_subject(probe.expression, domains, True)} above {amount}"
 
 
-def _subject(reading: Reading, domains: Sequence[Domain], only_order: bool = False) -> str:
-    if isinstance(reading, Product):
+def _subject(expression: Expression, domains: Sequence[Domain], only_order: bool = False) -> str:
+    if isinstance(expression, Product):
         parts = []
-        for factor in reading.factors:
+        for factor in expression.factors:
             domain = domains[factor.metric]
             name = domain.name
             if factor.low > 0 or factor.high < domain.steps:
@@ -94,24 +104,24 @@ def _subject(reading: Reading, domains: Sequence[Domain], only_order: bool = Fal
             less = f"+ {centre[1:]}" if centre.startswith("-") else f"- {centre}"
             parts.append(f"({name} {less}){f'^{factor.power}' * (factor.power > 1)}")
         return " x ".join(parts)
-    domain = domains[reading.metric]
-    if isinstance(reading, Log):
+    domain = domains[expression.metric]
+    if isinstance(expression, Log):
         return domain.name if only_order else f"the logarithm of {domain.name}"
-    return f"item {reading.coordinate + 1} of {domain.name}" if domain.length else domain.name
+    return f"item {expression.coordinate + 1} of {domain.name}" if domain.length else domain.name
 
 
-def _amount(reading: Reading, number: int, domains: Sequence[Domain]) -> str:
-    """Write a reading's whole number in the metrics' own units."""
-    if isinstance(reading, Value):
-        return _point(domains[reading.metric], number)
-    if isinstance(reading, Log):
-        domain = domains[reading.metric]
+def _amount(expression: Expression, number: int, domains: Sequence[Domain]) -> str:
+    """Write an expression's whole number in the metrics' own units."""
+    if isinstance(expression, Value):
+        return _point(domains[expression.metric], number)
+    if isinstance(expression, Log):
+        domain = domains[expression.metric]
         growth = math.exp(min(number / questions.LOG_UNIT, 400))
         return f"about {domain.value(domain.first_positive) * growth:.6g}"
-    amount = Decimal(number << reading.shift)
-    for factor in reading.factors:
+    amount = Decimal(number << expression.shift)
+    for factor in expression.factors:
         amount = _EXACT.multiply(amount, domains[factor.metric].resolution ** factor.power)
-    return f"{'about ' * bool(reading.shift)}{float(amount):.12g}"
+    return f"{'about ' * bool(expression.shift)}{float(amount):.12g}"
 
 
 def _point(domain: Domain, point: int) -> str:

@@ -1,13 +1,13 @@
 """A metric's public grid, and how a device puts its value on it."""
 
-from collections.abc import Sequence
+import sys
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 from decimal import ROUND_HALF_EVEN, Context, Decimal
 from functools import cached_property, lru_cache, partial
 from itertools import islice
 from numbers import Integral, Rational, Real
-
-import numpy as np
+from typing import TypeGuard
 
 from ledger.budget.cost import Number
 from ledger.errors import InputError
@@ -85,9 +85,7 @@ class Domain:
         """
         if self.length is None:
             return self._encode_one(raw)
-        is_array = isinstance(raw, np.ndarray) and raw.ndim > 0
-        is_list = isinstance(raw, Sequence) and not isinstance(raw, str | bytes)
-        given = islice(raw, self.length) if is_array or is_list else ()  # type: ignore[call-overload]
+        given = islice(raw, self.length) if _is_vector(raw) else ()
         points = [self._encode_one(item) for item in given]
         return (*points, *[self._stand_in] * (self.length - len(points)))
 
@@ -132,8 +130,8 @@ class Domain:
             return None if raw != raw else self._codes.get(str(raw), UNLISTED)
         if type(raw) is int and self._whole_low is not None:
             return min(max(raw - self._whole_low, 0), self.steps)
-        if isinstance(raw, Integral | np.bool_):
-            number = Decimal(int(raw))
+        if isinstance(raw, Integral) or _is_numpy(raw, "bool_"):
+            number = Decimal(int(raw))  # type: ignore[call-overload]
         elif isinstance(raw, Rational):
             number = _EXACT.divide(int(raw.numerator), int(raw.denominator))
         elif isinstance(raw, Real | Decimal | str):
@@ -148,6 +146,17 @@ class Domain:
         if position >= self.steps:
             return self.steps
         return int(position.to_integral_value(ROUND_HALF_EVEN)) if position > 0 else 0
+
+
+def _is_numpy(raw: object, kind: str) -> bool:
+    """A device does not load numpy, and whoever holds one of its types already has."""
+    return isinstance(raw, getattr(sys.modules.get("numpy"), kind, ()))
+
+
+def _is_vector(raw: object) -> TypeGuard[Iterable[object]]:
+    if _is_numpy(raw, "ndarray"):
+        return bool(getattr(raw, "ndim", 0))
+    return isinstance(raw, Sequence) and not isinstance(raw, str | bytes)
 
 
 def _read_bound(name: str, given: Number) -> Decimal:

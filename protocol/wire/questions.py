@@ -1,7 +1,7 @@
 """The closed set of questions that a device answers. A question is data, never code.
 
-A reading turns the device's grid values into one whole number, and a probe turns that into one bit.
-Every reading and probe has an answer for every value. On the wire a question is compact JSON
+An expression turns the device's grid values into one whole number, and a probe turns that into one bit.
+Every expression and probe has an answer for every value. On the wire a question is compact JSON
 arrays, led by its version: ["q1",[["above",["value",0,0],34]],[],0] asks "is it above 34?".
 """
 
@@ -61,20 +61,20 @@ class Product(_Data, frozen=True, tag="product"):
     shift: Annotated[int, Meta(ge=0, le=1000)] = 0
 
 
-Reading = Value | Log | Product
+Expression = Value | Log | Product
 
 
 class Above(_Data, frozen=True, tag="above"):
-    """Is the reading above the threshold?"""
+    """Is the expression above the threshold?"""
 
-    reading: Reading
+    expression: Expression
     threshold: _Whole
 
 
 class Bit(_Data, frozen=True, tag="bit"):
-    """One binary digit of how far the reading has gone from `start` towards `end`."""
+    """One binary digit of how far the expression has gone from `start` towards `end`."""
 
-    reading: Reading
+    expression: Expression
     start: _Whole
     end: _Whole
     position: Annotated[int, Meta(ge=0, le=54)]
@@ -83,14 +83,14 @@ class Bit(_Data, frozen=True, tag="bit"):
 class Equals(_Data, frozen=True, tag="equals"):
     """Is it this category?"""
 
-    reading: Value
+    expression: Value
     code: _Index
 
 
 class Parity(_Data, frozen=True, tag="parity"):
     """Does the category's code share an odd number of bits with the mask?"""
 
-    reading: Value
+    expression: Value
     mask: _Index
 
 
@@ -151,23 +151,23 @@ def check_question(question: Question, domains: Sequence[Domain], bits: int) -> 
         )
     for probe in question.probes:
         for part in (probe.first, probe.second) if isinstance(probe, Differ) else (probe,):
-            if not _fits(part.reading, domains, isinstance(part, Equals | Parity)):
+            if not _fits(part.expression, domains, isinstance(part, Equals | Parity)):
                 raise VerificationError("the question does not fit the metrics that were granted")
 
 
-def _fits(reading: Reading | Factor, domains: Sequence[Domain], categorical: bool) -> bool:
-    if isinstance(reading, Product):
-        return all(_fits(factor, domains, categorical) for factor in reading.factors)
-    if not 0 <= reading.metric < len(domains):
+def _fits(expression: Expression | Factor, domains: Sequence[Domain], categorical: bool) -> bool:
+    if isinstance(expression, Product):
+        return all(_fits(factor, domains, categorical) for factor in expression.factors)
+    if not 0 <= expression.metric < len(domains):
         return False
-    domain = domains[reading.metric]
+    domain = domains[expression.metric]
     if (domain.categories is not None) != categorical:
         return False
-    if isinstance(reading, Value):
-        return 0 <= reading.coordinate < (domain.length or 1)
-    if isinstance(reading, Log):
+    if isinstance(expression, Value):
+        return 0 <= expression.coordinate < (domain.length or 1)
+    if isinstance(expression, Log):
         return domain.length is None and domain.first_positive <= domain.steps
-    return domain.length is None and reading.low <= reading.high
+    return domain.length is None and expression.low <= expression.high
 
 
 def true_answer(
@@ -197,7 +197,7 @@ def true_answer(
 def _answer(probe: Probe, domains: Sequence[Domain], values: Sequence[GridValue]) -> int:
     if isinstance(probe, Differ):
         return _answer(probe.first, domains, values) ^ _answer(probe.second, domains, values)
-    number = read(probe.reading, domains, values)
+    number = read(probe.expression, domains, values)
     if isinstance(probe, Above):
         return int(number > probe.threshold)
     if isinstance(probe, Bit):
@@ -208,21 +208,21 @@ def _answer(probe: Probe, domains: Sequence[Domain], values: Sequence[GridValue]
     return (number & probe.mask).bit_count() & 1
 
 
-def read(reading: Reading, domains: Sequence[Domain], values: Sequence[GridValue]) -> int:
-    """Return a reading of these grid values."""
-    if isinstance(reading, Value):
-        value = values[reading.metric]
-        return value[reading.coordinate] if isinstance(value, tuple) else value
-    if isinstance(reading, Log):
-        domain = domains[reading.metric]
-        past = max(read(Value(reading.metric), domains, values) - domain.first_positive, 0)
+def read(expression: Expression, domains: Sequence[Domain], values: Sequence[GridValue]) -> int:
+    """Return an expression of these grid values."""
+    if isinstance(expression, Value):
+        value = values[expression.metric]
+        return value[expression.coordinate] if isinstance(value, tuple) else value
+    if isinstance(expression, Log):
+        domain = domains[expression.metric]
+        past = max(read(Value(expression.metric), domains, values) - domain.first_positive, 0)
         return round(math.log1p(past * log_slope(domain)) * LOG_UNIT)
     product = 1.0
-    for factor in reading.factors:
+    for factor in expression.factors:
         point = read(Value(factor.metric), domains, values)
         for _ in range(factor.power):
             product *= min(max(point, factor.low), factor.high) - factor.centre
-    return round(min(max(math.ldexp(product, -reading.shift), -MAX_STEPS), MAX_STEPS))
+    return round(min(max(math.ldexp(product, -expression.shift), -MAX_STEPS), MAX_STEPS))
 
 
 def log_slope(domain: Domain) -> float:

@@ -10,7 +10,7 @@ from auditor import Check, Trust
 from auditor.checks import device_signatures as signatures
 from auditor.checks.tree import Tree, claimed_size
 from auditor.findings import Findings
-from auditor.shard import Brief, audit_shard
+from auditor.shard import AuditOptions, audit_shard
 from auditor.usage import Period
 from ledger.errors import VerificationError
 from ledger.formats import merkle, signing
@@ -245,8 +245,8 @@ def test_looking_ahead_for_windows_passes_over_what_only_resembles_a_policy(log)
 
 def test_a_worker_sends_back_no_clients_and_no_state_that_was_not_asked_for(log):
     round_, files = log.gather(1), log.files()
-    brief = Brief(Trust(None), None, Period(), START, save=False)
-    outcome = audit_shard(files, 0, files["checkpoint"], brief, None)
+    options = AuditOptions(Trust(None), None, Period(), START, save=False)
+    outcome = audit_shard(files, 0, files["checkpoint"], options, None)
     state = outcome.state
     assert (state.accounts, state.open_rounds[round_].decisions, outcome.saved) == ({}, {}, None)
 

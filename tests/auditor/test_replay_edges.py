@@ -4,7 +4,7 @@ import pytest
 from msgspec.structs import replace
 
 from auditor import Check
-from auditor.budgets import UNBOUNDED, Price, describe, longest_window
+from auditor.budgets import UNBOUNDED, Cost, describe, longest_window
 from auditor.checks import replay
 from auditor.checks.replay_state import parse_state, split_states
 from ledger.formats.note import SignerKey
@@ -35,7 +35,7 @@ def key(name="policy"):
 
 
 def test_a_price_without_a_purpose_counts_against_none():
-    assert Price(("age",), None, 1, 1, 3).scopes() == {"per_client", "metrics.age.per_value"}
+    assert Cost(("age",), None, 1, 1, 3).scopes() == {"per_client", "metrics.age.per_value"}
 
 
 def test_only_an_unbounded_amount_is_called_so():
@@ -165,13 +165,13 @@ def test_a_forger_cannot_make_the_list_of_long_steps_grow_without_end(log, monke
 
 def test_each_price_is_worked_out_once_while_few_enough_to_keep(log, monkeypatch):
     monkeypatch.setattr(replay, "MAX_ROWS", 2)
-    worked_out, tariff_of = [], replay.Tariff.of
+    worked_out, tariff_of = [], replay.Limits.of
 
     def counting(policy, price):
         worked_out.append(price.bits)
         return tariff_of(policy, price)
 
-    monkeypatch.setattr(replay.Tariff, "of", counting)
+    monkeypatch.setattr(replay.Limits, "of", counting)
     for bits in (1, 2, 1, 2, 3, 1):
         log.spend(log.enrol(), "steps", bits=bits)
     assert (log.audit().ok, worked_out) == (True, [1, 2, 3, 1])

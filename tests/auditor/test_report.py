@@ -157,7 +157,7 @@ def test_names_stay_text_in_a_spreadsheet(hostile):
 
 
 def test_the_manual_numbers_the_checks_as_the_code_does():
-    manual = (Path(__file__).parents[2] / "docs/audit.md").read_text()
+    manual = (Path(__file__).parents[2] / "docs/reference/audit.md").read_text()
     listed = re.findall(r"^\| (\d+) \| `(\w+)` \|", manual, re.MULTILINE)
     assert listed == [(str(check.value), check.label) for check in Check]
 

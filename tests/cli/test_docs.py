@@ -9,7 +9,7 @@ import typer
 from bitmeter.cli import build_app
 
 ROOT = Path(__file__).resolve().parents[2]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 MANUAL = "\n".join(page.read_text() for page in PAGES)
 PUBLIC = [
     "bitmeter",
@@ -42,7 +42,9 @@ def test_the_readme_s_commands_work_as_it_says(cli, tmp_path, monkeypatch):
     assert "No device revealed more than 1 bit of age" in Path("report.html").read_text()
 
 
-@pytest.mark.parametrize("page", ["README.md", "docs/meter.md", "docs/protocol.md"])
+@pytest.mark.parametrize(
+    "page", ["README.md", "docs/reference/meter.md", "docs/specification/protocol.md"]
+)
 def test_python_examples_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     [example] = blocks((ROOT / page).read_text(), "python")
@@ -65,7 +67,7 @@ def test_every_public_name_loads_and_is_described(package):
 
 
 def test_every_command_is_documented_has_an_example_and_loads_alone():
-    listing = (ROOT / "docs/commands.md").read_text()
+    listing = (ROOT / "docs/reference/commands.md").read_text()
     for name, command in commands().items():
         assert re.search(rf"`{name}\b", listing), name
         assert name in commands(name) and len(commands(name)) <= 5
@@ -83,7 +85,7 @@ def test_every_link_leads_somewhere_and_every_page_is_listed():
                 headings = re.findall(r"^#+ (.*)", linked.read_text(), re.M)
                 slugs = [re.sub(r"[^\w -]", "", h.lower()).replace(" ", "-") for h in headings]
                 assert anchor in slugs, f"{page.name}: {target}#{anchor}"
-        assert page == PAGES[0] or f"(docs/{page.name})" in PAGES[0].read_text()
+        assert page == PAGES[0] or f"({page.relative_to(ROOT)})" in PAGES[0].read_text()
 
 
 def test_help_loads_nothing_heavy(cli_process):

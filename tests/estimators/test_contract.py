@@ -12,7 +12,7 @@ from ledger.errors import InputError
 from protocol.estimators import Estimate, Setting, check_query, describe, minimum_cohort, steps
 from protocol.estimators.checks import METHODS, OF_TWO, STATS
 from protocol.query import Query
-from protocol.round_plan import Deal, Tally, deal, tally
+from protocol.round_plan import Assignment, Tally, deal, tally
 from protocol.simulation.vectorised import packed, true_bits
 from protocol.wire.domain import Domain
 from protocol.wire.questions import check_question, format_question, parse_question, true_answer
@@ -87,7 +87,7 @@ def run(setting, rng, *, junk=False):
     try:
         while True:
             plan = rounds.send(tallies[-1] if tallies else None)
-            dealt = Deal.from_bytes(deal(plan, rng).to_bytes())
+            dealt = Assignment.from_bytes(deal(plan, rng).to_bytes())
             turnout = rng.choice([0, 0.3, 0.7, 1]) if junk else 1
             slots = np.flatnonzero(rng.random(plan.size) < turnout)
             choices = rng.integers(dealt.choice_ranges(slots)[1])

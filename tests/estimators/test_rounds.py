@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from ledger.errors import StoreError
-from protocol.round_plan import Block, Cell, Deal, RoundPlan, deal, tally, valid_choices
+from protocol.round_plan import Assignment, Block, Cell, RoundPlan, deal, tally, valid_choices
 from protocol.wire.questions import Above, Bit, Value
 
 BITS = tuple(Cell(Bit(Value(), 0, 7, position)) for position in range(3))
@@ -88,4 +88,4 @@ def test_a_damaged_deal_is_not_read():
     data = dealt((40, 40, 40)).to_bytes()
     for damaged in data[:-1], data.replace(b"deal1", b"deal2"):
         with pytest.raises(StoreError):
-            Deal.from_bytes(damaged)
+            Assignment.from_bytes(damaged)

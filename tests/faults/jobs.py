@@ -134,7 +134,7 @@ class Apply(Job):
         with Ledger.open(self.world.folder) as ledger:
             for shard in ledger.shards:
                 with shard.snapshot() as now:
-                    found = now.head.policy_serial, now.rulebook.policy.name
+                    found = now.head.policy_serial, now.compiled_policy.policy.name
                 assert found == (self.number + 2, f"policy-{self.number}")
 
 

@@ -22,7 +22,7 @@ _ROLES = ("analyst", "meter")
 
 
 class Served(Job):
-    """One query to a crowd of devices and a newcomer, while another service uses the meter."""
+    """One query to a crowd of devices and a enrolling_device, while another service uses the meter."""
 
     name, goes_a_world = "served", 10
 
@@ -32,9 +32,9 @@ class Served(Job):
         self.values = world.home / "values.json"
         self.values.write_text('{"height": 90}')
         self.hold = world.home / "hold"  # While it exists, the crowd leaves a round unanswered.
-        self.newcomer = f"newcomer-{self.number}"
+        self.enrolling_device = f"enrolling_device-{self.number}"
         with Ledger.open(world.folder) as ledger:
-            ids = [self.newcomer, *(range(CROWD) if self.number == 0 else ())]
+            ids = [self.enrolling_device, *(range(CROWD) if self.number == 0 else ())]
             self.invitation, *self.invitations = enrolment_tokens(ledger, ids)
             self.tokens = {r: Tokens(ledger).create(r, f"{r}-{self.number}")[0] for r in _ROLES}
 
@@ -90,7 +90,7 @@ class Served(Job):
         return command("serve", self.world.folder, *_FLAGS)
 
     def join_and_answer(self, journal):
-        home, key = self.world.home / self.newcomer, self.world.folder / "log.vkey"
+        home, key = self.world.home / self.enrolling_device, self.world.folder / "log.vkey"
         code = command("device", "enrol", home, self.url, "--token", self.invitation, "--key", key)
         with self.client("analyst") as analyst:
             while code == 0 and analyst.status(self.query).result is None:

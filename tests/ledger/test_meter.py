@@ -3,7 +3,7 @@ from decimal import Decimal
 import pytest
 
 from ledger.budget.cost import Cost, Spent
-from ledger.budget.meter import SPENDS_SHOWN, History, Meter, Reading, readings
+from ledger.budget.meter import SPENDS_SHOWN, History, Meter, RuleUsage, rule_usage
 from ledger.formats.units import HOUR
 from tests.support.ledgers import policy
 
@@ -53,7 +53,7 @@ def test_a_refusal_moves_no_meter():
 def test_a_bit_of_two_metrics_costs_each_of_them_and_the_client_once():
     rules, history = policy(top="per_client: [{window: 24h, private_bits: 1}]"), History()
     assert ask(history, rules, metric=["age", "height"]) is None
-    assert [reading.used for reading in readings(rules, history.spends, 0)] == [1, 1, 1]
+    assert [reading.used for reading in rule_usage(rules, history.spends, 0)] == [1, 1, 1]
 
 
 def test_a_spend_counts_until_exactly_one_window_has_passed():
@@ -179,12 +179,12 @@ def test_readings_show_each_rule():
     ask(history, policy(ROOMY), 2, bits=2, keep="0.25")
     newest_first = history.spends[::-1]
     rules = policy("{window: 1h, fractional_bits: 1.5}, {window: lifetime, private_bits: 2}")
-    assert readings(rules, newest_first, 3)[:3] == [
-        Reading(
+    assert rule_usage(rules, newest_first, 3)[:3] == [
+        RuleUsage(
             "metrics.age.per_value.1h.fractional_bits", 1.5, 1, 0.5, HOUR + 1, (*newest_first,)
         ),
-        Reading("metrics.age.per_value.lifetime.private_bits", 2, 3, 0, None, (*newest_first,)),
-        Reading("metrics.height.per_value.1h.fractional_bits", 1.5, 0, 1.5, None, ()),
+        RuleUsage("metrics.age.per_value.lifetime.private_bits", 2, 3, 0, None, (*newest_first,)),
+        RuleUsage("metrics.height.per_value.1h.fractional_bits", 1.5, 0, 1.5, None, ()),
     ]
     assert history.account.spent() == Spent(3, 1, Decimal("2.120265"), 0)
 

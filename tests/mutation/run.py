@@ -23,13 +23,14 @@ EQUIVALENT = Path(__file__).with_name("equivalent.txt")
 PARTS = [
     (
         "ledger",
-        "meter cost accounts commit",
+        "budget/meter budget/cost shard/accounts shard/commit",
         ["tests/ledger", "tests/protocol/test_coordinator.py"],
     ),
-    ("protocol", "device ticket private", ["tests/protocol"]),
+    ("protocol", "device/device wire/ticket device/private", ["tests/protocol"]),
     (
         "auditor",
-        "budgets replay authority agreement trust tree signatures shard",
+        "budgets cross_shard shard checks/replay checks/signers checks/checkpoint checks/tree "
+        "checks/device_signatures",
         ["tests/auditor"],
     ),
 ]

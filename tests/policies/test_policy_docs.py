@@ -15,7 +15,9 @@ def blocks(page, language):
 
 def test_the_workflow_page_runs_as_written(cli, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    steps = re.split(r"^\$ ", "".join(blocks("policy-workflow.md", "console")), flags=re.M)[1:]
+    steps = re.split(r"^\$ ", "".join(blocks("guides/policy-workflow.md", "console")), flags=re.M)[
+        1:
+    ]
     assert len(steps) > 10
     for step in steps:
         command, _, shown = step.partition("\n")
@@ -29,7 +31,7 @@ def test_the_workflow_page_runs_as_written(cli, tmp_path, monkeypatch):
 
 
 def test_the_references_policy_is_clean_and_passes_its_scenario(cli, tmp_path):
-    policy, scenarios = blocks("policies.md", "yaml")
+    policy, scenarios = blocks("reference/policies.md", "yaml")
     (tmp_path / "p.yaml").write_text(policy)
     (tmp_path / "p.test.yaml").write_text(scenarios)
     assert cli("policy", "check", tmp_path / "p.yaml", "--strict").returncode == 0
@@ -37,7 +39,7 @@ def test_the_references_policy_is_clean_and_passes_its_scenario(cli, tmp_path):
 
 
 def test_the_reference_has_every_key_and_command(cli):
-    page = (DOCS / "policies.md").read_text()
+    page = (DOCS / "reference/policies.md").read_text()
     for model in (PolicyFile, MetricSection, BudgetSection, StepSection):
         assert [key for key in model.model_fields if f"`{key}`" not in page] == []
     listed = cli("policy", "--help").stdout.partition("Commands:")[2]

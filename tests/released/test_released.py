@@ -41,7 +41,7 @@ def test_there_is_a_release_to_keep_faith_with():
 
 
 def test_a_ledger_keeps_its_budgets_and_goes_on(old, monkeypatch):
-    monkeypatch.setattr("bitmeter.service.access.authenticator.system_clock", old.clock)
+    monkeypatch.setattr("bitmeter.service.authenticator.system_clock", old.clock)
     with opened(old) as ledger:
         assert bitmeter.audit(ledger, now=old.now).findings == []
         assert ledger.policy.digest() == bitmeter.load_policy(old.folder / "policy.yaml").digest()

@@ -110,9 +110,9 @@ def test_bodies_past_the_limit_get_413_however_they_come(serve):
 
 def test_each_caller_has_its_own_rate(serve):
     service = serve(token_rate=1, address_rate=1, device_rate=1)
-    greedy, modest, stranger = service.http("analyst"), service.http("analyst"), service.http()
+    greedy, modest, anonymous = service.http("analyst"), service.http("analyst"), service.http()
     noisy, quiet = service.devices(2)
-    for http, path, first in [(greedy, "/v1/queries", 200), (stranger, "/v1/queries", 401)]:
+    for http, path, first in [(greedy, "/v1/queries", 200), (anonymous, "/v1/queries", 401)]:
         replies = [http.get(path) for _ in range(20)]
         limited = next(reply for reply in replies if reply.status_code == 429)
         assert (replies[0].status_code, limited.headers["retry-after"]) == (first, "1")

@@ -250,7 +250,7 @@ def test_a_policy_that_is_not_in_the_log_is_not_pinned(shared_service):
     with Middleman(shared_service.port) as liar:
         liar.rewrite = loosen
         with pytest.raises(VerificationError, match="proof"):
-            shared_service.device("newcomer", url=liar.url)
+            shared_service.device("enrolling_device", url=liar.url)
 
 
 def test_a_fork_is_caught_before_the_device_checks_in(serve, tmp_path):

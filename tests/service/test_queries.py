@@ -237,7 +237,7 @@ def test_a_query_that_breaks_the_service_is_cancelled_and_others_go_on(serve, mo
         raise ZeroDivisionError("tally 3 of 4")
 
     with monkeypatch.context() as patch:
-        patch.setattr("protocol.coordinator.coordinator.aggregate", broken)
+        patch.setattr("protocol.aggregation.single_server.SingleServer.aggregate", broken)
         result = drive(devices, analyst, analyst.start(AGE, clients=6).id).result
     assert (result.status, result.estimate) == ("cancelled", None)
     logged = "".join(map(JsonLines().format, caplog.records))

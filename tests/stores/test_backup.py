@@ -4,7 +4,7 @@ import threading
 
 import pytest
 
-from bitmeter.api import recovery as upkeep
+from bitmeter.api import recovery
 from bitmeter.api.audit import audit
 from ledger.budget.decisions import Grant, Refusal
 from ledger.errors import BitmeterError, DamagedLedgerError, InputError, VerificationError
@@ -31,11 +31,11 @@ def test_a_restored_ledger_carries_on_the_same_log_and_budgets(new_location, tmp
     with make_ledger(tmp_path / "old", stores=[new_location(), new_location()]) as old:
         old.request_many(ids, "age")
         old.unlink("0")
-        upkeep.backup(old, tmp_path / "backup")
+        recovery.backup(old, tmp_path / "backup")
         old.export(tmp_path / "export")
         kept = notes(old)
     stores, latest = [new_location(), new_location()], [tmp_path / "export"]
-    with upkeep.restore(
+    with recovery.restore(
         tmp_path / "backup", tmp_path / "new", stores=stores, checkpoints=latest
     ) as new:
         assert notes(new) == kept
@@ -58,7 +58,7 @@ def test_a_backup_is_one_moment_of_all_shards_while_others_write(new_location, t
         writer = threading.Thread(target=write_to_each_in_turn)
         writer.start()
         try:
-            copies = [upkeep.backup(ledger, tmp_path / f"backup-{n}") for n in range(3)]
+            copies = [recovery.backup(ledger, tmp_path / f"backup-{n}") for n in range(3)]
         finally:
             stop.set()
             writer.join()
@@ -78,7 +78,7 @@ def test_a_backup_has_no_round_key_payload_or_policy_key_and_its_queries_end(tmp
             if stage == "Asking devices" and not out.exists():
                 secrets.extend(path.read_bytes() for path in ledger.folder.round_keys.iterdir())
                 secrets.extend(sealed for (sealed,) in sql(ledger, "SELECT sealed FROM payloads"))
-                upkeep.backup(ledger, out)
+                recovery.backup(ledger, out)
 
         Fleet(ledger, progress=back_up_midway).run(Query(metrics=("age",)), ids, [[40] * 60])
     saved = b"".join(path.read_bytes() for path in out.rglob("*") if path.is_file())
@@ -86,13 +86,13 @@ def test_a_backup_has_no_round_key_payload_or_policy_key_and_its_queries_end(tmp
     assert not any(secret in saved for secret in secrets)
     assert {path.name for path in (out / "keys").iterdir()} == {"log.key", "link.key"}
     assert [path.stat().st_mode & 0o77 for path in (out, *(out / "keys").iterdir())] == [0] * 3
-    with upkeep.restore(out, tmp_path / "new", accept_lost_spending=True) as new:
+    with recovery.restore(out, tmp_path / "new", accept_lost_spending=True) as new:
         report = audit(new)
         assert (report.ok, sql(new, "SELECT id FROM rounds WHERE closed_at IS NULL")) == (True, [])
 
 
 def test_a_backup_can_be_read_but_not_written(ledger, tmp_path):
-    upkeep.backup(ledger, tmp_path / "backup")
+    recovery.backup(ledger, tmp_path / "backup")
     with Ledger.open(tmp_path / "backup") as copy:
         assert copy.budget("a").spent == ledger.budget("a").spent
         with pytest.raises(InputError, match="bitmeter restore"):
@@ -103,14 +103,14 @@ def test_a_backup_can_be_read_but_not_written(ledger, tmp_path):
 def test_an_old_backup_is_refused_and_if_forced_frees_budgets_and_is_caught(tmp_path):
     backup, new = tmp_path / "backup", tmp_path / "new"
     with make_ledger(tmp_path / "ledger") as ledger:
-        upkeep.backup(ledger, backup)
+        recovery.backup(ledger, backup)
         run_fleet(ledger, [40] * 60)
         kept = notes(ledger)
     with pytest.raises(InputError, match="--accept-lost-spending"):
-        upkeep.restore(backup, new)
+        recovery.restore(backup, new)
     with pytest.raises(DamagedLedgerError, match="old copy"):
-        upkeep.restore(backup, new, checkpoints=kept, accept_lost_spending=True)
-    with upkeep.restore(backup, new, accept_lost_spending=True) as forced:
+        recovery.restore(backup, new, checkpoints=kept, accept_lost_spending=True)
+    with recovery.restore(backup, new, accept_lost_spending=True) as forced:
         assert isinstance(forced.request("0", "age"), Grant)
         assert [finding.name for finding in audit(forced, since=kept).findings] == ["history"]
         shutil.copytree(tmp_path / "ledger/fleet", new / "fleet")
@@ -120,23 +120,23 @@ def test_an_old_backup_is_refused_and_if_forced_frees_budgets_and_is_caught(tmp_
 
 def test_a_backup_without_keys_is_restored_only_with_the_right_ones(ledger, tmp_path):
     backup, new, kept = tmp_path / "backup", tmp_path / "new", notes(ledger)
-    upkeep.backup(ledger, backup, keys=False)
+    recovery.backup(ledger, backup, keys=False)
     assert not (backup / "keys").exists()
     make_ledger(tmp_path / "other").close()
     for keys, cause in ((None, "--keys"), (tmp_path / "other/keys", "not this ledger's")):
         with pytest.raises(BitmeterError, match=cause):
-            upkeep.restore(backup, new, checkpoints=kept, keys=keys)
-    with upkeep.restore(backup, new, checkpoints=kept, keys=ledger.folder.keys) as restored:
+            recovery.restore(backup, new, checkpoints=kept, keys=keys)
+    with recovery.restore(backup, new, checkpoints=kept, keys=ledger.folder.keys) as restored:
         assert isinstance(restored.request("a", "age"), Refusal)
 
 
 def test_a_damaged_cache_can_be_backed_up_but_a_damaged_log_cannot(ledger, tmp_path):
     sql(ledger, "DROP TABLE clients")
-    upkeep.backup(ledger, tmp_path / "sound")
+    recovery.backup(ledger, tmp_path / "sound")
     assert audit(tmp_path / "sound").ok
     sql(ledger, "DELETE FROM entries WHERE idx = 6")
     with pytest.raises(DamagedLedgerError):
-        upkeep.backup(ledger, tmp_path / "unsound")
+        recovery.backup(ledger, tmp_path / "unsound")
     assert not (tmp_path / "unsound/ledger.json").exists()
 
 
@@ -152,16 +152,16 @@ def test_a_corrupt_page_of_the_cache_is_left_behind_by_a_backup(ledger, tmp_path
         file.write(b"\xff" * size)
     with pytest.raises(BitmeterError, match="malformed"):
         ledger.request("a", "age")
-    upkeep.backup(ledger, tmp_path / "backup")
-    with upkeep.restore(tmp_path / "backup", tmp_path / "new", checkpoints=kept) as restored:
+    recovery.backup(ledger, tmp_path / "backup")
+    with recovery.restore(tmp_path / "backup", tmp_path / "new", checkpoints=kept) as restored:
         assert isinstance(restored.request("a", "age"), Refusal)
 
 
 def test_encrypted_keys_stay_encrypted(tmp_path):
     with make_ledger(tmp_path / "l", passphrase="correct horse") as ledger:
-        upkeep.backup(ledger, tmp_path / "backup")
+        recovery.backup(ledger, tmp_path / "backup")
         options = {"checkpoints": notes(ledger), "passphrase": "correct horse"}
-    with upkeep.restore(tmp_path / "backup", tmp_path / "new", **options) as restored:
+    with recovery.restore(tmp_path / "backup", tmp_path / "new", **options) as restored:
         assert restored.folder.is_encrypted
         assert isinstance(restored.request("a", "age"), Grant)
 

@@ -227,5 +227,5 @@ def test_the_log_reads_as_plain_sql(new_location, tmp_path):
             (grant.index, grant.time, grant.client, 1, 500_000, '["age"]')
         ]
         assert sql(ledger, "SELECT rule, frees FROM log_refusals") == [(refusal.rule, None)]
-        page = (Path(__file__).parents[2] / "docs/operations.md").read_text()
+        page = (Path(__file__).parents[2] / "docs/reference/operations.md").read_text()
         assert sql(ledger, page.split("```sql")[1].split("```")[0]) == [('["age"]', 1, 1)]

@@ -11,7 +11,7 @@ from bitmeter.cli.table_options import with_table_options
 from bitmeter.tables import Reading
 from ledger.errors import InputError
 
-MANUAL = (Path(__file__).parents[2] / "docs/tables.md").read_text(encoding="utf-8")
+MANUAL = (Path(__file__).parents[2] / "docs/reference/tables.md").read_text(encoding="utf-8")
 FLAGS = {"--" + field.name.replace("_", "-") for field in dataclasses.fields(Reading)}
 
 

@@ -1,1 +1,1 @@
-"""Who may call the service: tokens, enrolment and authentication."""
+"""The credentials that the service issues: bearer tokens and enrolment tokens."""

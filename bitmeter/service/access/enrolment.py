@@ -9,10 +9,9 @@ from bitmeter.remote.messages import ENROLMENT_LIFETIME
 from ledger.errors import InputError
 from ledger.formats.units import DAY, SECOND
 from ledger.ledger import Ledger
-from ledger.outside_ids import OutsideId
+from ledger.outside_ids import OutsideId, id_text
 from ledger.shard import links
 from ledger.shard.shard import Shard
-from ledger.stores.records import Records
 from protocol.wire.messages import Enrolment
 
 # A value is the expiry (8 bytes, so that values sort by it), the token's SHA-256, and, once the
@@ -32,7 +31,7 @@ def enrolment_tokens(
         raise InputError("give a list of ids, even for one")
     if not SECOND <= lifetime <= 365 * DAY:
         raise InputError("an enrolment token lasts from one second to 365 days")
-    texts = [links.id_text(id_).strip() for id_ in ids]
+    texts = [id_text(id_).strip() for id_ in ids]
     distinct = dict.fromkeys(texts)
     clients = dict(zip(distinct, ledger.enrol(distinct), strict=True))
     tokens = {client: new_enrolment_token(client) for client in clients.values() if client}
@@ -41,8 +40,8 @@ def enrolment_tokens(
         by_shard.setdefault(ledger.shard_of_client(client), []).append(client)
     for shard, own in by_shard.items():
         expiry = (shard.now() + lifetime).to_bytes(8)
-        with shard.store.transaction() as transaction:
-            Records(transaction, _SPACE).put({c: expiry + _hash(tokens[c]) for c in own})
+        with shard.records.write(_SPACE) as records:
+            records.put({c: expiry + _hash(tokens[c]) for c in own})
     return [tokens.get(clients[text] or "") for text in texts]
 
 
@@ -51,7 +50,7 @@ def redeem(shard: Shard, enrolments: Sequence[Enrolment]) -> list[bool]:
     names = [client_of_token(enrolment.token) or "" for enrolment in enrolments]
     verdicts, used = [], {}
     with shard.commit() as commit:
-        records = Records(commit.transaction, _SPACE)
+        records = commit.records(_SPACE)
         stored, clients = records.get_many(names), commit.accounts.by_pseudonym(names)
         for name, enrolment in zip(names, enrolments, strict=True):
             value, client, key = stored.get(name, b""), clients.get(name), enrolment.key
@@ -75,8 +74,8 @@ def redeem(shard: Shard, enrolments: Sequence[Enrolment]) -> list[bool]:
 def drop_expired(shard: Shard) -> None:
     """Forget tokens that expired over a day ago."""
     before = (shard.now() - DAY).to_bytes(8)
-    with shard.store.transaction() as transaction:
-        transaction.query("DELETE FROM records WHERE space = ? AND value < ?", (_SPACE, before))
+    with shard.records.write(_SPACE) as records:
+        records.delete_below(before)
 
 
 def _hash(token: str) -> bytes:

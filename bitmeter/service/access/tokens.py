@@ -11,10 +11,9 @@ from msgspec.structs import replace
 from ledger.errors import InputError, StoreError
 from ledger.formats.policy import MAX_NAME_LENGTH
 from ledger.ledger import Ledger
-from ledger.stores import Transaction
 from ledger.stores.records import Records
 
-_SPACE = "service/tokens"
+TOKENS = "service/tokens"
 
 
 class Role(StrEnum):
@@ -48,9 +47,9 @@ def hash_of(secret: str) -> str:
     return hashlib.sha256(secret.encode(errors="replace")).hexdigest()
 
 
-def read_tokens(transaction: Transaction) -> dict[str, Token]:
+def read_tokens(records: Records) -> dict[str, Token]:
     """Return one shard's tokens by hash."""
-    stored = Records(transaction, _SPACE).all()
+    stored = records.all()
     try:
         return {name: msgspec.json.decode(data, type=Token) for name, data in stored.items()}
     except (msgspec.DecodeError, TypeError):
@@ -112,8 +111,8 @@ class Tokens:
         faults = []
         for shard in self._ledger.shards:
             try:
-                with shard.store.snapshot() as transaction:
-                    return read_tokens(transaction)
+                with shard.records.read(TOKENS) as records:
+                    return read_tokens(records)
             except StoreError as error:
                 faults.append(error)
         raise faults[0]
@@ -124,8 +123,8 @@ class Tokens:
         faults = []
         for shard in self._ledger.shards:
             try:
-                with shard.store.transaction() as transaction:
-                    Records(transaction, _SPACE).put(values)
+                with shard.records.write(TOKENS) as records:
+                    records.put(values)
             except StoreError as error:
                 faults.append(error)
         if faults:

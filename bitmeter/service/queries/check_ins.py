@@ -7,17 +7,16 @@ and then time, so the store can count those present. A refusal's sorts before th
 from collections import Counter
 from collections.abc import Sequence
 
+from ledger.formats.ids import ID_LENGTH
 from ledger.shard.shard import Shard
-from ledger.stores import Transaction
-from ledger.stores.records import Records
 
 _PREFIX = "service/roll/1/"
 _REFUSED, _PRESENT = b"\x00", b"\x01"
 
 
-def records(transaction: Transaction, query_id: str) -> Records:
-    """Return one query's marks, by pseudonym."""
-    return Records(transaction, _PREFIX + query_id)
+def space(query_id: str) -> str:
+    """Name the records that hold one query's check-ins, by pseudonym."""
+    return _PREFIX + query_id
 
 
 def present_mark(stage: int, time: int) -> bytes:
@@ -32,12 +31,11 @@ def refused_mark(rule: str) -> bytes:
 
 def count(shards: Sequence[Shard], query_id: str, stage: int, since: int) -> int:
     """Count the devices that have checked in for a stage since a time."""
-    sql = "SELECT count(*) FROM records WHERE space = ? AND value >= ? AND value < ?"
     bounds = present_mark(stage, since), present_mark(stage + 1, 0)
     total = 0
     for shard in shards:
-        with shard.store.snapshot() as transaction:
-            total += transaction.query(sql, (_PREFIX + query_id, *bounds))[0][0]
+        with shard.records.read(space(query_id)) as records:
+            total += records.count_between(*bounds)
     return total
 
 
@@ -48,8 +46,8 @@ def gathered(
     present, refused, rules = [], [], Counter[str]()
     least = present_mark(0, since)
     for shard in shards:
-        with shard.store.snapshot() as transaction:
-            marks = records(transaction, query_id).all()
+        with shard.records.read(space(query_id)) as records:
+            marks = records.all()
         for client, mark in marks.items():
             if mark >= least:
                 present.append(client)
@@ -61,13 +59,11 @@ def gathered(
 
 def queries_in(shard: Shard) -> list[str]:
     """Return the queries that have marks in a shard."""
-    sql = "SELECT DISTINCT space FROM records WHERE space >= ? AND space <= ?"
-    with shard.store.snapshot() as transaction:
-        rows = transaction.query(sql, (_PREFIX + "0" * 24, _PREFIX + "f" * 24))
-    return [space.removeprefix(_PREFIX) for (space,) in rows]
+    names = shard.records.spaces(space("0" * ID_LENGTH), space("f" * ID_LENGTH))
+    return [name.removeprefix(_PREFIX) for name in names]
 
 
 def clear(shard: Shard, query_id: str) -> None:
     """Forget who checked in for a query."""
-    with shard.store.transaction() as transaction:
-        records(transaction, query_id).clear()
+    with shard.records.write(space(query_id)) as records:
+        records.clear()

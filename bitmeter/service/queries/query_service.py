@@ -10,13 +10,12 @@ import msgspec
 
 from bitmeter.remote.messages import GATHERING, QueryStatus, Stage, Submission
 from bitmeter.service.problems import ProblemError
-from bitmeter.service.queries import check_ins as roll
+from bitmeter.service.queries import check_ins
 from bitmeter.service.settings import Settings
 from ledger.errors import InputError, StoreError
 from ledger.formats.ids import random_id
 from ledger.formats.units import SECOND
 from ledger.ledger import Ledger
-from ledger.stores import Transaction
 from ledger.stores.records import Records
 from protocol.coordinator.coordinator import Coordinator, refusal_reason
 from protocol.coordinator.result import result_of
@@ -42,7 +41,7 @@ class Order(msgspec.Struct, tag="order1"):
     starting_until: int = 0  # Spares the log a second screening by another process.
 
 
-class Desk:
+class QueryService:
     """Takes queries and answers for them. Any number of processes may, for one ledger."""
 
     def __init__(self, ledger: Ledger, settings: Settings) -> None:
@@ -50,7 +49,7 @@ class Desk:
         self.coordinator = Coordinator(ledger)
         self.presence = round(settings.presence * SECOND)
         self._shortest_stage = round(_POLLS_A_STAGE * settings.poll_interval * SECOND)
-        self._store = ledger.shards[0].store
+        self._records = ledger.shards[0].records
 
     def submit(self, submission: Submission) -> QueryStatus:
         """Begin gathering devices for a query, unless the policy refuses it whoever is asked."""
@@ -68,10 +67,9 @@ class Desk:
 
     def find(self, query_id: str) -> Order | QueryState | None:
         """Return a query's state, or its order while it gathers."""
-        with self._store.snapshot() as transaction:
-            order = _read_order(
-                transaction, query_id
-            )  # First, as it goes only after a state comes.
+        with self._records.read(_ORDERS) as records:
+            # First, as it goes only after a state comes.
+            order = _read_order(records, query_id)
         return self.state(query_id) or order
 
     def state(self, query_id: str) -> QueryState | None:
@@ -87,9 +85,9 @@ class Desk:
 
     def latest(self) -> list[Order | QueryState]:
         """Return every query, newest first."""
-        queries = self.coordinator.queries
+        states = self.coordinator.queries
         found: dict[str, Order | QueryState] = {order.id: order for order in self.orders()}
-        found |= {state.id: state for state in (*queries.running(), *queries.ended())}
+        found |= {state.id: state for state in (*states.running(), *states.ended())}
         return sorted(found.values(), key=time_of, reverse=True)
 
     def describe(self, found: Order | QueryState) -> QueryStatus:
@@ -104,7 +102,7 @@ class Desk:
         if round_ := found.round:
             with suppress(StoreError):
                 _, granted, reports = self.coordinator.round_progress(round_)
-                counts = needed_in(round_), self.roll_call(found), round_.size
+                counts = needed_in(round_), self.checked_in(found), round_.size
                 stage = Stage(found.rounds + 1, round_.deadline, *counts, granted, reports)
         return QueryStatus(found.id, found.status.value, query, stage)
 
@@ -116,8 +114,8 @@ class Desk:
 
     def orders(self) -> list[Order]:
         """Return the queries in flight, oldest first."""
-        with self._store.snapshot() as transaction:
-            stored = Records(transaction, _ORDERS).all()
+        with self._records.read(_ORDERS) as records:
+            stored = records.all()
         return sorted(map(_decode, stored.values()), key=time_of)
 
     def start_if_due(self, order: Order) -> None:
@@ -128,7 +126,9 @@ class Desk:
             return
         if not is_late and not (order.starts_when_filled and self._gathered(order) >= order.needed):
             return
-        present, refused, rules = roll.gathered(self.ledger.shards, order.id, now - self.presence)
+        present, refused, rules = check_ins.gathered(
+            self.ledger.shards, order.id, now - self.presence
+        )
         if len(present) < order.needed:
             if is_late:
                 reason = f"it needed {order.needed:,} devices present, and had {len(present):,}"
@@ -139,10 +139,10 @@ class Desk:
                 order.terms.query, present + refused, round_time=order.round_time, query_id=order.id
             )
 
-    def roll_call(self, state: QueryState) -> int:
+    def checked_in(self, state: QueryState) -> int:
         """Count a round's devices that have shown, since it opened, that they are still there."""
         since = self.ledger.now() - self.presence
-        return roll.count(self.ledger.shards, state.id, state.rounds + 1, since)
+        return check_ins.count(self.ledger.shards, state.id, state.rounds + 1, since)
 
     def end(
         self,
@@ -160,13 +160,13 @@ class Desk:
 
     def retire(self, order: Order) -> None:
         """Forget an ended query's order and check-ins."""
-        with self._store.transaction() as transaction:
-            Records(transaction, _ORDERS).delete(order.id)
+        with self._records.write(_ORDERS) as records:
+            records.delete(order.id)
         for shard in self.ledger.shards:
-            roll.clear(shard, order.id)
+            check_ins.clear(shard, order.id)
 
     def _gathered(self, order: Order) -> int:
-        return roll.count(self.ledger.shards, order.id, 0, self.ledger.now() - self.presence)
+        return check_ins.count(self.ledger.shards, order.id, 0, self.ledger.now() - self.presence)
 
     def _order_for(self, query_id: str, submission: Submission) -> Order:
         if min(submission.gather_time, submission.round_time) < self._shortest_stage:
@@ -191,8 +191,7 @@ class Desk:
         )
 
     def _place(self, order: Order) -> None:
-        with self._store.transaction() as transaction:
-            records = Records(transaction, _ORDERS)
+        with self._records.write(_ORDERS) as records:
             placed = records.all()
             if order.id not in placed and len(placed) < MAX_QUERIES_IN_FLIGHT:
                 records.put({order.id: msgspec.msgpack.encode(order)})
@@ -202,12 +201,12 @@ class Desk:
                 )
 
     def _claim(self, order: Order, now: int) -> bool:
-        with self._store.transaction() as transaction:
-            stored = _read_order(transaction, order.id)
+        with self._records.write(_ORDERS) as records:
+            stored = _read_order(records, order.id)
             if stored is None or now < stored.starting_until:
                 return False
             stored.starting_until = now + _START_LEASE
-            Records(transaction, _ORDERS).put({order.id: msgspec.msgpack.encode(stored)})
+            records.put({order.id: msgspec.msgpack.encode(stored)})
         return True
 
 
@@ -221,8 +220,8 @@ def time_of(found: Order | QueryState) -> int:
     return found.submitted if isinstance(found, Order) else found.started
 
 
-def _read_order(transaction: Transaction, query_id: str) -> Order | None:
-    data = Records(transaction, _ORDERS).get(query_id)
+def _read_order(records: Records, query_id: str) -> Order | None:
+    data = records.get(query_id)
     return None if data is None else _decode(data)
 
 

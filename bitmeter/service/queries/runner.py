@@ -7,8 +7,8 @@ from contextlib import suppress
 from dataclasses import dataclass
 
 from bitmeter.service.access import enrolment
-from bitmeter.service.queries import check_ins as roll
-from bitmeter.service.queries.query_service import Desk, Order, needed_in
+from bitmeter.service.queries import check_ins
+from bitmeter.service.queries.query_service import Order, QueryService, needed_in
 from bitmeter.service.telemetry import Telemetry
 from ledger.errors import BitmeterError, InputError, StoreError
 from protocol.coordinator.state import QueryState, Status
@@ -21,8 +21,8 @@ _SWEEP_SECONDS = 600.0
 
 
 @dataclass(frozen=True)
-class Notice:
-    """A query in flight, as polls see it. A stale notice can delay a grant, but never adds one.
+class ActiveQuery:
+    """A query in flight, as polls see it. A stale one can delay a grant, but never adds one.
 
     At stage 0 it wants anyone. Later it wants the round's `members` now and the other `waiting`
     afterwards, and grants are made once it is `released`.
@@ -36,17 +36,17 @@ class Notice:
     released: bool = False
 
 
-class Driver:
+class QueryRunner:
     """Every process runs one. Each step is safe to repeat, so none needs to lead."""
 
-    def __init__(self, desk: Desk, telemetry: Telemetry, poll_interval: float) -> None:
-        self.notices: dict[str, Notice] = {}
-        self._desk = desk
+    def __init__(self, queries: QueryService, telemetry: Telemetry, poll_interval: float) -> None:
+        self.active_queries: dict[str, ActiveQuery] = {}
+        self._queries = queries
         self._telemetry = telemetry
         self._interval = min(_TICK_SECONDS, poll_interval / 2)
         self._next_sweep = 0.0
         self._wake, self._stopping = threading.Event(), False
-        self._thread = threading.Thread(target=self._run, name="driver", daemon=True)
+        self._thread = threading.Thread(target=self._run, name="runner", daemon=True)
 
     def start(self) -> None:
         """Take up whatever is in flight, and keep at it."""
@@ -78,46 +78,53 @@ class Driver:
             self._telemetry.trouble(error)
 
     def _tick(self) -> None:
-        notices = {}
-        orders = self._desk.orders()
+        active_queries = {}
+        orders = self._queries.orders()
         for order in orders:
             try:
-                notice = self._drive(order)
+                active = self._drive(order)
             except (BitmeterError, OSError) as error:
                 self._telemetry.trouble(error)
-                notice = self.notices.get(order.id)  # The shards that are up carry on.
+                active = self.active_queries.get(order.id)  # The shards that are up carry on.
             except Exception as error:
                 self._telemetry.trouble(error)
-                notice = None
-                self._desk.cancel(order.id, "the service failed at this query; see its log")
-            if notice:
-                notices[order.id] = notice
-        gone, self.notices = self.notices.keys() - notices.keys(), notices
-        self._telemetry.queries.set(len(notices))
+                active = None
+                self._queries.cancel(order.id, "the service failed at this query; see its log")
+            if active:
+                active_queries[order.id] = active
+        gone, self.active_queries = (
+            self.active_queries.keys() - active_queries.keys(),
+            active_queries,
+        )
+        self._telemetry.queries.set(len(active_queries))
         for query_id in gone:
-            self._desk.coordinator.advance(query_id)  # Lets go of its cohort.
+            self._queries.coordinator.advance(query_id)  # Lets go of its cohort.
         if time.monotonic() >= self._next_sweep:
             self._next_sweep = time.monotonic() + _SWEEP_SECONDS
             self._sweep()
 
-    def _drive(self, order: Order) -> Notice | None:
-        desk = self._desk
-        if desk.state(order.id) is None:
+    def _drive(self, order: Order) -> ActiveQuery | None:
+        queries = self._queries
+        if queries.state(order.id) is None:
             try:
-                desk.start_if_due(order)
+                queries.start_if_due(order)
             except InputError as error:  # Under a policy that came while it gathered.
-                desk.end(order, Status.CANCELLED, str(error))
-            if desk.state(order.id) is None:
-                return Notice(_offer(order.id, order.terms))
-        state = desk.coordinator.advance(order.id)
+                queries.end(order, Status.CANCELLED, str(error))
+            if queries.state(order.id) is None:
+                return ActiveQuery(_offer(order.id, order.terms))
+        state = queries.coordinator.advance(order.id)
         if state.status is Status.RUNNING:
-            return self._notice(state)
+            return self._active(state)
         self._telemetry.event("query ended", query=order.id, status=state.status.value)
-        desk.retire(order)
+        queries.retire(order)
         return None
 
-    def _notice(self, state: QueryState) -> Notice | None:
-        coordinator, round_, known = self._desk.coordinator, state.round, self.notices.get(state.id)
+    def _active(self, state: QueryState) -> ActiveQuery | None:
+        coordinator, round_, known = (
+            self._queries.coordinator,
+            state.round,
+            self.active_queries.get(state.id),
+        )
         if round_ is None:
             return known
         if known and known.round == round_.id:
@@ -128,19 +135,21 @@ class Driver:
             members, waiting = coordinator.members(state), coordinator.waiting(state)
         # Once anyone is charged, stopping would only waste that charge.
         released = (
-            self._desk.roll_call(state) >= needed_in(round_)
+            self._queries.checked_in(state) >= needed_in(round_)
             or coordinator.round_progress(round_)[0] > 0
         )
         offer = _offer(state.id, state.terms)
-        return Notice(offer, state.rounds + 1, round_.id, members, waiting, released)
+        return ActiveQuery(offer, state.rounds + 1, round_.id, members, waiting, released)
 
     def _sweep(self) -> None:
         """Drop expired enrolment tokens, and check-ins that came in as their query ended."""
-        for shard in self._desk.ledger.shards:
+        for shard in self._queries.ledger.shards:
             with suppress(StoreError):
-                marked = set(roll.queries_in(shard))  # First, or a new query would pass for ended.
-                for query_id in marked - {order.id for order in self._desk.orders()}:
-                    roll.clear(shard, query_id)
+                marked = set(
+                    check_ins.queries_in(shard)
+                )  # First, or a new query would pass for ended.
+                for query_id in marked - {order.id for order in self._queries.orders()}:
+                    check_ins.clear(shard, query_id)
                 enrolment.drop_expired(shard)
 
 

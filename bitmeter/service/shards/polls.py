@@ -6,9 +6,9 @@ from dataclasses import dataclass, field
 
 from msgspec.structs import replace
 
-from bitmeter.service.queries import check_ins as roll
-from bitmeter.service.queries.query_service import Desk
-from bitmeter.service.queries.runner import Notice
+from bitmeter.service.queries import check_ins
+from bitmeter.service.queries.query_service import QueryService
+from bitmeter.service.queries.runner import ActiveQuery
 from ledger.shard.head import Head
 from ledger.shard.shard import Shard, Snapshot
 from ledger.witnesses.cosigning import WitnessError
@@ -20,7 +20,7 @@ from protocol.wire.ticket import Ticket
 _ISSUER_SECONDS = 1.0
 
 
-class Newsroom:
+class CheckpointCache:
     """Shares one issuer, and the proofs it has made, among requests that find the log unchanged."""
 
     def __init__(self, shard: Shard) -> None:
@@ -59,29 +59,32 @@ class _Caller:
 
 
 def answer_polls(
-    desk: Desk,
+    queries: QueryService,
     shard: Shard,
-    newsroom: Newsroom,
-    notices: Sequence[Notice],
+    checkpoints: CheckpointCache,
+    active_queries: Sequence[ActiveQuery],
     polls: Sequence[tuple[str, Poll]],
     pause: int,
 ) -> list[PollReply]:
     """Reply to each (pseudonym, poll). The batch shares its commits."""
     callers = [_Caller(client, poll) for client, poll in polls]
     with shard.snapshot() as now:
-        head, digest = now.head, now.rulebook.digest
+        head, digest = now.head, now.compiled_policy.digest
         # A device that has not seen the policy in force cannot know what it would accept.
         informed = [caller for caller in callers if caller.poll.policy == digest]
-        marks = {n.offer.query: _take_roll(now, n, callers, digest, desk.presence) for n in notices}
-    if any(marks.values()):
-        with shard.store.transaction() as transaction:
-            for query_id, changed in marks.items():
-                roll.records(transaction, query_id).put(changed)
-    for notice in notices:
-        if notice.released:
-            _grant(desk, shard, notice, informed)
+        marks = {
+            n.offer.query: _record_check_ins(now, n, callers, digest, queries.presence)
+            for n in active_queries
+        }
+    for query_id, changed in marks.items():
+        if changed:
+            with shard.records.write(check_ins.space(query_id)) as records:
+                records.put(changed)
+    for active in active_queries:
+        if active.released:
+            _grant(queries, shard, active, informed)
     curious = [c for c in callers if c.poll.policy != digest or not c.poll.check_in]
-    made = newsroom.updates(
+    made = checkpoints.updates(
         head, digest, [(caller.poll.size, caller.poll.policy) for caller in curious]
     )
     updates = {id(caller): update for caller, update in zip(curious, made, strict=True)}
@@ -91,47 +94,54 @@ def answer_polls(
     ]
 
 
-def _take_roll(
-    now: Snapshot, notice: Notice, callers: list[_Caller], digest: bytes, presence: int
+def _record_check_ins(
+    now: Snapshot, active: ActiveQuery, callers: list[_Caller], digest: bytes, presence: int
 ) -> dict[str, bytes]:
     """Make the offer to those it is for, and return the marks that have changed."""
-    offer, query_id = notice.offer, notice.offer.query
-    if notice.stage:
-        its_turn = replace(offer, round=notice.round)
+    offer, query_id = active.offer, active.offer.query
+    if active.stage:
+        its_turn = replace(offer, round=active.round)
         for caller in callers:
-            if caller.client in notice.waiting:
-                caller.offers[query_id] = its_turn if caller.client in notice.members else offer
-        callers = [] if notice.released else [c for c in callers if c.client in notice.members]
+            if caller.client in active.waiting:
+                caller.offers[query_id] = its_turn if caller.client in active.members else offer
+        callers = [] if active.released else [c for c in callers if c.client in active.members]
     if not callers:
         return {}
     names = [caller.client for caller in callers]
-    known = roll.records(now.transaction, query_id).get_many(names)
-    clients, meter = now.accounts.by_pseudonym(names), now.rulebook.meter(offer.cost)
-    here, absent = roll.present_mark(notice.stage, now.time), roll.present_mark(0, 0)
-    fresh = roll.present_mark(notice.stage, now.time - presence // 4)
+    known = now.records(check_ins.space(query_id)).get_many(names)
+    clients, meter = now.accounts.by_pseudonym(names), now.compiled_policy.meter(offer.cost)
+    here, absent = check_ins.present_mark(active.stage, now.time), check_ins.present_mark(0, 0)
+    fresh = check_ins.present_mark(active.stage, now.time - presence // 4)
     changed = {}
     for caller in callers:
         client, was = caller.client, known.get(caller.client, absent)
         if breach := now.accounts.check(clients[client], meter, now.time):
-            mark = roll.refused_mark(breach.rule)
+            mark = check_ins.refused_mark(breach.rule)
         else:
             caller.offers.setdefault(query_id, offer)
             accepts = query_id in caller.poll.check_in and caller.poll.policy == digest
-            mark = absent if not accepts else was if was >= fresh else here
+            if not accepts:
+                mark = absent
+            elif was >= fresh:
+                mark = was  # Recent enough, which saves a write.
+            else:
+                mark = here
         if mark != was:
             changed[client] = mark
     return changed
 
 
-def _grant(desk: Desk, shard: Shard, notice: Notice, callers: list[_Caller]) -> None:
+def _grant(
+    queries: QueryService, shard: Shard, active: ActiveQuery, callers: list[_Caller]
+) -> None:
     """Charge the members who ask now. One ticket a poll: its proof starts from the stated size."""
-    query_id = notice.offer.query
+    query_id = active.offer.query
     asking = [
         caller
         for caller in callers
         if not caller.ticket
         and query_id in caller.poll.check_in
-        and caller.client in notice.members
+        and caller.client in active.members
     ]
     if not asking:
         return
@@ -140,9 +150,9 @@ def _grant(desk: Desk, shard: Shard, notice: Notice, callers: list[_Caller]) -> 
     except WitnessError:
         return  # Devices would refuse these grants, so they wait, uncharged. The witnessing logs why.
     sizes = {caller.client: caller.poll.size for caller in asking}
-    tickets = desk.coordinator.tickets(query_id, sizes)
+    tickets = queries.coordinator.tickets(query_id, sizes)
     for caller in asking:
         if caller.client not in tickets:
-            caller.offers[query_id] = replace(notice.offer, round=notice.round, over=True)
+            caller.offers[query_id] = replace(active.offer, round=active.round, over=True)
         elif caller.poll.size == sizes[caller.client]:
             caller.query, caller.ticket = query_id, tickets[caller.client]

@@ -8,10 +8,10 @@ from typing import TypeVar
 
 from bitmeter.remote.credentials import SignedRequest
 from bitmeter.service.access import enrolment
-from bitmeter.service.queries.query_service import Desk
-from bitmeter.service.queries.runner import Driver
+from bitmeter.service.queries.query_service import QueryService
+from bitmeter.service.queries.runner import QueryRunner
 from bitmeter.service.shards.batching import Batcher
-from bitmeter.service.shards.polls import Newsroom, answer_polls
+from bitmeter.service.shards.polls import CheckpointCache, answer_polls
 from bitmeter.service.telemetry import Telemetry
 from ledger.budget.decisions import Decision, Request
 from ledger.errors import VerificationError
@@ -26,15 +26,25 @@ Item = TypeVar("Item")
 Reply = TypeVar("Reply")
 
 
-class Lane:
+class ShardWorker:
     """All that requests ask of one shard. Each attribute that is a `Batcher` shares commits."""
 
     def __init__(
-        self, shard: Shard, desk: Desk, driver: Driver, telemetry: Telemetry, pause: int
+        self,
+        shard: Shard,
+        queries: QueryService,
+        runner: QueryRunner,
+        telemetry: Telemetry,
+        pause: int,
     ) -> None:
         self.shard = shard
-        self.newsroom = Newsroom(shard)
-        self._desk, self._driver, self._telemetry, self._pause = desk, driver, telemetry, pause
+        self.checkpoints = CheckpointCache(shard)
+        self._queries, self._runner, self._telemetry, self._pause = (
+            queries,
+            runner,
+            telemetry,
+            pause,
+        )
         self._readers = ThreadPoolExecutor(_READERS, "read")
         self._threads = [self._readers]
         self._granted = telemetry.decisions.labels("grant")
@@ -74,7 +84,7 @@ class Lane:
         return signers
 
     def _authorise(self, batches: list[list[Request]]) -> list[list[Decision]]:
-        decisions = self._desk.ledger.decide(list(chain.from_iterable(batches)))
+        decisions = self._queries.ledger.decide(list(chain.from_iterable(batches)))
         granted = sum(decision.granted for decision in decisions)
         self._granted.inc(granted)
         self._refused.inc(len(decisions) - granted)
@@ -85,16 +95,18 @@ class Lane:
         verdicts = enrolment.redeem(self.shard, enrolments)
         seen = [(each.size, None) for each, good in zip(enrolments, verdicts, strict=True) if good]
         with self.shard.snapshot() as now:
-            head, digest = now.head, now.rulebook.digest
-        updates = iter(self.newsroom.updates(head, digest, seen))
+            head, digest = now.head, now.compiled_policy.digest
+        updates = iter(self.checkpoints.updates(head, digest, seen))
         return [next(updates) if good else None for good in verdicts]
 
     def _poll(self, polls: list[tuple[str, Poll]]) -> list[PollReply]:
-        notices = list(self._driver.notices.values())
-        return answer_polls(self._desk, self.shard, self.newsroom, notices, polls, self._pause)
+        active_queries = list(self._runner.active_queries.values())
+        return answer_polls(
+            self._queries, self.shard, self.checkpoints, active_queries, polls, self._pause
+        )
 
     def _report(self, reports: list[Report]) -> list[Receipt]:
-        receipts = self._desk.coordinator.submit(reports)
+        receipts = self._queries.coordinator.submit(reports)
         for receipt in receipts:
             self._telemetry.receipts.labels(receipt.value).inc()
         return receipts

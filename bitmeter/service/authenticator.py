@@ -7,11 +7,11 @@ from dataclasses import dataclass
 from functools import lru_cache
 
 from bitmeter.remote.credentials import SCHEME, SignedRequest
-from bitmeter.service.access.tokens import Role, Token, hash_of, read_tokens
+from bitmeter.service.access.tokens import TOKENS, Role, Token, hash_of, read_tokens
 from bitmeter.service.problems import ProblemError
 from bitmeter.service.settings import BURST_SECONDS, Settings
 from bitmeter.service.shards.batching import Batcher
-from bitmeter.service.shards.worker import Lane
+from bitmeter.service.shards.worker import ShardWorker
 from ledger.budget.cost import Cost
 from ledger.errors import StoreError, VerificationError
 from ledger.formats.entries import shard_of
@@ -80,27 +80,27 @@ class Directory:
         )
 
 
-class Gate:
+class Authenticator:
     """Checks credentials and rates. It is used only on the event loop."""
 
-    def __init__(self, lanes: Sequence[Lane], settings: Settings) -> None:
-        self._lanes = lanes
+    def __init__(self, workers: Sequence[ShardWorker], settings: Settings) -> None:
+        self._workers = workers
         self._tokens = RateLimit(settings.token_rate)
         self._devices = RateLimit(settings.device_rate)
-        self._strangers = RateLimit(settings.address_rate)
+        self._anonymous = RateLimit(settings.address_rate)
         self._failures = RateLimit(settings.address_rate)
         self._thread = ThreadPoolExecutor(1, "directory")
         self._reload = Batcher[None, Directory](lambda all: [self._load()] * len(all), self._thread)
-        self._resting_until = [0.0] * len(lanes)
+        self._resting_until = [0.0] * len(workers)
         self.directory = self._load()
 
     def close(self) -> None:
         """Release the thread."""
         self._thread.shutdown(cancel_futures=True)
 
-    def stranger(self, address: str) -> None:
+    def anonymous(self, address: str) -> None:
         """Let in a request that needs no credential."""
-        self._strangers.take(address)
+        self._anonymous.take(address)
 
     async def bearer(self, secret: str, role: Role, address: str) -> Token:
         """Return the live token of this role that `secret` is."""
@@ -139,7 +139,7 @@ class Gate:
 
     async def device(self, request: SignedRequest, address: str) -> None:
         """Let in a request that an enrolled device signed."""
-        state = await self.lane_of(request.client).identify(request)
+        state = await self.worker_of(request.client).identify(request)
         if state is None:
             detail = "this is not the key that is enrolled for the client; enrol the device again"
             raise self.denied(address, detail, SCHEME)
@@ -147,17 +147,17 @@ class Gate:
         if state.revoked:
             raise ProblemError(403, "this client is revoked, and takes no further part")
 
-    def newcomer(self, request: SignedRequest, key: bytes, address: str) -> None:
+    def enrolling_device(self, request: SignedRequest, key: bytes, address: str) -> None:
         """Let in a request that is signed by the key it wants to enrol."""
         try:
-            request.verify(key, self.lane_of(request.client).shard.origin)
+            request.verify(key, self.worker_of(request.client).shard.origin)
         except VerificationError:
             raise self.denied(address, "the request is not signed by its key", SCHEME) from None
         self._devices.take(key.hex())
 
-    def lane_of(self, client: str) -> Lane:
-        """Return the lane of a pseudonym's shard."""
-        return self._lanes[shard_of(client, len(self._lanes))]
+    def worker_of(self, client: str) -> ShardWorker:
+        """Return the worker of a pseudonym's shard."""
+        return self._workers[shard_of(client, len(self._workers))]
 
     def denied(self, address: str, detail: str, scheme: str = "Bearer") -> ProblemError:
         """Count a bad credential against its address, and return the error for it."""
@@ -167,10 +167,11 @@ class Gate:
     def _load(self) -> Directory:
         """Read shard 0, or while it is down the next that answers."""
         now = time.monotonic()
-        for number in sorted(range(len(self._lanes)), key=lambda n: self._resting_until[n] > now):
+        for number in sorted(range(len(self._workers)), key=lambda n: self._resting_until[n] > now):
             try:
-                with self._lanes[number].shard.snapshot() as snapshot:
-                    tokens, policy = read_tokens(snapshot.transaction), snapshot.rulebook.policy
+                with self._workers[number].shard.snapshot() as snapshot:
+                    tokens = read_tokens(snapshot.records(TOKENS))
+                    policy = snapshot.compiled_policy.policy
             except StoreError as error:
                 self._resting_until[number], fault = time.monotonic() + _REST_SECONDS, error
             else:
