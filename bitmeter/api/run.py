@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from contextlib import nullcontext
 
+from bitmeter.api.id_checks import check_id_column
 from bitmeter.api.workers import local_workers
 from bitmeter.tables import Field, Reading, Table, read_table
 from ledger.errors import InputError
@@ -16,8 +17,6 @@ from protocol.query import Query
 
 # Below this, starting processes costs more than they save.
 _PARALLEL_FROM = 4000
-_ID_SAMPLE = 2000
-_ID_COLUMNS = "ledger/id-columns"
 
 
 def run(
@@ -54,7 +53,7 @@ def run(
     ids, id_kind = _identities(table, row_ids)
     ledger.check_id_kind(id_kind)
     if id_column is not None:
-        _check_id_column(ledger, id_column, ids, accept=new_id_column, record=not dry_run)
+        check_id_column(ledger, id_column, ids, accept=new_id_column, record=not dry_run)
     if dry_run:
         return Fleet(ledger).preview(query, ids, id_kind=id_kind)
     parallel = workers > 1 and len(ids) >= _PARALLEL_FROM
@@ -71,24 +70,3 @@ def _identities(table: Table, row_ids: bool) -> tuple[list[str], bytes]:
             "say how clients are known: --id COLUMN, or --row-ids if each row is another person"
         )
     return [str(row) for row in range(1, len(table) + 1)], b"rows:" + table.fingerprint()
-
-
-def _check_id_column(
-    ledger: Ledger, column: str, ids: Sequence[str], *, accept: bool, record: bool
-) -> None:
-    """Catch the same people coming back under another column, which would renew their budgets."""
-    name, stored = " ".join(column.casefold().split()), ledger.shards[0].records
-    with stored.read(_ID_COLUMNS) as columns:
-        known = columns.all()
-    if name in known:
-        return
-    sample = ids[:: max(1, len(ids) // _ID_SAMPLE)]
-    if known and not accept and not any(ledger.pseudonyms(sample)):
-        raise InputError(
-            f"this ledger knows its clients by {' or '.join(map(repr, known))}, and by none of the "
-            f"ids in {column!r}. A second identity would give the same people a fresh budget; "
-            "if these are other people, pass --new-id-column"
-        )
-    if record:
-        with stored.write(_ID_COLUMNS) as columns:
-            columns.put({name: b""})

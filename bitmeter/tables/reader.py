@@ -8,12 +8,13 @@ from typing import Any
 
 from bitmeter.tables.files import read_file
 from bitmeter.tables.grid import FOOTER_ADVICE
+from bitmeter.tables.ids import read_ids
 from bitmeter.tables.model import Field, Reading, Table
 from bitmeter.tables.numerals import EXACT, CellError, divide, read_numbers
 from bitmeter.tables.objects import read_object
 from bitmeter.tables.request import Cells, Request
 from bitmeter.tables.spelling import is_blank, means_total, quoted
-from bitmeter.tables.values import read_ids, read_labels, read_vectors
+from bitmeter.tables.values import read_labels, read_vectors
 from ledger.errors import InputError
 
 _AS_FOUND = Reading()
