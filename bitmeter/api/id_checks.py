@@ -9,7 +9,22 @@ _ID_SAMPLE = 2000
 _ID_COLUMNS = "ledger/id-columns"
 
 
-def check_id_column(
+def check_ids(
+    ledger: Ledger,
+    ids: Sequence[str],
+    column: str | None,
+    *,
+    new_id_column: bool,
+    new_ids: bool,
+    record: bool,
+) -> list[str]:
+    """Refuse ids that would renew known people's budgets, and return warnings about the rest."""
+    if column is not None:
+        _check_id_column(ledger, column, ids, accept=new_id_column or new_ids, record=record)
+    return []
+
+
+def _check_id_column(
     ledger: Ledger, column: str, ids: Sequence[str], *, accept: bool, record: bool
 ) -> None:
     """Catch the same people coming back under another column, which would renew their budgets."""

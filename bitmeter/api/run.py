@@ -3,7 +3,9 @@
 from collections.abc import Sequence
 from contextlib import nullcontext
 
-from bitmeter.api.id_checks import check_id_column
+from msgspec.structs import replace
+
+from bitmeter.api.id_checks import check_ids
 from bitmeter.api.workers import local_workers
 from bitmeter.tables import Field, Reading, Table, read_table
 from ledger.errors import InputError
@@ -31,6 +33,7 @@ def run(
     dry_run: bool = False,
     resume: bool = False,
     new_id_column: bool = False,
+    new_ids: bool = False,
     workers: int = 1,
     progress: Progress | None = None,
 ) -> Result:
@@ -52,14 +55,21 @@ def run(
     table = read_table(data, fields, id_column=id_column, reading=reading or Reading())
     ids, id_kind = _identities(table, row_ids)
     ledger.check_id_kind(id_kind)
-    if id_column is not None:
-        check_id_column(ledger, id_column, ids, accept=new_id_column, record=not dry_run)
+    warnings = (
+        check_ids(
+            ledger, ids, id_column, new_id_column=new_id_column, new_ids=new_ids, record=not dry_run
+        )
+        if id_kind == NAMED_IDS
+        else []
+    )
     if dry_run:
-        return Fleet(ledger).preview(query, ids, id_kind=id_kind)
-    parallel = workers > 1 and len(ids) >= _PARALLEL_FROM
-    with local_workers(workers) if parallel else nullcontext() as executor:
-        fleet = Fleet(ledger, executor, progress)
-        return fleet.run(query, ids, table.columns, id_kind=id_kind, resume=resume)
+        result = Fleet(ledger).preview(query, ids, id_kind=id_kind)
+    else:
+        parallel = workers > 1 and len(ids) >= _PARALLEL_FROM
+        with local_workers(workers) if parallel else nullcontext() as executor:
+            fleet = Fleet(ledger, executor, progress)
+            result = fleet.run(query, ids, table.columns, id_kind=id_kind, resume=resume)
+    return replace(result, notes=(*result.notes, *warnings))
 
 
 def _identities(table: Table, row_ids: bool) -> tuple[list[str], bytes]:

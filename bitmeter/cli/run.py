@@ -53,6 +53,12 @@ def run(
         bool,
         typer.Option("--new-id-column", help="Vouch that --id names people new to the ledger."),
     ] = False,
+    new_ids: Annotated[
+        bool,
+        typer.Option(
+            "--new-ids", help="Vouch that ids which resemble known ones are other people."
+        ),
+    ] = False,
     workers: Annotated[
         int | None, typer.Option(min=1, max=64, metavar="N", help="Processes for the devices.")
     ] = None,
@@ -80,6 +86,7 @@ def run(
             dry_run=dry_run,
             resume=resume,
             new_id_column=new_id_column,
+            new_ids=new_ids,
             workers=workers or min(cores(), _MOST_WORKERS),
             progress=report,
         )
