@@ -1,5 +1,11 @@
 """The error families. A message names the place, the cause and the fix, and nothing private."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+
+_ON_COMMAND_LINE = ContextVar("on_command_line", default=False)
+
 
 class BitmeterError(Exception):
     """Base of every error that bitmeter raises on purpose."""
@@ -19,3 +25,39 @@ class StoreError(BitmeterError):
 
 class DamagedLedgerError(StoreError):
     """The store's tables contradict the log, so the ledger refuses to decide anything."""
+
+
+def argument(python: str, flag: str | None = None) -> str:
+    """Name an option in a message or note as its reader would type it.
+
+    Write `f"pass {argument('new_ids=True')}"`. Give `flag` only where it does not follow:
+
+        argument("skip_rows")            `skip_rows`         --skip-rows
+        argument("new_ids=True")         `new_ids=True`      --new-ids
+        argument("header=False")         `header=False`      --no-header
+        argument("combine='last'")       `combine='last'`    --combine last
+        argument("id_column", "--id")    `id_column`         --id
+
+    Call it when the message is made. A module's constant is made before the reader is known.
+    """
+    if not _ON_COMMAND_LINE.get():
+        return f"`{python}`"
+    if flag is not None:
+        return flag
+    name, _, value = python.partition("=")
+    name = name.replace("_", "-")
+    if value == "False":
+        return f"--no-{name}"
+    if value in ("", "True"):
+        return f"--{name}"
+    return f"--{name} " + value.strip("'\"")
+
+
+@contextmanager
+def naming_flags() -> Iterator[None]:
+    """Have `argument` name flags while a command runs."""
+    token = _ON_COMMAND_LINE.set(True)
+    try:
+        yield
+    finally:
+        _ON_COMMAND_LINE.reset(token)

@@ -252,6 +252,12 @@ class Ledger:
         """
         return self._revoke(id, unlink=True)
 
+    def is_forgotten(self, id: OutsideId) -> bool:
+        """Say whether this id had a client, and only tombstones are left of its links."""
+        [tag] = self._tags([id])
+        with self.shards[self.shard_of_id(id)].store.snapshot() as transaction:
+            return links.resolve(transaction, [tag]) == {tag: None}
+
     def check_id_kind(self, kind: bytes, *, claim: bool = False) -> None:
         """Raise unless this ledger's clients are, or may be, known by this kind of id."""
         if self._id_kind != kind:

@@ -11,7 +11,7 @@ from typing import Annotated
 import typer
 
 from bitmeter.cli.output import BAD_INPUT, CHECK_FAILED, say, say_json, warn
-from ledger.errors import BitmeterError, VerificationError
+from ledger.errors import BitmeterError, VerificationError, naming_flags
 
 _INTERRUPTED = 130
 
@@ -96,7 +96,8 @@ def main(arguments: list[str] | None = None) -> None:
         sys.stdout.reconfigure(errors="backslashreplace")  # For names that the locale cannot spell.
     earlier_hook, sys.unraisablehook = sys.unraisablehook, _heed_lost_interrupt
     try:
-        build_app(arguments[0] if arguments else None)(arguments, prog_name="bitmeter")
+        with naming_flags():
+            build_app(arguments[0] if arguments else None)(arguments, prog_name="bitmeter")
     except KeyboardInterrupt:
         sys.exit(_INTERRUPTED)  # Typer does the same, but only once the commands are assembled.
     except (BitmeterError, OSError) as error:
