@@ -2,69 +2,54 @@
 
 from typing import TYPE_CHECKING
 
-from ledger.util.lazy import lazy_exports
+from bitmeter.shadowing import refuse_shadowing
+
+refuse_shadowing()
 
 if TYPE_CHECKING:
-    from bitmeter.api.audit import audit
-    from bitmeter.api.forget import forget
-    from bitmeter.api.recovery import backup, repair, restore
-    from bitmeter.api.run import run
-    from bitmeter.tables import Reading
-    from ledger.budget.cost import Cost
-    from ledger.budget.decisions import Grant, Refusal, Request
-    from ledger.errors import BitmeterError, InputError, StoreError, VerificationError
-    from ledger.formats.policy import Policy
-    from ledger.ledger import Ledger
-    from ledger.policies.presets import load_preset
-    from ledger.policies.reading import load_policy
-    from protocol.coordinator.result import Result
-    from protocol.query import Query
-    from protocol.statement import verify_statement, write_statement
+    from bitmeter.api.audit import audit as audit
+    from bitmeter.api.forget import forget as forget
+    from bitmeter.api.recovery import backup as backup
+    from bitmeter.api.recovery import repair as repair
+    from bitmeter.api.recovery import restore as restore
+    from bitmeter.api.run import run as run
+    from bitmeter.tables import Reading as Reading
+    from ledger.budget.cost import Cost as Cost
+    from ledger.budget.decisions import Grant as Grant
+    from ledger.budget.decisions import Refusal as Refusal
+    from ledger.budget.decisions import Request as Request
+    from ledger.errors import BitmeterError as BitmeterError
+    from ledger.errors import InputError as InputError
+    from ledger.errors import StoreError as StoreError
+    from ledger.errors import VerificationError as VerificationError
+    from ledger.formats.policy import Policy as Policy
+    from ledger.ledger import Ledger as Ledger
+    from ledger.policies.presets import load_preset as load_preset
+    from ledger.policies.reading import load_policy as load_policy
+    from protocol.coordinator.result import Result as Result
+    from protocol.query import Query as Query
+    from protocol.statement import verify_statement as verify_statement
+    from protocol.statement import write_statement as write_statement
+else:
+    from ledger.util.lazy import lazy_exports
 
-__all__ = [
-    "BitmeterError",
-    "Cost",
-    "Grant",
-    "InputError",
-    "Ledger",
-    "Policy",
-    "Query",
-    "Reading",
-    "Refusal",
-    "Request",
-    "Result",
-    "StoreError",
-    "VerificationError",
-    "audit",
-    "backup",
-    "forget",
-    "load_policy",
-    "load_preset",
-    "repair",
-    "restore",
-    "run",
-    "verify_statement",
-    "write_statement",
-]
-
-if not TYPE_CHECKING:
-    __getattr__ = lazy_exports(
+    __all__, __getattr__, __dir__ = lazy_exports(
         __name__,
         {
-            "ledger.ledger": ["Ledger"],
+            "bitmeter.api.audit": ["audit"],
+            "bitmeter.api.forget": ["forget"],
+            "bitmeter.api.recovery": ["backup", "repair", "restore"],
+            "bitmeter.api.run": ["run"],
+            "bitmeter.tables": ["Reading"],
             "ledger.budget.cost": ["Cost"],
             "ledger.budget.decisions": ["Grant", "Refusal", "Request"],
             "ledger.errors": ["BitmeterError", "InputError", "StoreError", "VerificationError"],
             "ledger.formats.policy": ["Policy"],
-            "ledger.policies.reading": ["load_policy"],
+            "ledger.ledger": ["Ledger"],
             "ledger.policies.presets": ["load_preset"],
-            "protocol.query": ["Query"],
+            "ledger.policies.reading": ["load_policy"],
             "protocol.coordinator.result": ["Result"],
-            "bitmeter.api.run": ["run"],
-            "bitmeter.api.audit": ["audit"],
-            "bitmeter.tables": ["Reading"],
-            "bitmeter.api.forget": ["forget"],
-            "bitmeter.api.recovery": ["backup", "repair", "restore"],
+            "protocol.query": ["Query"],
             "protocol.statement": ["verify_statement", "write_statement"],
         },
     )

@@ -5,17 +5,15 @@ from typing import TYPE_CHECKING
 from ledger.util.lazy import lazy_exports
 
 if TYPE_CHECKING:
-    from bitmeter.remote.client import Client
-    from bitmeter.remote.connection import ServiceError
-    from bitmeter.remote.device import RemoteDevice
-
-__all__ = ["Client", "RemoteDevice", "ServiceError"]
-
-__getattr__ = lazy_exports(
-    __name__,
-    {
-        "bitmeter.remote.client": ["Client"],
-        "bitmeter.remote.connection": ["ServiceError"],
-        "bitmeter.remote.device": ["RemoteDevice"],
-    },
-)
+    from bitmeter.remote.client import Client as Client
+    from bitmeter.remote.connection import ServiceError as ServiceError
+    from bitmeter.remote.device import RemoteDevice as RemoteDevice
+else:
+    __all__, __getattr__, __dir__ = lazy_exports(
+        __name__,
+        {
+            "bitmeter.remote.client": ["Client"],
+            "bitmeter.remote.connection": ["ServiceError"],
+            "bitmeter.remote.device": ["RemoteDevice"],
+        },
+    )

@@ -5,21 +5,19 @@ from typing import TYPE_CHECKING
 from ledger.util.lazy import lazy_exports
 
 if TYPE_CHECKING:
-    from bitmeter.service.access.enrolment import enrolment_tokens
-    from bitmeter.service.access.tokens import Tokens
-    from bitmeter.service.app import create_app
-    from bitmeter.service.server import serve
-    from bitmeter.service.settings import Settings
-
-__all__ = ["Settings", "Tokens", "create_app", "enrolment_tokens", "serve"]
-
-__getattr__ = lazy_exports(
-    __name__,
-    {
-        "bitmeter.service.app": ["create_app"],
-        "bitmeter.service.access.enrolment": ["enrolment_tokens"],
-        "bitmeter.service.server": ["serve"],
-        "bitmeter.service.settings": ["Settings"],
-        "bitmeter.service.access.tokens": ["Tokens"],
-    },
-)
+    from bitmeter.service.access.enrolment import enrolment_tokens as enrolment_tokens
+    from bitmeter.service.access.tokens import Tokens as Tokens
+    from bitmeter.service.app import create_app as create_app
+    from bitmeter.service.server import serve as serve
+    from bitmeter.service.settings import Settings as Settings
+else:
+    __all__, __getattr__, __dir__ = lazy_exports(
+        __name__,
+        {
+            "bitmeter.service.access.enrolment": ["enrolment_tokens"],
+            "bitmeter.service.access.tokens": ["Tokens"],
+            "bitmeter.service.app": ["create_app"],
+            "bitmeter.service.server": ["serve"],
+            "bitmeter.service.settings": ["Settings"],
+        },
+    )
