@@ -11,7 +11,7 @@ from bitmeter.tables.grid import Row, filled_rows, named_row, read_grid, usual
 from bitmeter.tables.limits import HEAD_ROWS, MAX_COLUMNS, MAX_LINE
 from bitmeter.tables.numerals import looks_numeric
 from bitmeter.tables.request import Cells, Request
-from bitmeter.tables.spelling import is_blank
+from protocol.wire.spelling import is_blank
 
 _ONE_COLUMN = "\x1f"
 # On a tie the earlier wins: commas are the likeliest to be inside cells.

@@ -15,8 +15,9 @@ from bitmeter.tables.limits import HEAD_ROWS, MAX_UNPACKED_BYTES, TOO_EXPANSIVE,
 from bitmeter.tables.numerals import CellError
 from bitmeter.tables.objects import arrow_cells
 from bitmeter.tables.request import Cells, Request, is_position
-from bitmeter.tables.spelling import fold, listed, quoted
+from bitmeter.tables.spelling import listed, quoted
 from ledger.errors import InputError
+from protocol.wire.spelling import fold
 
 _ZERO_PADDED = re.compile("00+")
 

@@ -10,7 +10,8 @@ from typing import Any
 from bitmeter.tables.limits import HEAD_ROWS
 from bitmeter.tables.numerals import DeclaredMissing, looks_numeric
 from bitmeter.tables.request import Cells, Picks, Request, is_position
-from bitmeter.tables.spelling import fold, fold_name, is_blank, means_missing, means_total, quoted
+from bitmeter.tables.spelling import fold_name, means_total, quoted
+from protocol.wire.spelling import fold, is_blank, means_missing
 
 Row = tuple[int, list[Any]]  # A line or row number, and its cells.
 
@@ -199,7 +200,7 @@ class _Head:
         if header == 0:
             return
         (place, cells), (header_place, names) = self._rows[header - 1 : header + 1]
-        columns = [index for indexes in picks.fields for index in indexes]
+        columns = self._request.value_columns(picks)
         if (
             place + 1 == header_place
             and _extent(cells) == _extent(names)
@@ -251,8 +252,20 @@ def read_grid(rows: Iterator[Row], request: Request, *, delimited: bool) -> Cell
     tail = _collect(data, found, request, width, has_header=header is not None, strict=delimited)
     if request.reading.skip_footer != 0:
         _check_footer(tail, body, request, word)
-        found.last_row = tail[-1][1][: len(names)] if tail else None
+        found.may_end_in_totals = True
+        found.last_row_unnamed = bool(tail) and _is_unnamed(tail[-1], body)
     return found
+
+
+def _is_unnamed(last: Row, head: list[Row]) -> bool:
+    """Tell whether a row is blank in the first column, or one of words, that the others fill."""
+    above = [cells for place, cells in head if place < last[0]]
+    for column, cell in enumerate(last[1]):
+        if is_blank(cell):
+            others = [cells[column] if column < len(cells) else None for cells in above]
+            if not any(map(is_blank, others)) and not (column and all(map(looks_numeric, others))):
+                return True
+    return False
 
 
 def _collect(

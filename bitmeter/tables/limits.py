@@ -6,8 +6,6 @@ MAX_CELLS = 50_000_000  # Of the asked columns; the others are not kept.
 MAX_LINE = 1 << 20  # Characters, in a line or in one quoted cell.
 MAX_EMPTY_ROWS = 1_100_000  # More than the data rows. A spreadsheet may save all 1,048,576 it has.
 MAX_ID_LENGTH = 256
-MAX_DIGITS = 100
-MAX_EXPONENT = 400  # Every float fits.
 MAX_NESTING = 16
 HEAD_ROWS = 100  # The header and the separator are looked for this far down.
 

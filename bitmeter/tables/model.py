@@ -5,16 +5,14 @@ import hashlib
 import json
 import re
 import unicodedata
-from collections.abc import Sequence
-from dataclasses import dataclass
-from decimal import Decimal
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, field
 from typing import Any, Self
 
-from bitmeter.tables.spelling import fold_name, trim
+from bitmeter.tables.spelling import fold_name
 from ledger.errors import InputError
 from ledger.formats.policy import Metric
-
-Number = int | Decimal
+from protocol.wire.spelling import trim
 
 _DECIMAL_MARKS = {".": ".", "point": ".", "dot": ".", ",": ",", "comma": ","}
 _SEPARATORS = {"tab": "\t", "\\t": "\t", "comma": ",", "semicolon": ";", "pipe": "|", "space": " "}
@@ -29,6 +27,12 @@ class Field:
     length: int | None = None
     allow_missing: bool = True
     metric: str | None = None
+
+    def __post_init__(self) -> None:
+        # A data frame's columns may be named by numbers, and its categories come as an index.
+        object.__setattr__(self, "column", str(self.column))
+        if self.categories is not None:
+            object.__setattr__(self, "categories", tuple(map(str, self.categories)))
 
     @classmethod
     def of(cls, metric: Metric, column: str | None = None) -> Self:
@@ -72,8 +76,13 @@ class Reading:
                 )
             object.__setattr__(self, "separator", separator)
         if self.missing_as is not None:
-            spellings = [self.missing_as] if isinstance(self.missing_as, str) else self.missing_as
+            spellings = one_or_many(self.missing_as)
             object.__setattr__(self, "missing_as", tuple(map(str, spellings)))
+
+
+def one_or_many(given: Any) -> list[Any]:
+    """Return an argument's items, where a lone name or number may stand for a list of one."""
+    return list(given) if isinstance(given, Iterable) and not isinstance(given, str) else [given]
 
 
 def _codec_name(encoding: str) -> str:
@@ -94,6 +103,7 @@ class Table:
     columns: list[list[Any]]
     names: tuple[str, ...]  # Of every column, asked for or not.
     row_count: int
+    labels: dict[str, list[str | None]] = field(default_factory=dict)
 
     def __len__(self) -> int:
         return self.row_count

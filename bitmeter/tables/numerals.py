@@ -2,57 +2,42 @@
 
 import math
 import re
-import unicodedata
 from collections.abc import Callable, Sequence
 from datetime import date, time, timedelta
-from decimal import Context, Decimal, Inexact, InvalidOperation
+from decimal import Context, Decimal, Inexact
 from numbers import Integral, Rational, Real
-from typing import Any, NamedTuple
+from typing import Any
 
-from bitmeter.tables.limits import MAX_DIGITS, MAX_EXPONENT
-from bitmeter.tables.model import Number, Reading
-from bitmeter.tables.spelling import (
+from bitmeter.tables.model import Reading
+from bitmeter.tables.spelling import ENCODING_ADVICE, decodings, is_undecoded
+from protocol.wire.spelling import (
     DASHES,
-    ENCODING_ADVICE,
-    decodings,
+    EXACT,
+    MAX_DIGITS,
+    TOO_LARGE,
+    InfiniteError,
+    Number,
+    UnreadableError,
+    exact_number,
     fold,
-    is_undecoded,
+    is_null,
     means_missing,
+    parse_number,
     trim,
+    truth,
+    written_number,
 )
 
+_INFINITE = "the number is infinite; correct it, or leave it out with --missing-as"
 _PLAIN_INTEGER = re.compile(r"-?[0-9]{1,18}")
 _PLAIN_FRACTION = re.compile(r"-?(?![1-9][0-9]{0,2}\.[0-9]{3}\Z)[0-9]{0,18}\.[0-9]{1,30}")
-_SYMBOLS = str.maketrans(
-    dict.fromkeys("\u2212\u2010\u2011\u2012\u2013\ufe63\uff0d", "-")
-    | dict.fromkeys("\xa0\u2007\u2008\u2009\u200a\u202f\u3000", " ")
-    | {"\u2019": "'", "\u02bc": "'", "\uff0b": "+", "\uff0c": ",", "\uff0e": ".", "\uff05": "%"}
-)
-_TOO_LARGE = f"the number is past the limit of {MAX_DIGITS} digits or an exponent of {MAX_EXPONENT}"
-_INFINITE = "the number is infinite; correct it, or leave it out with --missing-as"
 _MARK_NAMES = {".": "point", ",": "comma"}
 _DECIMAL_ADVICE = "say which with --decimal point or --decimal comma"
 
-# Wide enough to add any numbers within the limits without rounding.
-EXACT = Context(prec=2 * (MAX_DIGITS + MAX_EXPONENT) + 20, traps=[Inexact, InvalidOperation])
 _ROUNDED = Context(prec=50)
 
 
-def _grammar(mark: str, other: str) -> re.Pattern[str]:
-    fraction = rf"(?:[{mark}][0-9]+)?"
-    thousands = rf"[1-9][0-9]{{0,2}}(?P<gap>[{other} '])[0-9]{{3}}(?:(?P=gap)[0-9]{{3}})*"
-    lakhs = r"|[1-9][0-9]?(?:,[0-9]{2})+,[0-9]{3}|[0-9]+\.(?![0-9])" if mark == "." else ""
-    plain = rf"(?:[0-9]+{fraction}|[{mark}][0-9]+)(?:[eE][-+]?[0-9]+)?"
-    return re.compile(rf"{plain}|(?:{thousands}{lakhs}){fraction}")
-
-
-_GRAMMARS = {
-    mark: (_grammar(mark, other), str.maketrans(mark, ".", f"{other} '"))
-    for mark, other in (".,", ",.")
-}
-
-
-class CellError(Exception):
+class CellError(UnreadableError):
     """What is wrong with the cell at `index`. `{other}` in the text is where `other` is."""
 
     def __init__(self, problem: str, index: int = 0, other: int | None = None) -> None:
@@ -75,25 +60,18 @@ def convert(cells: Sequence[Any], parse: Callable[[Any, int], Any]) -> list[Any]
     except CellError as error:
         error.index = len(values)
         raise
+    except UnreadableError as error:
+        problem = _INFINITE if isinstance(error, InfiniteError) else str(error)
+        raise CellError(problem, len(values)) from None
     return values
 
 
 def divide(total: Number, count: int) -> Number:
     """Divide exactly or, if the quotient never ends, to 50 significant digits."""
     try:
-        return _checked(EXACT.divide(total, count), limited=False)
+        return exact_number(EXACT.divide(total, count), limited=False)
     except Inexact:
         return _ROUNDED.divide(total, count)
-
-
-def _checked(number: Decimal, *, limited: bool = True) -> Number:
-    if number.is_infinite():
-        raise CellError(_INFINITE)
-    if limited and (
-        abs(number.adjusted()) > MAX_EXPONENT or len(number.as_tuple().digits) > MAX_DIGITS
-    ):
-        raise CellError(_TOO_LARGE)
-    return int(number) if number == number.to_integral_value() else number
 
 
 def native_number(cell: Any) -> Number | None:
@@ -101,9 +79,9 @@ def native_number(cell: Any) -> Number | None:
     if type(cell) is int and -(1 << 64) < cell < 1 << 64:
         return cell
     if type(cell) is float and not math.isnan(cell):
-        return _checked(Decimal(repr(cell)), limited=False)
+        return exact_number(Decimal(repr(cell)), limited=False)
     kind = type(cell).__name__
-    if cell is None or kind in ("NAType", "NaTType", "MaskedConstant"):
+    if is_null(cell):
         return None
     if isinstance(cell, CellError):
         raise cell
@@ -111,72 +89,14 @@ def native_number(cell: Any) -> Number | None:
         raise CellError("the cell holds a date or time; save it as a number or as text")
     if isinstance(cell, int | Integral) or kind == "bool":
         if abs(whole := int(cell)).bit_length() > 3 * MAX_DIGITS:
-            raise CellError(_TOO_LARGE)
+            raise CellError(TOO_LARGE)
         return whole
     if isinstance(cell, Rational):
-        return _checked(Decimal(divide(int(cell.numerator), int(cell.denominator))))
+        return exact_number(Decimal(divide(int(cell.numerator), int(cell.denominator))))
     if isinstance(cell, float | Decimal | Real):
         number = Decimal(str(cell))
-        return None if number.is_nan() else _checked(number)
+        return None if number.is_nan() else exact_number(number)
     raise CellError(f"the cell holds a {kind}, not a single number or text")
-
-
-class _Written(NamedTuple):
-    """What a text is worth under each decimal mark that can read it."""
-
-    values: dict[str, Number]
-    currency: str = ""
-    bracketed: bool = False
-
-
-def _parse(text: str) -> _Written:
-    if len(text) > 2 * MAX_DIGITS:
-        raise CellError(f"the cell is too long for a number, which has at most {MAX_DIGITS} digits")
-    if not text.isascii():
-        # Not NFKC, which would turn ten squared into 102.
-        text = "".join(str(unicodedata.decimal(c, c)) for c in text.translate(_SYMBOLS))
-    text, currency = _without_currency(text.removeprefix("'"))
-    if currency and text == "-":
-        return _Written({".": 0, ",": 0}, currency)
-    bracketed = text.startswith("(") and text.endswith(")")
-    sign = ""
-    if bracketed:
-        sign, text = "-", text[1:-1]
-    elif text.startswith(("-", "+")):
-        sign, text = text[0], text[1:]
-    elif text.endswith("-"):
-        sign, text = "-", text[:-1]
-    text = text.strip(" ")
-    try:
-        values = {
-            mark: _checked(Decimal(sign + text.translate(plain), EXACT))
-            for mark, (grammar, plain) in _GRAMMARS.items()
-            if grammar.fullmatch(text)
-        }
-    except InvalidOperation:
-        raise CellError(_TOO_LARGE) from None
-    return _Written(values, currency, bracketed)
-
-
-_CURRENCY = r"(?:[A-Z]{0,2}\$|[\xa3-\xa5\u20a0-\u20c0\uffe1\uffe5])"
-_CURRENCY_BEFORE = re.compile(rf"([-+(]? *)({_CURRENCY})(.*)")
-_CURRENCY_AFTER = re.compile(rf"(.*?)({_CURRENCY})(\)?)")
-
-
-def _without_currency(text: str) -> tuple[str, str]:
-    if text.isascii() and "$" not in text:
-        return text, ""
-    match = _CURRENCY_BEFORE.fullmatch(text) or _CURRENCY_AFTER.fullmatch(text)
-    return ((match[1] + match[3]).strip(" "), match[2]) if match else (text, "")
-
-
-def written_number(text: str, mark: str | None = None) -> Number | None:
-    """Return the number that text spells under a decimal mark (either, by default), or None."""
-    try:
-        values = _parse(trim(text)).values
-    except CellError:
-        return None
-    return values.get(mark) if mark else next(iter(values.values()), None)
 
 
 def looks_numeric(cell: object) -> bool:
@@ -228,8 +148,12 @@ class _Column:
         self.currencies: dict[str, int] = {}
         self.dash: int | None = None
         self.bracketed = False
+        self.yes_or_no: int | None = None
+        self.percentages: set[str] = set()
 
     def parse(self, cell: Any, index: int) -> Number | dict[str, Number] | None:
+        if isinstance(cell, bytes):
+            cell = cell.decode("utf-8", "surrogateescape")
         if self._declared.covers(cell):
             return None
         if not isinstance(cell, str):
@@ -238,12 +162,15 @@ class _Column:
             return int(cell)
         if self._reading.decimal != "," and _PLAIN_FRACTION.fullmatch(cell):
             self.marks.setdefault(".", index)
-            return _checked(Decimal(cell), limited=False)
+            return exact_number(Decimal(cell), limited=False)
         # Windows' code pages agree on the no-break space, which is all that changes a number.
         text = trim(next(decodings(cell), cell))
         if unit := self._reading.unit:
+            text = text.replace("\uff05", "%") if unit == "%" else text
+            if unit == "%" and "%" in text:
+                self.percentages.add(cell)
             text = trim(text.removesuffix(unit) if text.endswith(unit) else text.removeprefix(unit))
-        values, currency, bracketed = _parse(text)
+        values, currency, bracketed = parse_number(text)
         if not values:
             return self._word(text, index, is_undecoded(cell))
         self.bracketed |= bracketed
@@ -259,7 +186,7 @@ class _Column:
             return value
         if values["."] == values[","]:
             return values["."]
-        self.undecided.setdefault("," if "," in text.translate(_SYMBOLS) else ".", index)
+        self.undecided.setdefault("," if "," in fold(text) else ".", index)
         return values
 
     def _word(self, text: str, index: int, undecoded: bool) -> int | None:
@@ -267,8 +194,10 @@ class _Column:
             self.dash = index
         if means_missing(text):
             return None
-        if fold(text) in ("true", "false"):
-            return int(fold(text) == "true")
+        if (answer := truth(text)) is not None:
+            if self.yes_or_no is None and fold(text) not in ("true", "false"):
+                self.yes_or_no = index
+            return answer
         if undecoded:
             raise CellError(f"not a number, and the file is not UTF-8; {ENCODING_ADVICE}")
         raise _not_a_number(text)
@@ -291,6 +220,22 @@ class _Column:
                 "write a zero, or pass --missing-as=-",
                 self.dash,
             )
+
+    def check_values(self, cells: Sequence[Any], values: list[Number | None]) -> None:
+        if self.yes_or_no is not None and any(value not in (0, 1, None) for value in values):
+            raise CellError(
+                "a yes or no among other numbers may not mean 1 or 0; write the number, "
+                "or count it as no value with --missing-as",
+                self.yes_or_no,
+            )
+        if self.percentages:
+            for index, (cell, value) in enumerate(zip(cells, values, strict=True)):
+                if value and -1 <= value <= 1 and cell not in self.percentages:
+                    raise CellError(
+                        "among percentages, a fraction without the sign could be a share of 1 "
+                        "or of 100; write the whole column one way",
+                        index,
+                    )
 
     def mark(self, presume_point: bool) -> str:
         if self.marks:
@@ -318,4 +263,5 @@ def read_numbers(
         values = [value[mark] if type(value) is dict else value for value in values]
     if declared.numbers:
         values = [None if value in declared.numbers else value for value in values]
+    column.check_values(cells, values)
     return values

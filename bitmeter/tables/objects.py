@@ -1,5 +1,6 @@
 """Tables that are already in memory: mappings, arrays, sequences and data frames."""
 
+import re
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import replace
 from itertools import islice
@@ -10,18 +11,35 @@ from bitmeter.tables.records import read_records
 from bitmeter.tables.request import Cells, Picks, Request, is_position
 from bitmeter.tables.values import is_sequence
 
+_NARROW_FLOAT = re.compile(r"float(?:16|32|\[)|[<>]f[24]")
+_INDEX = "index"  # What pandas calls an unnamed index when it makes a column of it.
+
+
+def index_of_ids(source: Any) -> str | None:
+    """Return the name of a frame's or series' index, unless it may only be counting the rows."""
+    index = getattr(source, "index", None)
+    if getattr(index, "nlevels", 0) != 1 or index is None:
+        return None
+    if index.name is not None:
+        return str(index.name)
+    return _INDEX if index.inferred_type == "string" else None
+
 
 def read_object(source: Any, request: Request) -> Cells:
     """Read anything that is not a file. Data frames are known by their shape, not their class."""
     if isinstance(source, Mapping):
         return _read_mapping(source, request)
-    if hasattr(source, "column_names"):
+    # Of the class, since a frame or series also has an attribute for each of its labels.
+    if hasattr(type(source), "column_names"):
         return _read_columns(list(source.column_names), source.column, request)
-    if hasattr(source, "columns"):
+    if hasattr(source, "columns") and getattr(source, "ndim", 2) == 2:
         return _read_frame(source, request)
     if names := getattr(getattr(source, "dtype", None), "names", None):
         return _read_columns(names, lambda index: source[names[index]], request)
-    if request.id_column is not None and hasattr(source, "to_frame") and hasattr(source, "index"):
+    is_series = hasattr(source, "to_frame") and hasattr(source, "index")
+    if is_series and (source.index.nlevels > 1 or request.has_labels) and len(request.asked) > 1:
+        return _read_frame(source.to_frame(request.fields[0].column), request)
+    if is_series and request.id_column is not None:
         return _read_by_id(_cells(source.index), _cells(source), request)
     if not isinstance(source, Iterable) or isinstance(source, bytes | bytearray | set | frozenset):
         raise request.error(
@@ -51,10 +69,17 @@ def arrow_cells(column: Any) -> list[Any]:
 def _cells(column: Any) -> list[Any]:
     if hasattr(column, "to_pylist"):
         return arrow_cells(column)
-    kind = str(getattr(column, "dtype", "")).lower()
-    if kind.startswith(("float16", "float32", "float[", "datetime", "timedelta")):
-        # As Python objects these would turn into long fractions and counts of nanoseconds.
+    dtype = getattr(column, "dtype", "")
+    if hasattr(dtype, "categories"):
+        words = _cells(dtype.categories)
+        codes = getattr(column, "cat", column).codes.tolist()
+        return [None if code < 0 else words[code] for code in codes]
+    kind = str(dtype).lower()
+    # As Python objects these would turn into long fractions and counts of nanoseconds.
+    if _NARROW_FLOAT.search(kind):
         return list(column.to_numpy() if hasattr(column, "to_numpy") else column)
+    if kind.startswith(("datetime", "timedelta")):
+        return list(column)
     if hasattr(column, "tolist"):
         return list(column.tolist())
     return list(islice(column, MAX_ROWS + 1))
@@ -85,6 +110,8 @@ def _read_frame(frame: Any, request: Request) -> Cells:
     labels = list(frame.columns)
     levels = getattr(getattr(frame, "index", None), "names", ())
     indexes = [level for level in levels if level is not None and level not in labels]
+    if list(levels) == [None] and request.id_column == _INDEX and _INDEX not in labels:
+        frame, indexes = frame.rename_axis(_INDEX), [_INDEX]
 
     def column(index: int) -> Any:
         if index >= len(labels):

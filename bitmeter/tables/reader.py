@@ -1,7 +1,7 @@
 """The one way in: find the cells, interpret all of them, then merge or refuse repeated ids."""
 
 import os
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from decimal import localcontext
 from typing import Any
@@ -9,32 +9,42 @@ from typing import Any
 from bitmeter.tables.files import read_file
 from bitmeter.tables.grid import FOOTER_ADVICE
 from bitmeter.tables.ids import read_ids
-from bitmeter.tables.model import Field, Reading, Table
-from bitmeter.tables.numerals import EXACT, CellError, divide, read_numbers
+from bitmeter.tables.model import Field, Reading, Table, one_or_many
+from bitmeter.tables.numerals import CellError, divide, read_numbers
 from bitmeter.tables.objects import read_object
-from bitmeter.tables.request import Cells, Request
-from bitmeter.tables.spelling import is_blank, means_total, quoted
-from bitmeter.tables.values import read_labels, read_vectors
+from bitmeter.tables.request import Cells, Request, TextField
+from bitmeter.tables.spelling import means_total, quoted
+from bitmeter.tables.values import read_labels, read_texts, read_vectors
 from ledger.errors import InputError
+from protocol.wire.spelling import EXACT, Number
 
 _AS_FOUND = Reading()
+# A few small numbers add up by chance, as 1, 2, 3 do. It takes this many to suspect a total.
+_ADDENDS = 8
+_ADDENDS_IF_UNNAMED = 2
+_CHANCE_TOTAL = 9
 
 
 def read_table(
     source: Any,
-    fields: Sequence[Field],
+    fields: Sequence[Field | str] = (),
     *,
     id_column: str | None = None,
+    labels: Sequence[str] = (),
     reading: Reading = _AS_FOUND,
 ) -> Table:
     """Read and check every row's fields, or raise an `InputError` that quotes no value.
 
     `source` is a path or pipe (CSV, TSV, JSON Lines, Parquet or xlsx, perhaps gzipped), a mapping
     of ids to values or of names to columns, a sequence, an array or a data frame.
+    `labels` names further columns to read as plain text, which are not private values.
     """
-    if not fields and id_column is None:
+    values = [each if isinstance(each, Field) else Field(each) for each in one_or_many(fields)]
+    texts = [TextField(name) for name in dict.fromkeys(one_or_many(labels))]
+    id_column = None if id_column is None else str(id_column)
+    if not values and not texts and id_column is None:
         raise InputError("nothing to read from the table; ask for a field or an id column")
-    for field in fields:
+    for field in values:
         if field.categories is not None and reading.combine in ("mean", "sum"):
             raise InputError(
                 f"{quoted(field.column)} holds labels, which have no {reading.combine}; "
@@ -43,7 +53,9 @@ def read_table(
     is_file = isinstance(source, str | os.PathLike)
     if not is_file and (reading.skip_rows or reading.skip_footer):
         raise InputError("skip_rows and skip_footer are for files; slice the data instead")
-    request = Request(os.fspath(source) if is_file else "the data", fields, id_column, reading)
+    request = Request(
+        os.fspath(source) if is_file else "the data", values + texts, id_column, reading
+    )
     cells = read_file(source, request) if is_file else read_object(source, request)
     if not cells.places:
         raise request.error("the table has no rows of data; check the export that wrote it")
@@ -57,7 +69,7 @@ def read_table(
         raise request.error("--combine merges the rows of one id, so name the ids with --id")
     columns = [
         _read_field(cells, field, indexes, reading)
-        for field, indexes in zip(fields, cells.picks.fields, strict=True)
+        for field, indexes in zip(request.fields, cells.picks.fields, strict=True)
     ]
     if ids is None:
         _check_for_bare_totals(cells, columns, request)
@@ -65,10 +77,18 @@ def read_table(
         groups = _rows_by_id(ids, cells, request)
         ids = list(groups)
         columns = [
-            [_combine([column[row] for row in rows], reading.combine) for rows in groups.values()]
-            for column in columns
+            _agreed(column, groups.values(), cells, indexes[0])
+            if isinstance(field, TextField)
+            else [
+                _combine([column[row] for row in rows], reading.combine) for rows in groups.values()
+            ]
+            for field, indexes, column in zip(
+                request.fields, cells.picks.fields, columns, strict=True
+            )
         ]
-    return Table(ids, columns, tuple(cells.names), len(cells.places if ids is None else ids))
+    row_count = len(cells.places if ids is None else ids)
+    by_name = dict(zip((text.column for text in texts), columns[len(values) :], strict=True))
+    return Table(ids, columns[: len(values)], tuple(cells.names), row_count, by_name)
 
 
 @contextmanager
@@ -88,7 +108,9 @@ def _read_field(cells: Cells, field: Field, indexes: list[int], reading: Reading
     columns = [cells.columns[index] for index in indexes]
     values: list[Any]
     with _located(cells, indexes):
-        if field.categories is not None:
+        if isinstance(field, TextField):
+            values = read_texts(columns[0])
+        elif field.categories is not None:
             values = read_labels(columns[0], field.categories, reading)
         elif field.length is not None:
             values = read_vectors(columns, field.length, reading, cells.presume_point)
@@ -119,17 +141,17 @@ def _check_for_totals_among(ids: list[str], cells: Cells, request: Request) -> N
 
 def _check_for_bare_totals(cells: Cells, columns: list[list[Any]], request: Request) -> None:
     """Refuse a last row that is the sum of the others. With ids, it would lack one."""
-    if cells.last_row is None:
+    if not cells.may_end_in_totals:
         return
-    # A few small numbers can add up by chance, so a row with no gaps takes more to suspect.
-    enough = 2 if any(map(is_blank, cells.last_row)) else 8
-    for field, values in zip(request.fields, columns, strict=True):
-        if field.categories is not None or field.length is not None or not (last := values[-1]):
+    enough = _ADDENDS_IF_UNNAMED if cells.last_row_unnamed else _ADDENDS
+    for values in columns:
+        if not isinstance(last := values[-1], Number) or not last:
             continue
         others = [value for value in values[:-1] if value]
         with localcontext(EXACT):
             adds_up = len(others) >= enough and sum(others) == last
-            if adds_up and abs(last) > max(map(abs, others)):
+            by_chance = len(others) == 2 and isinstance(last, int) and abs(last) <= _CHANCE_TOTAL
+            if adds_up and not by_chance and abs(last) > max(map(abs, others)):
                 advice = FOOTER_ADVICE.format((request.reading.skip_footer or 0) + 1)
                 raise request.error(f"this looks like a row of totals; {advice}", cells.place(-1))
 
@@ -145,6 +167,21 @@ def _rows_by_id(ids: list[str], cells: Cells, request: Request) -> dict[str, lis
             )
         rows.append(row)
     return groups
+
+
+def _agreed(
+    labels: list[str | None], groups: Iterable[list[int]], cells: Cells, column: int
+) -> list[str | None]:
+    """Return each client's one label. A blank row does not contradict the others."""
+    agreed = []
+    for rows in groups:
+        first, *rest = [row for row in rows if labels[row] is not None] or rows
+        for row in rest:
+            if labels[row] != labels[first]:
+                problem = f"{cells.place(first)} has the same id but another label; make them agree"
+                raise cells.error(row, column, problem)
+        agreed.append(labels[first])
+    return agreed
 
 
 def _combine(values: list[Any], how: str | None) -> Any:

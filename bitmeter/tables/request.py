@@ -16,9 +16,9 @@ from bitmeter.tables.spelling import (
     is_undecoded,
     listed,
     quoted,
-    trim,
 )
 from ledger.errors import InputError
+from protocol.wire.spelling import trim
 
 _NUMBERED = re.compile(r"(.*?)[_.\[]?([0-9]{1,6})\]?")
 
@@ -30,6 +30,10 @@ class _AbsentError(InputError):
 def is_position(column: str) -> bool:
     """Tell whether a column was asked for by what may be its number."""
     return re.fullmatch(r"\s*[0-9]{1,6}\s*", column) is not None
+
+
+class TextField(Field):
+    """A column of plain labels, such as a country, that is no private value."""
 
 
 @dataclass(frozen=True)
@@ -57,7 +61,8 @@ class Cells:
     places: Sequence[int]  # Each row's line or row number.
     place_word: str = "row"
     presume_point: bool = True  # Whether the format itself says that 1.234 is a fraction.
-    last_row: Sequence[Any] | None = None  # Whole, where it could be a spreadsheet's totals.
+    may_end_in_totals: bool = False  # As a spreadsheet may, and a Parquet file or a frame may not.
+    last_row_unnamed: bool = False  # It lacks the name or id that the rows above it have.
 
     def place(self, row: int) -> str:
         """Say where a row is, as an editor or spreadsheet counts."""
@@ -124,6 +129,16 @@ class Request:
                 return True
         return False
 
+    @property
+    def has_labels(self) -> bool:
+        """Whether any column of plain labels is asked for."""
+        return any(isinstance(field, TextField) for field in self.fields)
+
+    def value_columns(self, picks: Picks) -> list[int]:
+        """Return the indexes of the columns that hold private values."""
+        pairs = zip(self.fields, picks.fields, strict=True)
+        return [i for field, indexes in pairs if not isinstance(field, TextField) for i in indexes]
+
     def can_pick(self, names: Sequence[str]) -> bool:
         """Tell whether every asked column is among these."""
         try:
@@ -138,8 +153,15 @@ class Request:
         finder = _Finder(self, names, named)
         id_index = None if self.id_column is None else finder.one(self.id_column)
         picks = Picks(id_index, [finder.all_of(field) for field in self.fields])
-        if any(id_index in indexes for indexes in picks.fields):
+        private = self.value_columns(picks)
+        if id_index in private:
             raise self.error("one column cannot be both the id and a private value; change --id")
+        for field, indexes in zip(self.fields, picks.fields, strict=True):
+            if isinstance(field, TextField) and indexes[0] in (id_index, *private):
+                raise self.error(
+                    f"{quoted(field.column)} holds the ids or a private value, so it cannot "
+                    "also label the rows; choose another column"
+                )
         return picks
 
 

@@ -1,26 +1,25 @@
 """Labels and vectors from cells."""
 
-import re
 import unicodedata
 from collections.abc import Mapping, Sequence
+from datetime import datetime
 from typing import Any
 from uuid import UUID
 
-from bitmeter.tables.model import Number, Reading
+from bitmeter.tables.model import Reading
 from bitmeter.tables.numerals import (
     CellError,
     DeclaredMissing,
     convert,
     native_number,
     read_numbers,
-    written_number,
 )
-from bitmeter.tables.spelling import (
-    ENCODING_ADVICE,
-    decodings,
-    fold,
-    is_undecoded,
-    listed,
+from bitmeter.tables.spelling import ENCODING_ADVICE, decodings, is_undecoded, listed
+from protocol.wire.spelling import (
+    Categories,
+    Number,
+    is_float,
+    label_text,
     means_missing,
     trim,
 )
@@ -40,35 +39,35 @@ def spell_number(number: Number) -> str:
     return str(number) if isinstance(number, int) else f"{number:f}".rstrip("0")
 
 
+def _label(cell: Any) -> str | None:
+    if isinstance(cell, CellError):
+        raise cell
+    if is_sequence(cell) or isinstance(cell, Mapping):
+        raise CellError(f"the cell holds a {type(cell).__name__}, not a single label")
+    return label_text(cell)
+
+
 def read_labels(
     cells: Sequence[Any], categories: tuple[str, ...], reading: Reading
 ) -> list[str | None]:
     """Match each cell to a category, and return the category's own spelling."""
-    declared = DeclaredMissing(reading)
-    exact = {unicodedata.normalize("NFC", label): label for label in categories}
-    loose: dict[str | Number, set[str]] = {}
-    for label in categories:
-        loose.setdefault(fold(label), set()).add(label)
-        if (number := _label_number(label)) is not None:
-            loose.setdefault(number, set()).add(label)
+    declared, known = DeclaredMissing(reading), Categories(categories)
 
     def parse(cell: Any, _: int) -> str | None:
-        text = str(cell).lower() if type(cell).__name__ == "bool" else cell_text(cell)
-        if text is None:
-            if (number := native_number(cell)) is None:
-                return None
-            text = spell_number(number)
-        if declared.covers(text):
+        text = _label(cell)
+        if text is None or declared.covers(text):
             return None
-        if label := exact.get(unicodedata.normalize("NFC", trim(text))):
-            return label
-        found = {label for guess in decodings(text) for label in loose.get(fold(guess), ())}
-        if not found and (number := _label_number(trim(text))) is not None:
-            found = loose.get(number, set())
+        was_float = is_float(cell)
+        found = set().union(*(known.find(each, was_float=was_float) for each in decodings(text)))
         if len(found) == 1:
-            return next(iter(found))
+            return found.pop()
         if is_undecoded(text):
             raise CellError(f"the label is not UTF-8; {ENCODING_ADVICE}")
+        if found and was_float:
+            raise CellError(
+                "the label was saved as a number, and without its last zeros could be several "
+                "categories; export the table again with this column as text"
+            )
         if found:
             raise CellError("the label could be several categories; spell it as the policy does")
         if means_missing(text):
@@ -81,10 +80,19 @@ def read_labels(
     return convert(cells, parse)
 
 
-def _label_number(text: str) -> Number | None:
-    """A code such as 2 is also saved as 2.0, but 02 is another label."""
-    plain = re.fullmatch(r"-?(?:0|[1-9][0-9]*)(?:\.[0-9]+)?", text)
-    return written_number(text, ".") if plain else None
+def read_texts(cells: Sequence[Any]) -> list[str | None]:
+    """Read labels that no policy lists. Only a blank or a null is None, since NA is Namibia."""
+
+    def parse(cell: Any, _: int) -> str | None:
+        if not (text := _label(cell)):
+            return None
+        if is_undecoded(text):
+            raise CellError(f"the label is not UTF-8; {ENCODING_ADVICE}")
+        # A spreadsheet holds a date as its midnight.
+        text = text.removesuffix(" 00:00:00") if isinstance(cell, datetime) else text
+        return unicodedata.normalize("NFC", text)
+
+    return convert(cells, parse)
 
 
 def is_sequence(value: object) -> bool:

@@ -267,3 +267,33 @@ def test_the_fingerprint_follows_the_shape_and_no_value(read):
     assert table.fingerprint() != read("a,c\n8642,2\n", "a").fingerprint()
     assert table.fingerprint() != read("a,b\n8642,2\n1,1\n", "a").fingerprint()
     assert "8642" not in repr(table)
+
+
+@pytest.mark.parametrize("words", ["Yes No", "Y n", "t f", "ON off", "WAHR FALSCH", "yes 0"])
+def test_yes_and_no_are_one_and_zero(read, words):
+    assert read(column(*words.split(), "n/a"), "x").columns == [[1, 0, None]]
+
+
+def test_a_no_among_other_numbers_is_not_taken_for_zero(read, refusal):
+    assert "line 3, column 'x': a yes or no among" in refusal(column("34", "no"), "x")
+    assert read(column("34", "no"), "x", missing_as="no").columns == [[34, None]]
+
+
+def test_a_bare_fraction_among_percentages_is_refused(read, refusal):
+    assert "line 3, column 'x': among percentages" in refusal(column("12%", "0.5"), "x", unit="%")
+    assert read(column("1 %", "0", "50", "7\uff05"), "x", unit="%").columns == [[1, 0, 50, 7]]
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "x,note\n1,\n2,\n3,\n",
+        "x,note\n1,a\n2,b\n3,\n",
+        "x,y\n1,5\n2,6\n3,\n",
+        "note,x\n,1\n,2\n,3\n",
+        "x,note\n10,late\n20,\n30,\n",
+        "x,y\n10,5\n20,6\n30,\n",
+    ],
+)
+def test_numbers_that_add_up_by_chance_are_no_total(read, text):
+    assert len(read(text, "x")) == 3
