@@ -16,6 +16,7 @@ from ledger.shard.commit import Commit
 from ledger.shard.head import Head, read_head
 from ledger.shard.idempotency import drop_old_replies
 from ledger.shard.log_view import LogView, read_entry
+from ledger.shard.scrubbing import Scrubber
 from ledger.stores import Store, Transaction
 from ledger.stores.checksummed_rows import damaged
 from ledger.stores.records import Records, RecordStore
@@ -53,6 +54,7 @@ class Shard:
         self.origin = origin
         self.store = store
         self.records = RecordStore(store)
+        self.scrubber = Scrubber(store)
         self._signer = signer
         self._clock = clock
         self._accept_clock = accept_clock
@@ -63,7 +65,19 @@ class Shard:
 
     def close(self) -> None:
         """Release the store's connections."""
+        self.scrubber.close()
         self.store.close()
+
+    def scrub(self) -> bool:
+        """Wipe deleted records and payloads from the store's files, and say whether that is done.
+
+        Call it after the deletion has committed, outside any transaction or snapshot. It raises no
+        `StoreError`, and waits only a moment for readers. If it is held up, the scrub stays marked
+        as owed in the store: this process retries in the background and as it closes, and any
+        process that commits later takes it over. So that a crash before this call loses nothing,
+        also call `scrubbing.owe_scrub(records)` in the transaction that deletes.
+        """
+        return self.scrubber.scrub()
 
     def begin(self, transaction: Transaction, genesis: GenesisEntry, policy: PolicyEntry) -> None:
         """Write the first two entries into an empty store."""
@@ -80,6 +94,7 @@ class Shard:
         with self.store.transaction() as transaction:
             head, note = read_head(transaction)
             self._check_head(head, note)
+            self.scrubber.look(transaction)
             # Read under the lock, or a slow writer could log a time before its predecessor's.
             commit = self._start(transaction, head, self._next_time(head))
             first_key = head.log_key

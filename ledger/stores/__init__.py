@@ -47,8 +47,12 @@ class Store(Protocol):
     def snapshot(self) -> AbstractContextManager[Transaction]:
         """Read one committed state, blocking nobody."""
 
-    def scrub(self) -> None:
-        """Remove what traces of deleted rows the engine allows."""
+    def scrub(self, rewrite: Sequence[str] = (), *, wait: float = 0.0) -> None:
+        """Remove the old copies of deleted rows, or raise `StoreError` with what prevented it.
+
+        The tables in `rewrite` are written anew while writers wait, so that neither their unused
+        bytes nor the place and age of a row say anything. Readers get `wait` seconds to finish.
+        """
 
     def close(self) -> None:
         """Release connections."""

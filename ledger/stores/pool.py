@@ -10,6 +10,7 @@ from ledger.errors import DamagedLedgerError, StoreError
 
 LOCK_SECONDS = 30.0
 BUSY = "another writer holds it; try again when that has finished"
+BEING_READ = "a long reader, such as a backup or an audit, still uses an earlier state"
 BAD_TEXT = "text to be stored must be valid Unicode without NUL characters"
 _MOST_IDLE = 16
 

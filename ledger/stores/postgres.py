@@ -15,6 +15,7 @@ import psycopg
 
 from ledger.errors import BitmeterError, InputError, StoreError
 from ledger.stores import Row, Transaction, pool
+from ledger.stores.postgres_scrub import vacuum
 from ledger.stores.postgres_url import PostgresUrl
 from ledger.stores.schema import Schema
 
@@ -24,9 +25,24 @@ _COPY_FROM_ROWS = 8
 _TYPES: dict[type, str] = {int: "int8", str: "text", bytes: "bytea"}
 # The C collation orders text by its bytes, as SQLite does, whatever the database's locale.
 _COLUMN_TYPES = _TYPES | {str: 'text COLLATE "C"'}
+# A backup, a repair or a scrub takes as long as the ledger is large, and a backup's snapshot of one
+# shard is idle while another is copied. Only PostgreSQL 17 and later know `transaction_timeout`.
+_NO_TIMEOUTS = """
+    SET {scope} statement_timeout = 0; SET {scope} idle_in_transaction_session_timeout = 0;
+    SELECT set_config('transaction_timeout', '0', '{scope}' = 'LOCAL')
+        WHERE current_setting('transaction_timeout', true) <> '0';
+"""
 _SETTINGS = """
     SET LOCAL search_path = bitmeter; SET LOCAL jit = off; SET LOCAL lock_timeout = {wait};
+""" + _NO_TIMEOUTS.format(scope="LOCAL")
+# VACUUM runs in no transaction, so it gets a connection of its own.
+_VACUUM_SETTINGS = (
+    _NO_TIMEOUTS.format(scope="SESSION")
+    + """
+    SELECT set_config('idle_session_timeout', '0', false)
+        WHERE current_setting('idle_session_timeout', true) <> '0';
 """
+)
 _FORMAT = "SELECT name, version, current_setting('fsync') FROM bitmeter.store_format"
 _READ = f"BEGIN ISOLATION LEVEL REPEATABLE READ READ ONLY; {_SETTINGS} {_FORMAT}"
 # At READ COMMITTED, every statement after the lock sees all that the last writer did.
@@ -45,7 +61,7 @@ _ADVICE = {
     "53100": "its disk is full; free some space and try again",
     "25006": "it is read-only; name the primary server, and a role that may write",
     "42501": "permission denied; use the role that owns the schema bitmeter, or that may create it",
-    "57014": "the server cancelled a statement; raise statement_timeout and try again",
+    "57014": "a statement was cancelled on the server; try again",
     "25P03": _LOST,
     "08": _LOST,
     "57": _LOST,
@@ -148,12 +164,23 @@ class PostgresStore:
         with self._begin(_READ) as transaction:
             yield transaction
 
-    def scrub(self) -> None:
-        """Let the space of deleted payloads and links be reused. The server's WAL is its own."""
+    def scrub(self, rewrite: Sequence[str] = (), *, wait: float = 0.0) -> None:
+        """Give these tables new rows and files, and vacuum the rest. The server's WAL is its own."""
+        tables = self._schema.tables
+        for name in rewrite:
+            # A row's xmin, cmin and ctid tell which commit wrote it, and survive VACUUM FULL.
+            with self.transaction() as transaction:
+                transaction.query(
+                    f"WITH old AS (DELETE FROM {name} RETURNING *) "
+                    f"INSERT INTO {name} SELECT * FROM old ORDER BY {', '.join(tables[name].key)}"
+                )
+        erasable = [name for name, table in tables.items() if table.erasable]
         with self._translated(), closing(self._connect()) as connection:
-            connection.execute(
-                "VACUUM (SKIP_LOCKED, TRUNCATE false) bitmeter.payloads, bitmeter.links"
-            )
+            connection.execute(_VACUUM_SETTINGS)
+            obstacle = vacuum(connection, erasable, rewrite, wait)
+            connection.execute("RESET ALL")  # A pooler would hand the settings on.
+        if obstacle:
+            raise StoreError(f"{self._url}: {obstacle}")
 
     def close(self) -> None:
         """Release connections."""

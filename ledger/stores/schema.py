@@ -16,6 +16,7 @@ class Table:
     key: tuple[str, ...]
     unique: tuple[str, ...] = ()
     large_rows: bool = False
+    erasable: bool = False  # Its deleted rows must not stay on the disk.
 
     def definition(self, types: dict[type, str]) -> str:
         """Return what follows CREATE TABLE and the name, given an engine's names for the types."""
@@ -90,10 +91,13 @@ LEDGER = Schema(
             ("round", "enrolled_at"),
         ),
         # Beside the log.
-        "links": Table({"tag": bytes, "enrolled_at": int}, ("tag",)),
-        "payloads": Table({"received_at": int, "sealed": bytes}, ("received_at",)),
+        "links": Table({"tag": bytes, "enrolled_at": int}, ("tag",), erasable=True),
+        "payloads": Table({"received_at": int, "sealed": bytes}, ("received_at",), erasable=True),
         "records": Table(
-            {"space": str, "name": str, "value": bytes}, ("space", "name"), large_rows=True
+            {"space": str, "name": str, "value": bytes},
+            ("space", "name"),
+            large_rows=True,
+            erasable=True,
         ),
     },
     sqlite_views=_views("CAST(body AS TEXT)", lambda name, _: f"json_extract(entry, '$.{name}')"),

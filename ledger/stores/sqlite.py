@@ -1,6 +1,8 @@
 """A store in one SQLite file: WAL, fully synchronous, shared safely between processes."""
 
+import os
 import sqlite3
+import time
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import closing, contextmanager, suppress
 from functools import lru_cache
@@ -9,18 +11,19 @@ from pathlib import Path
 from typing import Any
 
 from ledger.errors import InputError, StoreError
-from ledger.stores import Row, Transaction, pool
+from ledger.stores import Row, Transaction, pool, sqlite_wal
 from ledger.stores.schema import Schema
 from ledger.util.files import sync_path
 
-_SCRUB_WAIT_MS = 2000
+# Writers wait while a scrub pauses for readers, so it pauses briefly and tries again.
+_FIRST_SCRUB_PAUSE, _LONGEST_SCRUB_PAUSE = 0.002, 0.1
 _ROWS_A_STATEMENT = 64
 _CACHED_STATEMENTS = 512
 _TYPES: dict[type, str] = {int: "INTEGER", str: "TEXT", bytes: "BLOB"}
-_PRAGMAS = """
+_PRAGMAS = f"""
     PRAGMA synchronous = FULL; PRAGMA fullfsync = ON; PRAGMA secure_delete = ON;
-    PRAGMA cache_size = -32768; PRAGMA temp_store = MEMORY; PRAGMA wal_autocheckpoint = 4000;
-    PRAGMA journal_size_limit = 33554432;
+    PRAGMA cache_size = -32768; PRAGMA temp_store = MEMORY; PRAGMA wal_autocheckpoint = 0;
+    PRAGMA journal_size_limit = {sqlite_wal.MAX_BYTES};
 """
 _ADVICE = {
     "SQLITE_BUSY": pool.BUSY,
@@ -105,6 +108,7 @@ class SqliteStore:
         self.path = path
         self._schema = schema
         self._pool = pool.Pool[sqlite3.Connection](str(path))
+        self._wal = sqlite_wal.WriteAheadLog(Path(os.path.realpath(path)))
         if create:
             # Closing any handle on an existing file would drop this process's locks on it.
             with suppress(FileExistsError):
@@ -117,6 +121,9 @@ class SqliteStore:
     def transaction(self) -> Iterator[Transaction]:
         """Exclude all other writers. Leaving normally means the writes are durable."""
         with self._pool.turn_to_write(), self._borrow() as connection:
+            if self._wal.is_full():
+                with self._borrow() as guard:
+                    self._wal.checkpoint(connection, guard)
             connection.execute("BEGIN IMMEDIATE")
             # A later bitmeter may have migrated the file since this connection was made.
             [(version,)] = connection.execute("PRAGMA user_version")
@@ -133,12 +140,27 @@ class SqliteStore:
             yield _Snapshot(connection, self._explained)
             connection.execute("ROLLBACK")
 
-    def scrub(self) -> None:
-        """Empty the write-ahead log, which may still hold pages of deleted rows."""
-        with self._pool.turn_to_write(), self._translated(), closing(self._connect()) as connection:
-            # Writers wait while this waits for readers, and a backup reads for a long time.
-            connection.execute(f"PRAGMA busy_timeout = {_SCRUB_WAIT_MS}")
-            connection.execute("PRAGMA wal_checkpoint(TRUNCATE)").fetchall()
+    def scrub(self, rewrite: Sequence[str] = (), *, wait: float = 0.0) -> None:
+        """Rewrite these tables, and empty the write-ahead log of the pages that it still holds."""
+        for name in rewrite:
+            # A row leaves stale copies in the pages that it moved through. Freed pages are zeroed.
+            with self.transaction() as transaction:
+                order = ", ".join(self._schema.tables[name].key)
+                transaction.query(
+                    f"CREATE TEMP TABLE kept AS SELECT * FROM {name} ORDER BY {order}"
+                )
+                transaction.query(f"DELETE FROM {name}")
+                transaction.query(f"INSERT INTO {name} SELECT * FROM kept")
+                transaction.query("DROP TABLE kept")
+        deadline, pause = time.monotonic() + wait, 0.0
+        while True:
+            with self._pool.turn_to_write(), self._borrow() as connection, self._borrow() as guard:
+                if self._wal.empty(connection, guard, pause):
+                    return
+            if pause and time.monotonic() >= deadline:
+                raise StoreError(f"{self.path}: {pool.BEING_READ}")
+            pause = min(4 * pause or _FIRST_SCRUB_PAUSE, _LONGEST_SCRUB_PAUSE)
+            time.sleep(2 * pause)  # The writers' turn.
 
     def close(self) -> None:
         """Release connections."""

@@ -11,7 +11,7 @@ from msgspec.structs import replace
 from ledger.budget.meter import Breach
 from ledger.errors import DamagedLedgerError, StoreError
 from ledger.formats.report import Report
-from ledger.stores import Transaction, checksummed_rows
+from ledger.stores import Transaction, checksummed_rows, pool
 from ledger.stores.schema import Schema, Table
 from ledger.stores.sqlite import SqliteStore
 from protocol.device.device import Device, ValueSource
@@ -54,10 +54,10 @@ class DeviceStore:
             _save(transaction, devices)
 
     def delete(self, name: bytes) -> None:
-        """Wipe one device."""
+        """Wipe one device, down to the file's unused bytes, or raise `StoreError`."""
         with self._guarded(), self._store.transaction() as transaction:
             transaction.query("DELETE FROM devices WHERE name = ?", (name,))
-        self._store.scrub()
+        self._store.scrub(["devices"], wait=pool.LOCK_SECONDS)
 
     @contextmanager
     def edit(self, name: bytes) -> Iterator[Device]:
