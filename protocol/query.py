@@ -32,6 +32,7 @@ class Query(msgspec.Struct, frozen=True, kw_only=True, forbid_unknown_fields=Tru
     device_chosen: bool = False  # Each device draws its own bit positions.
     bit_means: tuple[float, ...] | None = None  # What `optimal` allocates by, lowest bit first.
     find_range: bool = True  # Let `adaptive` and `threshold` clip to where the values lie.
+    trim: float | None = None  # Cap this outer share of the values before taking their mean.
 
     def __post_init__(self) -> None:
         # A query is stored and read back as JSON, so take what Python callers naturally write.
@@ -40,7 +41,7 @@ class Query(msgspec.Struct, frozen=True, kw_only=True, forbid_unknown_fields=Tru
         for name in "epsilon", "keep":
             if (amount := getattr(self, name)) is not None:
                 force_setattr(self, name, str(amount))
-        for name in "q", "alpha", "gamma", "delta", "squash":
+        for name in "q", "alpha", "gamma", "delta", "squash", "trim":
             if (number := getattr(self, name)) is not None:
                 force_setattr(self, name, float(number))
         if self.bit_means is not None:

@@ -1,9 +1,14 @@
-"""Rounds that gather sealed reports, in one shard. Each step may be repeated after a crash."""
+"""Rounds that gather sealed reports, in one shard. Each step may be repeated after a crash.
+
+A batch is logged in the order of its pseudonyms, which are random. The order in which it was given
+may follow the clients' values, as in a table sorted by age.
+"""
 
 import hashlib
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
 
 import msgspec
 
@@ -16,13 +21,16 @@ from ledger.formats.entries import (
     GRANT_LIFETIME,
     CloseEntry,
     GrantEntry,
+    PolicyEntry,
     ReceiptEntry,
     RoundEntry,
     report_header,
 )
+from ledger.formats.policy import Policy
 from ledger.formats.report import Receipt, Report
 from ledger.formats.units import DAY
 from ledger.shard.accounts import ClientRow
+from ledger.shard.commit import Commit
 from ledger.shard.log_view import parse_stored, read_entry
 from ledger.shard.shard import Shard
 from ledger.stores import Transaction
@@ -70,17 +78,28 @@ def open_round(
     return True
 
 
-def grant(shard: Shard, id_: str, commitments: Mapping[str, bytes]) -> dict[str, Granted]:
-    """Decide once for each client until the deadline, and return the grants, new or earlier."""
-    with shard.commit() as commit:
-        transaction = commit.transaction
-        found = _find_open(transaction, id_)
-        if found is None or commit.time > found[1].deadline:
-            return {}
-        round_, entry = found
-        meter = commit.compiled_policy().meter(Cost.of_round(entry))
-        clients = _enrolled(commit.accounts.by_pseudonym(list(commitments)), list(commitments))
-        decided = _tickets(transaction, round_, list(clients.values()))
+class Granting:
+    """An open round, inside the commit in which its grants are decided."""
+
+    def __init__(
+        self, commit: Commit, index: int, entry: RoundEntry, pseudonyms: Sequence[str]
+    ) -> None:
+        self.time = commit.time
+        self.policy = commit.compiled_policy().policy
+        self.records = commit.records
+        self._commit, self._index = commit, index
+        self._meter = commit.compiled_policy().meter(Cost.of_round(entry))
+        self._clients = _enrolled(commit.accounts.by_pseudonym(pseudonyms), pseudonyms)
+
+    def can_afford(self, pseudonym: str) -> bool:
+        """Say whether a client's budgets have room for the round's cost."""
+        return not self._commit.accounts.check(self._clients[pseudonym], self._meter, self.time)
+
+    def decide(self, commitments: Mapping[str, bytes]) -> dict[str, Granted]:
+        """Decide once for each of these clients, and return the grants, new or earlier."""
+        commit, round_ = self._commit, self._index
+        clients = {name: row for name, row in self._clients.items() if name in commitments}
+        decided = _tickets(commit.transaction, round_, list(clients.values()))
         grants, tickets = {}, []
         for pseudonym, client in clients.items():
             if client.enrolled_at in decided:
@@ -88,14 +107,25 @@ def grant(shard: Shard, id_: str, commitments: Mapping[str, bytes]) -> dict[str,
                     grants[pseudonym] = earlier
                 continue
             index = None
-            decision = commit.decide(client, meter, round_, commitments[pseudonym])
+            decision = commit.decide(client, self._meter, round_, commitments[pseudonym])
             if isinstance(decision, Grant):
                 index = decision.index
                 granted = GrantEntry(commit.time, pseudonym, round_, commitments[pseudonym])
                 grants[pseudonym] = Granted(index, granted)
             tickets.append((round_, client.enrolled_at, index, None))
-        transaction.insert("tickets", tickets)
-    return grants
+        commit.transaction.insert("tickets", tickets)
+        return grants
+
+
+@contextmanager
+def granting(shard: Shard, id_: str, pseudonyms: Sequence[str]) -> Iterator[Granting | None]:
+    """Begin a commit for these clients' grants. None if the round is closed or past its deadline."""
+    with shard.commit() as commit:
+        found = _find_open(commit.transaction, id_)
+        if found is None or commit.time > found[1].deadline:
+            yield None
+        else:
+            yield Granting(commit, *found, pseudonyms)
 
 
 def record(shard: Shard, id_: str, reports: Sequence[Report]) -> list[Receipt]:
@@ -119,24 +149,26 @@ def record(shard: Shard, id_: str, reports: Sequence[Report]) -> list[Receipt]:
             ]
         )
         taken: dict[int, tuple[int, bytes]] = {}
-        receipts = []
-        for report, digest, is_signed in zip(reports, hashes, signed, strict=True):
-            if not is_signed:
-                receipts.append(Receipt.BAD_SIGNATURE)
+        receipts = [Receipt.BAD_SIGNATURE] * len(reports)
+        for place in sorted(range(len(reports)), key=lambda place: reports[place].client):
+            if not signed[place]:
                 continue
+            report, digest = reports[place], hashes[place]
             client = clients[report.client]
             at, granted = client.enrolled_at, decided.get(client.enrolled_at)
             if granted is None or client.state.revoked:
-                receipts.append(Receipt.NO_GRANT)
+                receipts[place] = Receipt.NO_GRANT
             elif granted.answered or at in taken:
                 first = taken[at][1] if at in taken else _payload(transaction, round_, at)
-                receipts.append(Receipt.REPEATED if first == report.sealed else Receipt.CONFLICTING)
+                receipts[place] = (
+                    Receipt.REPEATED if first == report.sealed else Receipt.CONFLICTING
+                )
             elif commit.time > min(entry.deadline, granted.entry.time + GRANT_LIFETIME):
-                receipts.append(Receipt.LATE)
+                receipts[place] = Receipt.LATE
             else:
                 receipt = ReceiptEntry(commit.time, report.client, round_, digest, report.signature)
                 taken[at] = commit.append(receipt), report.sealed
-                receipts.append(Receipt.ACCEPTED)
+                receipts[place] = Receipt.ACCEPTED
         transaction.insert("payloads", list(taken.values()))
         received = [(round_, at, index) for at, (index, _) in taken.items()]
         transaction.upsert("tickets", ["round", "enrolled_at"], "received_at", received)
@@ -154,6 +186,17 @@ def progress(shard: Shard, id_: str) -> tuple[int, int, int]:
     return decisions, grants, receipts
 
 
+def latest_unanswered(shard: Shard, id_: str) -> int | None:
+    """Return the time of an open round's latest grant that has no receipt, if there is one."""
+    with shard.store.snapshot() as transaction:
+        [(index,)] = transaction.query(
+            "SELECT max(granted_at) FROM tickets WHERE received_at IS NULL "
+            "AND round = (SELECT opened_at FROM rounds WHERE id = ?)",
+            (id_,),
+        )
+        return None if index is None else read_entry(transaction, index).time
+
+
 def payloads(shard: Shard, id_: str) -> list[tuple[str, bytes]]:
     """Return each receipted client of an open round, with its sealed payload."""
     with shard.store.snapshot() as transaction:
@@ -166,15 +209,25 @@ def payloads(shard: Shard, id_: str) -> list[tuple[str, bytes]]:
 
 
 def close_round(
-    shard: Shard, id_: str, *, used: bool, reports: int, shard_reports: int, smallest_cell: int
-) -> None:
-    """End a round if it is open here, dropping its payloads."""
+    shard: Shard,
+    id_: str,
+    reports: int,
+    shard_reports: int,
+    cell_floor: Callable[[Sequence[Policy]], int],
+) -> int:
+    """End a round if it is open here, dropping its payloads, and return the floor that was logged.
+
+    `cell_floor` is given the policies that came while the round was open. It returns a floor on
+    the size of every cell that may be used, or 0 if the round may not be. It is asked under the
+    lock, so that no policy can come between its answer and the entry.
+    """
     with shard.commit() as commit:
         transaction = commit.transaction
         if (found := _find_open(transaction, id_)) is None:
-            return
+            return _logged_floor(transaction, id_)
         round_ = found[0]
-        entry = CloseEntry(commit.time, round_, used, reports, shard_reports, smallest_cell)
+        floor = cell_floor(_policies_after(transaction, round_))
+        entry = CloseEntry(commit.time, round_, floor > 0, reports, shard_reports, floor)
         transaction.query(
             "UPDATE rounds SET closed_at = ? WHERE id = ?", (commit.append(entry), id_)
         )
@@ -184,6 +237,7 @@ def close_round(
             (round_,),
         )
         transaction.query("DELETE FROM tickets WHERE round = ?", (round_,))
+    return floor
 
 
 def latest_rounds(shard: Shard, count: int) -> list[tuple[RoundEntry, CloseEntry | None]]:
@@ -202,10 +256,23 @@ def latest_rounds(shard: Shard, count: int) -> list[tuple[RoundEntry, CloseEntry
 
 
 def _enrolled(clients: dict[str, ClientRow], pseudonyms: Sequence[str]) -> dict[str, ClientRow]:
-    """Return the clients in the order asked for, insisting that all are there."""
+    """Return the clients in the order of their pseudonyms, insisting that all are there."""
     if len(clients) != len(set(pseudonyms)):
         raise damaged("a client of the query has no meter")
-    return {pseudonym: clients[pseudonym] for pseudonym in pseudonyms}
+    return {pseudonym: clients[pseudonym] for pseudonym in sorted(clients)}
+
+
+def _logged_floor(transaction: Transaction, id_: str) -> int:
+    for (index,) in transaction.query("SELECT closed_at FROM rounds WHERE id = ?", (id_,)):
+        if isinstance(close := read_entry(transaction, index), CloseEntry):
+            return close.smallest_cell
+    return 0
+
+
+def _policies_after(transaction: Transaction, index: int) -> list[Policy]:
+    rows = transaction.query("SELECT idx FROM governance WHERE idx > ?", (index,))
+    entries = [read_entry(transaction, at) for (at,) in rows]
+    return [entry.policy for entry in entries if isinstance(entry, PolicyEntry)]
 
 
 def _find_open(transaction: Transaction, id_: str) -> tuple[int, RoundEntry] | None:

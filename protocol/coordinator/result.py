@@ -15,6 +15,7 @@ _MANY = 0.1
 class Result(msgspec.Struct, frozen=True, kw_only=True):
     """`granted`, `refused` and `reports` count clients. `spent` sums `cost` over those granted.
 
+    `unused` counts the reports in rounds that fell under the policy's minimums.
     `details` has everything that the estimator says; `reason` says why there is no estimate.
     """
 
@@ -32,6 +33,7 @@ class Result(msgspec.Struct, frozen=True, kw_only=True):
     spent: Spent
     information_bound: float
     notes: tuple[str, ...]
+    unused: int = 0
 
     @property
     def estimate(self) -> object:
@@ -68,6 +70,7 @@ def result_of(state: QueryState, forgotten: int = 0) -> Result:
         refused=refused,
         refusals=refusals,
         reports=state.reports,
+        unused=state.unused,
         rounds=state.rounds,
         cost=terms.cost.spent(),
         spent=_total(terms.cost, state.granted),
@@ -106,7 +109,7 @@ def _cautions(terms: Terms, state: QueryState, refused: int) -> list[str]:
             f"{share:.0%} of the clients were refused. The result is about the rest, and is "
             "biased for the whole fleet if those refused differ from them."
         )
-    if (share := 1 - state.reports / state.eligible) >= _MANY:
+    if (share := 1 - (state.reports - state.unused) / state.eligible) >= _MANY:
         notes.append(
             f"{share:.0%} of the eligible clients gave no usable report. The result is biased "
             "if those differ from the ones who did."

@@ -6,6 +6,7 @@ import msgspec
 
 from ledger.errors import InputError, StoreError
 from ledger.stores.records import RecordStore
+from ledger.util.text import counted
 from protocol.aggregation.interface import Minimums, Outcome
 from protocol.coordinator.terms import Terms
 from protocol.estimators import Estimate
@@ -22,7 +23,7 @@ class Status(StrEnum):
     DONE = "done"
     REFUSED = "refused"
     CANCELLED = "cancelled"
-    UNFILLED = "unfilled"  # Too few devices checked in, so it never started.
+    UNFILLED = "unfilled"  # Too few devices checked in or reported for any estimate.
 
 
 class Phase(Enum):
@@ -54,6 +55,7 @@ class RoundState(msgspec.Struct):
     minimums: Minimums
     opened: bool = False
     granted: int = 0
+    received: int = 0
     outcome: Outcome | None = None
 
     @property
@@ -68,10 +70,10 @@ class RoundState(msgspec.Struct):
         self.require_step(Phase.OPEN)
         self.opened = True
 
-    def count(self, outcome: Outcome, granted: int = 0) -> None:
+    def count(self, outcome: Outcome, granted: int = 0, received: int = 0) -> None:
         """Fix what the round gave."""
         self.require_step(Phase.COUNTED)
-        self.outcome, self.granted = outcome, granted
+        self.outcome, self.granted, self.received = outcome, granted, received
 
     def require_step(self, phase: Phase) -> None:
         """Raise unless the round may go to this phase next."""
@@ -98,20 +100,43 @@ class QueryState(msgspec.Struct, tag="query1"):
     tallies: list[Tally | None] = []
     round: RoundState | None = None
     estimate: Estimate | None = None
+    unused: int = 0  # Reports in rounds that fell under the minimums.
 
-    def close_round(self) -> None:
-        """Take in the counted round, and let go of it."""
-        round_ = self.round
-        if round_ is None or round_.outcome is None:
-            raise RuntimeError("only a counted round can be closed")
+    @property
+    def live_rounds(self) -> list[RoundState]:
+        """The rounds that have not closed."""
+        return [self.round] if self.round else []
+
+    def take_in(self, round_: RoundState, tally: Tally | None) -> None:
+        """Add a closed round's counts to the query's. `tally` is None if it was not used."""
         round_.require_step(Phase.CLOSED)
-        if round_.opened:
-            self.tallies.append(round_.outcome.tally)
+        if round_.opened and round_.outcome:
+            # A round that is too short is never decrypted, so its reports count as they came.
+            reports = sum(round_.outcome.shard_reports) or round_.received
             self.rounds += 1
-            self.dealt += round_.size
             self.granted += round_.granted
-            self.reports += sum(round_.outcome.shard_reports)
-        self.round = None
+            self.reports += reports
+            self.unused += 0 if tally else reports
+
+    def end(self, status: Status, reason: str | None = None) -> None:
+        """Mark the query as ended."""
+        self.status, self.reason = status, reason
+
+    def conclude(self, estimate: Estimate) -> None:
+        """End with what the estimator found or, if that is nothing, with why."""
+        self.estimate = estimate
+        if estimate.estimate is None:
+            self.end(Status.UNFILLED, self._shortfall())
+        else:
+            self.end(Status.DONE)
+
+    def _shortfall(self) -> str:
+        least = self.terms.minimums
+        return (
+            f"{counted(self.reports, 'report')} came in {counted(self.rounds, 'round')}, too few to "
+            f"use: the policy wants {least.cohort:,} in a round (min_cohort) and {least.cell:,} for "
+            "each question (min_reports_per_cell). Ask more devices, or give them longer to answer"
+        )
 
     def __repr__(self) -> str:
         return f"QueryState(id={self.id!r}, status={self.status.value!r})"
@@ -168,6 +193,23 @@ class QueryStates:
         with self._records.read(space) as records:
             stored = records.all()
         return sorted(map(_decode, stored.values()), key=lambda state: state.started)
+
+
+def redacted(space: str, value: bytes) -> bytes | None:
+    """Return what a backup may keep of a record, or None if it must leave the record out.
+
+    A query in flight keeps what it takes to close its rounds, and no tally or question.
+    """
+    if space.startswith(("query/", "seats/")):
+        return None
+    if space != _RUNNING:
+        return value
+    state = _decode(value)
+    state.tallies = []
+    state.reason = state.reason or "the ledger was restored from a backup"
+    if state.round and state.round.outcome:
+        state.round.outcome = Outcome(state.round.outcome.shard_reports, None)
+    return msgspec.msgpack.encode(state)
 
 
 def _decode(data: bytes) -> QueryState:

@@ -3,6 +3,7 @@
 import msgspec
 
 from ledger.budget.cost import Cost
+from ledger.budget.decisions import explain_rule
 from ledger.budget.meter import Meter
 from ledger.errors import InputError
 from ledger.formats.policy import Metric, Policy
@@ -12,6 +13,7 @@ from protocol.query import Query
 from protocol.wire.domain import Domain
 from protocol.wire.questions import MAX_BITS
 from protocol.wire.sealing import REPORT_BITS
+from protocol.wire.ticket import shapes_digest
 
 
 class Terms(msgspec.Struct, frozen=True):
@@ -55,6 +57,13 @@ class Terms(msgspec.Struct, frozen=True):
         """How many eligible clients the query needs before anyone is charged."""
         return minimum_cohort(self.setting(0)) if self.is_listed else self.minimums.cohort
 
+    def outdated_by(self, policy: Policy) -> str | None:
+        """Say why no device under this policy could answer the query any more, if none could."""
+        metrics = list(filter(None, map(policy.metric, self.query.metrics)))
+        if shapes_digest(metrics) != shapes_digest(self.metrics):
+            return "a new policy changed or removed the query's metrics"
+        return None
+
     def setting(self, cohort: int) -> Setting:
         """Return the public facts from which rounds are planned."""
         domains = [Domain.of(metric) for metric in self.metrics]
@@ -68,3 +77,15 @@ def minimums_of(policy: Policy, *earlier: Minimums) -> Minimums:
         max([policy.min_cohort, *(each.cohort for each in earlier)]),
         max([policy.min_reports_per_cell, *(each.cell for each in earlier)]),
     )
+
+
+def refusal_reason(terms: Terms, eligible: int) -> str | None:
+    """Say why a query with this many eligible clients may not run, if it may not."""
+    if terms.refused_by:
+        return f"{explain_rule(terms.refused_by)} ({terms.refused_by})"
+    if eligible < (fewest := terms.fewest_clients):
+        return (
+            f"{eligible:,} clients are eligible, and the policy's minimums call for {fewest:,} "
+            "for this query"
+        )
+    return None

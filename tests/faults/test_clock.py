@@ -6,7 +6,7 @@ from bitmeter.api.audit import audit
 from ledger.errors import InputError
 from ledger.formats.entries import RoundEntry
 from ledger.formats.units import DAY
-from protocol.coordinator.coordinator import Coordinator
+from protocol.coordinator.cohort import CohortQueries
 from tests.support.devices import Bench
 from tests.support.ledgers import Clock, entries, make_ledger, run_fleet
 
@@ -24,14 +24,14 @@ def test_a_refused_jump_does_not_end_a_round(tmp_path):
 
 
 def test_a_round_planned_by_a_fast_clock_is_logged_with_a_lawful_deadline(tmp_path, monkeypatch):
-    clock, plan = Clock(), Coordinator._plan_round
+    clock, plan = Clock(), CohortQueries._plan_round
 
     def plan_in_the_future(*arguments):
         clock.move(2 * DAY)
         plan(*arguments)
         clock.move(-2 * DAY)
 
-    monkeypatch.setattr(Coordinator, "_plan_round", plan_in_the_future)
+    monkeypatch.setattr(CohortQueries, "_plan_round", plan_in_the_future)
     with make_ledger(tmp_path, clock=clock) as ledger:
         assert run_fleet(ledger, [40] * 30).reports == 30
         assert audit(ledger).findings == []

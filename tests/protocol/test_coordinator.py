@@ -171,3 +171,77 @@ def test_each_client_is_asked_once_and_rounds_are_dealt_at_random(ledger):
 def test_a_round_is_logged_with_the_deadline_that_it_was_given(ledger, clock):
     Bench(ledger, 40).start(round_time=HOUR)
     assert [entry.deadline for entry in entries(ledger, RoundEntry)] == [clock.time + HOUR]
+
+
+def narrower():
+    return parse_policy(policy_text().replace("127", "100"))
+
+
+def test_a_range_changed_during_a_round_stops_its_grants(ledger):
+    bench = Bench(ledger, 300)
+    state = bench.start(method="weighted")
+    ledger.apply_policy(narrower(), allow_looser=True)
+    assert (bench.tickets(), grants(ledger)) == ({}, [])
+    ended = bench.coordinator.advance(state.id)
+    assert (ended.status, ended.granted) == ("cancelled", 0)
+    assert "changed or removed" in ended.reason
+
+
+@pytest.mark.parametrize("top", ["min_cohort: 301", "min_reports_per_cell: 200"])
+def test_minimums_that_a_round_cannot_meet_any_more_stop_its_grants(ledger, top):
+    bench = Bench(ledger, 300)
+    state = bench.start(method="weighted")
+    ledger.apply_policy(policy(top=top))
+    assert (bench.tickets(), grants(ledger)) == ({}, [])
+    assert "raised the minimums" in bench.coordinator.advance(state.id).reason
+
+
+def test_a_policy_change_that_leaves_the_query_alone_costs_it_nothing(ledger):
+    bench = Bench(ledger, 300)
+    bench.start(method="weighted")
+    ledger.apply_policy(policy(top="min_cohort: 25"))
+    assert len(bench.tickets()) == 300
+
+
+def test_a_round_with_no_full_cell_is_closed_as_unused_and_the_result_says_why(tmp_path):
+    rules = policy(top="min_cohort: 5\nmin_reports_per_cell: 10")
+    with make_ledger(tmp_path / "L", rules) as ledger:
+        bench = Bench(ledger, 20)
+        bench.start()
+        bench.coordinator.submit(bench.reports()[:8])
+        result = result_of(bench.close())
+        assert [(c.used, c.smallest_cell) for c in entries(ledger, CloseEntry)] == [(False, 0)]
+        assert (result.status, result.reports, result.unused) == ("unfilled", 8, 8)
+        assert audit(ledger).findings == []
+
+
+def test_reports_in_rounds_under_the_minimum_are_counted_and_explained(ledger):
+    bench = Bench(ledger, 20)
+    bench.start()
+    bench.coordinator.submit(bench.reports()[:17])
+    result = result_of(bench.close())
+    assert (result.status, result.reports, result.unused) == ("unfilled", 17, 17)
+    assert "17 reports came in 1 round" in result.reason
+    assert "20 in a round (min_cohort)" in result.reason
+
+
+@pytest.mark.parametrize(("cell", "used"), [(3, True), (30, False)])
+def test_a_cell_minimum_that_comes_and_goes_during_a_round_holds_at_its_close(ledger, cell, used):
+    bench = Bench(ledger, 20)
+    bench.start()
+    bench.coordinator.submit(bench.reports())
+    ledger.apply_policy(policy(top=f"min_reports_per_cell: {cell}"))
+    ledger.apply_policy(policy(), allow_looser=True)
+    bench.close()
+    [close] = entries(ledger, CloseEntry)
+    assert (close.used, close.smallest_cell) == (used, cell if used else 0)
+
+
+def test_a_query_that_this_estimator_would_plan_otherwise_charges_nobody_further(ledger):
+    bench = Bench(ledger, 300)
+    state = bench.start(method="weighted")
+    state.terms = replace(state.terms, query=replace(state.terms.query, method="uniform"))
+    bench.coordinator.queries.save(state)
+    bench.coordinator = Coordinator(ledger)
+    assert bench.tickets() == {}
+    assert "another version" in bench.coordinator.advance(state.id).reason

@@ -17,10 +17,10 @@ from ledger.formats.ids import random_id
 from ledger.formats.units import SECOND
 from ledger.ledger import Ledger
 from ledger.stores.records import Records
-from protocol.coordinator.coordinator import Coordinator, refusal_reason
+from protocol.coordinator.coordinator import Coordinator
 from protocol.coordinator.result import result_of
 from protocol.coordinator.state import QueryState, RoundState, Status
-from protocol.coordinator.terms import Terms
+from protocol.coordinator.terms import Terms, refusal_reason
 from protocol.wire.messages import MAX_QUERIES_IN_FLIGHT
 
 _ORDERS = "service/orders"
