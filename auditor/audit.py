@@ -78,29 +78,32 @@ def audit_log(
             work.append(
                 audit_shard(source, shard, note, options, states.pop(shard, None), executor, report)
             )
-    outcomes = []
+    audits = []
     for shard, item in enumerate(work):
-        outcomes.append(item if isinstance(item, ShardAudit) else item.result())
-        if not isinstance(item, ShardAudit):
+        if isinstance(item, ShardAudit):
+            audits.append(item)
+        else:
+            audits.append(item.result())
             advance(shard, sizes[shard])
-    founded = [o.state.authority for o in outcomes if o.state and o.state.authority]
-    expected = max([expected, *(len(authority.genesis.origins) for authority in founded)])
-    for shard in range(len(outcomes), expected):
-        outcomes.append(_missing(shard, expected, "no checkpoint was found"))
+    governances = [audited.governance for audited in audits if audited.governance]
+    expected = max([expected, *(len(governance.genesis.origins) for governance in governances)])
+    for shard in range(len(audits), expected):
+        audits.append(_missing(shard, expected, "no checkpoint was found"))
 
-    unverified = check_agreement(outcomes, trust)
+    unverified = check_agreement(audits, trust)
     # Tables can be compared only with a log that holds.
-    if any(outcome.findings.counts for outcome in outcomes):
+    if any(audited.findings.counts for audited in audits):
         table_checks = ()
-    for outcome, check_tables in zip(outcomes, table_checks, strict=False):
+    for audited, check_tables in zip(audits, table_checks, strict=False):
         try:
             check_tables()
         except DamagedLedgerError as error:
-            outcome.findings.add(Check.METER_TABLES, None, str(error))
-    result = summarise(outcomes, options, unverified, bool(table_checks))
+            audited.findings.add(Check.METER_TABLES, None, str(error))
+    result = summarise(audits, options, unverified, bool(table_checks))
     if save:
-        packed = [o.saved for o in outcomes if o.saved and not _DOUBTS & set(o.findings.counts)]
-        if len(packed) == len(outcomes):
+        packed = [audited.saved for audited in audits if audited.saved]
+        in_doubt = any(_DOUBTS & set(audited.findings.counts) for audited in audits)
+        if len(packed) == len(audits) and not in_doubt:
             save(join_states(packed))
         else:
             result.remarks.append("The audit state was not updated, as the evidence is in doubt.")

@@ -91,12 +91,17 @@ def _true_epsilon(keep: int) -> Decimal:
 
 
 @lru_cache(maxsize=1 << 14)
-def _charged(totals: Totals, price: Cost) -> Totals:
+def _charged(totals: Totals, cost: Cost) -> Totals:
     rows = {row[0]: row for row in totals}
-    private, fractional, epsilon = map(price.on, METERS)
-    for scope in price.scopes():
-        old = rows.get(scope, (scope, 0, 0, 0))
-        rows[scope] = old[0], old[1] + private, old[2] + fractional, old[3] + epsilon
+    more_private, more_fractional, more_epsilon = map(cost.on, METERS)
+    for scope in cost.scopes():
+        name, private, fractional, epsilon = rows.get(scope, (scope, 0, 0, 0))
+        rows[scope] = (
+            name,
+            private + more_private,
+            fractional + more_fractional,
+            epsilon + more_epsilon,
+        )
     return shared_rows(tuple(sorted(rows.values())))
 
 
@@ -127,45 +132,45 @@ class Account(msgspec.Struct, array_like=True, gc=False):
             return 0
         return _amount(self.totals, scope, meter) - _amount(recent[oldest][1], scope, meter)
 
-    def frees(self, rule: Rule, cost: int) -> int | None:
-        """Return when a rule that `cost` breaks now would first allow it. None is never."""
-        if rule.window is None or cost > rule.limit or not self.recent:
+    def frees(self, rule: Rule, amount: int) -> int | None:
+        """Return when a rule that `amount` more breaks now would first allow it. None is never."""
+        if rule.window is None or amount > rule.limit or not self.recent:
             return None
-        must_lapse = _amount(self.totals, rule.scope, rule.meter) + cost - rule.limit
+        must_lapse = _amount(self.totals, rule.scope, rule.meter) + amount - rule.limit
         first_kept = bisect_left(
             self.recent, must_lapse, key=lambda spend: _amount(spend[1], rule.scope, rule.meter)
         )
         return self.recent[first_kept - 1][0] + rule.window
 
-    def charge(self, price: Cost, now: int, horizon: int) -> None:
+    def charge(self, cost: Cost, now: int, horizon: int) -> None:
         """Add a spend, and forget the times of those that no window up to `horizon` counts."""
         if self.recent:
             del self.recent[: bisect_right(self.recent, now - horizon, key=_TIME)]
             self.recent.append(shared((now, self.totals)))
         elif horizon:
             self.recent = [shared((now, self.totals))]
-        self.totals = _charged(self.totals, price)
+        self.totals = _charged(self.totals, cost)
 
 
 class Limits(NamedTuple):
-    """How one policy treats one price: a rule that bars it outright, and the limits it meets."""
+    """How one policy treats one cost: a rule that bars it outright, and the limits it meets."""
 
     barred_by: str | None
     limits: list[tuple[Rule, int]]
 
     @classmethod
-    def of(cls, policy: Policy, price: Cost) -> "Limits":
+    def of(cls, policy: Policy, cost: Cost) -> "Limits":
         """Work out once what is the same for every client."""
-        scopes = price.scopes()
-        limits = [(rule, price.on(rule.meter)) for rule in _rules(policy) if rule.scope in scopes]
-        return cls(_barred_by(policy, price), limits)
+        scopes = cost.scopes()
+        limits = [(rule, cost.on(rule.meter)) for rule in _rules(policy) if rule.scope in scopes]
+        return cls(_barred_by(policy, cost), limits)
 
     def broken(self, account: Account, now: int) -> list[tuple[Rule, int]]:
         """Return each rule that one more grant would break, with the grant's cost on its meter."""
         return [
-            (rule, cost)
-            for rule, cost in self.limits
-            if account.used(rule.scope, rule.window, rule.meter, now) + cost > rule.limit
+            (rule, amount)
+            for rule, amount in self.limits
+            if account.used(rule.scope, rule.window, rule.meter, now) + amount > rule.limit
         ]
 
     def refusal(self, account: Account, now: int) -> tuple[str, int | None] | None:
@@ -174,7 +179,7 @@ class Limits(NamedTuple):
             return names.REVOKED, None
         if self.barred_by:
             return self.barred_by, None
-        waits = [(rule, account.frees(rule, cost)) for rule, cost in self.broken(account, now)]
+        waits = [(rule, account.frees(rule, amount)) for rule, amount in self.broken(account, now)]
         if not waits:
             return None
         # Of equals `max` gives the first, which is the order of the policy's rules.
@@ -185,19 +190,19 @@ class Limits(NamedTuple):
 _rules = lru_cache(maxsize=4)(Policy.rules)
 
 
-def _barred_by(policy: Policy, price: Cost) -> str | None:
-    metrics = [metric for name in price.metrics if (metric := policy.metric(name))]
-    if len(metrics) < len(price.metrics):
+def _barred_by(policy: Policy, cost: Cost) -> str | None:
+    metrics = [metric for name in cost.metrics if (metric := policy.metric(name))]
+    if len(metrics) < len(cost.metrics):
         return names.UNLISTED_METRIC
-    if price.purpose is None:
+    if cost.purpose is None:
         if policy.purposes is not None:
             return names.PURPOSE_REQUIRED
-    elif (purpose := policy.purpose(price.purpose)) is None:
+    elif (purpose := policy.purpose(cost.purpose)) is None:
         return names.UNLISTED_PURPOSE
-    elif not set(price.metrics) <= set(purpose.metrics):
+    elif not set(cost.metrics) <= set(purpose.metrics):
         return names.METRIC_OUTSIDE_PURPOSE
     caps = [metric.max_epsilon for metric in metrics if metric.max_epsilon is not None]
-    if caps and (price.epsilon is None or price.epsilon > min(caps)):
+    if caps and (cost.epsilon is None or cost.epsilon > min(caps)):
         return names.MAX_EPSILON
     return None
 

@@ -11,42 +11,40 @@ import msgspec
 
 from auditor.checks.checkpoint import CLOCK_SKEW, Trust
 from auditor.checks.replay_state import Round, State
-from auditor.checks.signers import Authority
+from auditor.checks.signers import Governance
 from auditor.findings import Check
 from auditor.shard import ShardAudit
 from ledger.formats.checkpoint import Checkpoint
 from ledger.formats.entries import RoundEntry
 
 
-def check_agreement(outcomes: Sequence[ShardAudit], trust: Trust) -> list[str]:
+def check_agreement(audits: Sequence[ShardAudit], trust: Trust) -> list[str]:
     """Add to each shard's findings. Return what cannot be verified yet."""
-    founded = {
-        shard: outcome.state.authority
-        for shard, outcome in enumerate(outcomes)
-        if outcome.state and outcome.state.authority
+    governances = {
+        shard: audited.governance for shard, audited in enumerate(audits) if audited.governance
     }
-    _check_named(outcomes, trust, founded)
-    for shard, authority in founded.items():
-        first = next(iter(founded))
-        for index, fault in _disagreements(shard, authority, first, founded):
-            outcomes[shard].findings.add(Check.SHARDS, index, fault)
-    states = [outcome.state for outcome in outcomes if outcome.whole and outcome.state]
-    if len(outcomes) == 1 or len(states) < len(outcomes):
+    _check_named(audits, trust, governances)
+    for shard, governance in governances.items():
+        first = next(iter(governances))
+        for index, fault in _disagreements(shard, governance, first, governances):
+            audits[shard].findings.add(Check.SHARDS, index, fault)
+    states = [audited.state for audited in audits if audited.whole and audited.state]
+    if len(audits) == 1 or len(states) < len(audits):
         return []
     ids = dict.fromkeys(round_id for state in states for round_id in state.sealed_rounds)
-    doubts = (_check_round(round_id, states, outcomes) for round_id in ids)
+    doubts = (_check_round(round_id, states, audits) for round_id in ids)
     return [doubt for doubt in doubts if doubt]
 
 
 def _check_named(
-    outcomes: Sequence[ShardAudit], trust: Trust, founded: dict[int, Authority]
+    audits: Sequence[ShardAudit], trust: Trust, governances: dict[int, Governance]
 ) -> None:
     """Every log that the auditor has a key or checkpoint for must be one of these shards."""
-    known = {outcome.checkpoint.origin for outcome in outcomes if outcome.checkpoint}
-    known.update(*(authority.genesis.origins for authority in founded.values()))
+    known = {audited.checkpoint.origin for audited in audits if audited.checkpoint}
+    known.update(*(governance.genesis.origins for governance in governances.values()))
     if not known:
         return
-    findings = outcomes[0].findings
+    findings = audits[0].findings
     keyed = {key.name for key in trust.keys or ()}
     if keyed & known:  # Otherwise this is simply the wrong key, which check 1 has said.
         for origin in sorted(keyed - known):
@@ -58,22 +56,22 @@ def _check_named(
 
 
 def _disagreements(
-    shard: int, ours: Authority, first: int, founded: dict[int, Authority]
+    shard: int, ours: Governance, first: int, governances: dict[int, Governance]
 ) -> Iterator[tuple[int, str]]:
     if ours.genesis.shard != shard:
         yield 0, f"the log in the place of shard {shard} is shard {ours.genesis.shard}"
-    if ours.genesis.origins != founded[first].genesis.origins:
+    if ours.genesis.origins != governances[first].genesis.origins:
         yield 0, f"the genesis lists other shards than that of shard {first}"
     # Each is compared with the longest chain, since the first shard may be the one that lags.
-    most, theirs = max(founded.items(), key=lambda pair: len(pair[1].policy_keys))
+    most, theirs = max(governances.items(), key=lambda pair: len(pair[1].policy_keys))
     for mine, other in zip(ours.policy_keys, theirs.policy_keys, strict=False):
         if (mine.keys, mine.threshold) != (other.keys, other.threshold):
             yield mine.index, f"the policy keys differ from those of shard {most}"
-    most, theirs = max(founded.items(), key=lambda pair: len(pair[1].policies))
+    most, theirs = max(governances.items(), key=lambda pair: len(pair[1].policies))
     for adopted, twin in zip(ours.policies, theirs.policies, strict=False):
         if adopted.policy != twin.policy:
             yield adopted.index, f"policy {adopted.serial} differs from that of shard {most}"
-    for other_shard, theirs in founded.items():
+    for other_shard, theirs in governances.items():
         if ours.log_keys[-1].publics() & theirs.policy_keys[-1].publics():
             yield ours.log_keys[-1].index, f"the log key is a policy key of shard {other_shard}"
             break
@@ -83,7 +81,7 @@ def _terms(entry: RoundEntry) -> RoundEntry:
     return msgspec.structs.replace(entry, time=0, deadline=0)
 
 
-def _check_round(round_id: str, states: list[State], outcomes: Sequence[ShardAudit]) -> str | None:
+def _check_round(round_id: str, states: list[State], audits: Sequence[ShardAudit]) -> str | None:
     copies: dict[int, Round] = {
         shard: state.sealed_rounds[round_id]
         for shard, state in enumerate(states)
@@ -93,7 +91,7 @@ def _check_round(round_id: str, states: list[State], outcomes: Sequence[ShardAud
     for shard, copy in copies.items():
         if _terms(copy.entry) != _terms(model.entry):
             fault = f"round {round_id} has other terms or another policy than in shard {first}"
-            outcomes[shard].findings.add(Check.SHARDS, copy.index, fault)
+            audits[shard].findings.add(Check.SHARDS, copy.index, fault)
     closes = {shard: copy.close for shard, copy in copies.items() if copy.close}
     if not closes:
         return None
@@ -101,7 +99,7 @@ def _check_round(round_id: str, states: list[State], outcomes: Sequence[ShardAud
     for shard, close in closes.items():
         if (close.used, close.reports) != (claim.used, claim.reports):
             fault = f"round {round_id} ends otherwise than in shard {first}"
-            outcomes[shard].findings.add(Check.SHARDS, copies[shard].close_index, fault)
+            audits[shard].findings.add(Check.SHARDS, copies[shard].close_index, fault)
 
     counted = sum(close.shard_reports for close in closes.values())
     lagging = [shard for shard in range(len(states)) if shard not in closes]
@@ -114,7 +112,7 @@ def _check_round(round_id: str, states: list[State], outcomes: Sequence[ShardAud
     if counted > claim.reports or (settled and possible < claim.reports):
         held = f"{counted:,}" if counted > claim.reports or not lagging else f"at most {possible:,}"
         fault = f"round {round_id} claims {claim.reports:,} reports, and its shards hold {held}"
-        outcomes[first].findings.add(Check.SHARDS, copies[first].close_index, fault)
+        audits[first].findings.add(Check.SHARDS, copies[first].close_index, fault)
     elif counted < claim.reports:
         return (
             f"Round {round_id} (entry {copies[first].close_index} of shard {first}) is recorded as "

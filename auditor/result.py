@@ -10,7 +10,7 @@ from ledger.formats.policy import MeterName
 
 
 class CheckResult(msgspec.Struct, frozen=True):
-    """One check's outcome. `findings` counts them all, listed or not."""
+    """One check's result. `findings` counts them all, listed or not."""
 
     check: Check
     name: str

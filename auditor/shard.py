@@ -5,16 +5,24 @@ from concurrent.futures import Executor
 from dataclasses import dataclass, field
 
 from auditor.budgets import longest_window
-from auditor.checks import checkpoint as outside
+from auditor.checks.checkpoint import (
+    Trust,
+    check_checkpoint,
+    check_extends,
+    check_kept,
+    check_not_ahead,
+    check_witnesses,
+)
 from auditor.checks.device_signatures import Signatures
-from auditor.checks.replay import CannotReplay, MustReadBack, Replay, read_loosely
+from auditor.checks.loose_entries import read_policy
+from auditor.checks.replay import OPENING_KINDS, CannotReplay, MustReadBack, Replay
 from auditor.checks.replay_state import State, format_state, parse_state
+from auditor.checks.signers import Governance
 from auditor.checks.tree import Tree
 from auditor.findings import Check, Findings
 from auditor.usage import Period, Spread, Usage, measure_spread
 from ledger.errors import InputError, VerificationError
 from ledger.formats.checkpoint import Checkpoint
-from ledger.formats.entries import PolicyEntry
 from ledger.formats.note import Note, VerifierKey
 from ledger.formats.policy import Policy
 from ledger.formats.tiles import TileSource
@@ -24,7 +32,7 @@ from ledger.formats.tiles import TileSource
 class AuditOptions:
     """What is asked of every shard's audit."""
 
-    trust: outside.Trust
+    trust: Trust
     against: Policy | None
     period: Period
     now: int
@@ -47,9 +55,16 @@ class ShardAudit:
     saved: bytes | None = None
 
     @property
+    def governance(self) -> Governance | None:
+        """The shard's keys and policies, if its genesis could be read."""
+        return self.state.governance if self.state else None
+
+    @property
     def whole(self) -> bool:
         """Whether every entry was replayed."""
-        return bool(self.state and self.checkpoint and self.state.size == self.checkpoint.size > 1)
+        if self.state is None or self.checkpoint is None:
+            return False
+        return self.state.size == self.checkpoint.size and self.state.size >= len(OPENING_KINDS)
 
 
 def audit_shard(
@@ -69,7 +84,7 @@ def audit_shard(
     except VerificationError as error:
         findings.add(Check.CHECKPOINT, None, f"the checkpoint is damaged: {error}")
         return ShardAudit(findings)
-    outcome = ShardAudit(findings, signed, checkpoint)
+    audited = ShardAudit(findings, signed, checkpoint)
     try:
         tree = Tree(source, checkpoint, findings)
     except VerificationError as error:
@@ -78,41 +93,42 @@ def audit_shard(
 
     state, signatures = None, Signatures(Findings(shard), 0, executor)
     if saved and (resumed := _resume(saved, checkpoint, tree, options.trust, findings)):
-        state, signatures = resumed[0], Signatures(resumed[1], resumed[0].size, executor)
-        outcome.extends.append(state.size)
+        state, signature_findings = resumed
+        signatures = Signatures(signature_findings, state.size, executor)
+        audited.extends.append(state.size)
         del resumed, saved  # Each is large, and would stay until the end.
     if tree:
         if not (state and _can_go_on(state, options)):
             state = _blank(shard, options, 0)
-        outcome.resumed_at = state.size
+        audited.resumed_at = state.size
         while window := _replay(tree, Replay(state, signatures, options.against), progress):
             window = max(window, _longest_window_after(tree, state.size))
-            state, outcome.resumed_at = _blank(shard, options, window), 0
+            state, audited.resumed_at = _blank(shard, options, window), 0
         signatures.finish()
-        _conclude(outcome, state, signatures.findings, options)
-        if checkpoint.size < 2:
+        _conclude(audited, state, signatures.findings, options)
+        if checkpoint.size < len(OPENING_KINDS):
             findings.add(Check.GENESIS, checkpoint.size, "the log ends before its first policy")
 
     trust = options.trust
-    outcome.key = outside.check_checkpoint(note, trust, outcome.state, outcome.whole, findings)
-    outcome.extends += outside.check_kept(checkpoint, tree, trust, outcome.state, findings)
-    outcome.cosigned = outside.check_witnesses(note, trust, options.now, findings)
+    audited.key = check_checkpoint(note, trust, audited.state, audited.whole, findings)
+    audited.extends += check_kept(checkpoint, tree, trust, audited.state, findings)
+    audited.cosigned = check_witnesses(note, trust, options.now, findings)
     if tree and state and state.size:
-        for who, time in [("the auditor", options.now), *outcome.cosigned.items()]:
+        for who, time in [("the auditor", options.now), *audited.cosigned.items()]:
             if state.clock > time:
-                outside.check_not_ahead(tree, state.clock_index, time, who, findings)
-    return outcome
+                check_not_ahead(tree, state.clock_index, time, who, findings)
+    return audited
 
 
 def _resume(
     saved: bytes,
     checkpoint: Checkpoint,
     tree: Tree | None,
-    trust: outside.Trust,
+    trust: Trust,
     findings: Findings,
 ) -> tuple[State, Findings] | None:
     state, signatures = parse_state(saved)
-    origin = state.authority.origin if state.authority else ""
+    origin = state.governance.origin if state.governance else ""
     if origin != checkpoint.origin:
         fault = f"the saved audit state is of the log {origin!r}, not {checkpoint.origin!r}"
         if trust.keys is not None and origin not in {key.name for key in trust.keys}:
@@ -120,7 +136,7 @@ def _resume(
         findings.add(Check.HISTORY, None, f"{fault}, which has taken its place")
         return None
     last = Checkpoint(origin, state.size, state.root)
-    if outside.check_extends(checkpoint, tree, last, "the last audit", findings):
+    if check_extends(checkpoint, tree, last, "the last audit", findings):
         return state, signatures
     return None
 
@@ -143,7 +159,8 @@ def _can_go_on(state: State, options: AuditOptions) -> bool:
         for account in state.accounts.values():
             account.peaks, account.bits = (), 0
         return True
-    if old.start == new.start and all(p.end is None or p.end > state.clock for p in (old, new)):
+    neither_has_ended = all(end is None or end > state.clock for end in (old.end, new.end))
+    if old.start == new.start and neither_has_ended:
         state.usage.period = new
         return True
     return False
@@ -172,21 +189,20 @@ def _longest_window_after(tree: Tree, start: int) -> int:
     longest = 0
     for _, entries in tree.bundles(start):
         for data in entries:
-            if b'"min_cohort"' in data and isinstance(entry := read_loosely(data), PolicyEntry):
-                longest = max(longest, longest_window(entry.policy))
+            longest = max(longest, longest_window(read_policy(data)))
     return longest
 
 
 def _conclude(
-    outcome: ShardAudit, state: State, signatures: Findings, options: AuditOptions
+    audited: ShardAudit, state: State, signatures: Findings, options: AuditOptions
 ) -> None:
-    outcome.state = state
-    if options.save and outcome.whole and outcome.checkpoint:
-        state.root = outcome.checkpoint.root
-        outcome.saved = format_state(state, signatures)
-    outcome.spread = state.usage.final or measure_spread(state.accounts.values(), state.rolling)
+    audited.state = state
+    if options.save and audited.whole and audited.checkpoint:
+        state.root = audited.checkpoint.root
+        audited.saved = format_state(state, signatures)
+    audited.spread = state.usage.final or measure_spread(state.accounts.values(), state.rolling)
     state.accounts = {}
     for opened in state.open_rounds.values():
         opened.decisions = {}
-    outcome.findings.absorb(state.findings)
-    outcome.findings.absorb(signatures)
+    audited.findings.absorb(state.findings)
+    audited.findings.absorb(signatures)

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import msgspec
 
 from auditor.budgets import Account, Cost, Peaks, shared_rows
-from ledger.formats.policy import METERS, MeterName
+from ledger.formats.policy import METERS, MeterName, Rule
 from ledger.formats.units import DAY, HOUR, MINUTE, SECOND
 
 # A forged log could otherwise grow a table by a row an entry.
@@ -38,6 +38,11 @@ class Gauge(NamedTuple):
     scope: str
     window: int | None
     meter: MeterName
+
+    @classmethod
+    def of(cls, rule: Rule) -> "Gauge":
+        """Return what a rule limits."""
+        return cls(rule.scope, rule.window, rule.meter)
 
 
 class Timeline(msgspec.Struct):
@@ -97,13 +102,13 @@ class Usage(msgspec.Struct):
         self.refusals[rule] = self.refusals.get(rule, 0) + 1
 
     def grant(
-        self, account: Account, price: Cost, now: int, gauges: Iterable[tuple[int, Gauge]]
+        self, account: Account, cost: Cost, now: int, gauges: Iterable[tuple[int, Gauge]]
     ) -> None:
         """Count a grant that has been charged, and read the rolling gauges that it moved."""
         self.count("grants")
-        self.timeline.add(now, price.bits)
-        self.bits_by_keep[price.keep] = self.bits_by_keep.get(price.keep, 0) + price.bits
-        account.bits += price.bits
+        self.timeline.add(now, cost.bits)
+        self.bits_by_keep[cost.keep] = self.bits_by_keep.get(cost.keep, 0) + cost.bits
+        account.bits += cost.bits
         if readings := tuple([(number, account.used(*gauge, now)) for number, gauge in gauges]):
             account.peaks = _raised(account.peaks, readings)
 

@@ -5,9 +5,9 @@ from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 
-from auditor.checks.replay import read_loosely
+from auditor.checks.loose_entries import read_loosely
 from auditor.checks.replay_state import State
-from auditor.checks.signers import Authority
+from auditor.checks.signers import Governance
 from auditor.checks.tree import Tree
 from auditor.findings import Check, Findings
 from ledger.errors import InputError, VerificationError
@@ -66,14 +66,14 @@ def check_checkpoint(
     """
     origin = Checkpoint.parse(note.text).origin
     given = [key for key in trust.keys or () if key.name == origin]
-    authority = state.authority if state else None
-    chain = authority.chain() if authority else []
+    governance = state.governance if state else None
+    chain = governance.chain() if governance else []
     try:
         if trust.keys is not None and not given:
             raise VerificationError(f"the auditor has no key for the log {origin!r}")
-        if authority and authority.origin != origin:
-            raise VerificationError(f"it is for {origin!r}, and the log is {authority.origin!r}")
-        if not (whole and state and authority):
+        if governance and governance.origin != origin:
+            raise VerificationError(f"it is for {origin!r}, and the log is {governance.origin!r}")
+        if not (whole and state and governance):
             # Keys follow only forwards from one that is trusted.
             first = min((chain.index(key) for key in given if key in chain), default=len(chain))
             candidates = chain if trust.keys is None else [*given, *chain[first:]]
@@ -84,17 +84,17 @@ def check_checkpoint(
         signers = note.signed_by(chain)
         if chain[-1] not in signers:
             raise VerificationError(f"it is not signed by the log key in force, {chain[-1]}")
-        _require_retired(authority, signers, state.time)
+        _require_retired(governance, signers, state.time)
     except VerificationError as error:
         findings.add(Check.CHECKPOINT, None, f"the checkpoint cannot be trusted: {error}")
         return None
     return chain[-1]
 
 
-def _require_retired(authority: Authority, signers: dict[VerifierKey, int], time: int) -> None:
-    for key, heir in zip(authority.chain(), authority.log_keys[1:], strict=False):
-        if key in signers and heir.time < time:
-            raise VerificationError(f"the key retired at entry {heir.index} is still signing")
+def _require_retired(governance: Governance, signers: dict[VerifierKey, int], time: int) -> None:
+    for key, successor in zip(governance.chain(), governance.log_keys[1:], strict=False):
+        if key in signers and successor.time < time:
+            raise VerificationError(f"the key retired at entry {successor.index} is still signing")
 
 
 def check_extends(
@@ -121,7 +121,7 @@ def check_kept(
     checkpoint: Checkpoint, tree: Tree | None, trust: Trust, state: State | None, findings: Findings
 ) -> list[int]:
     """Check 4, on the auditor's kept checkpoints. Return the sizes of those that hold."""
-    keys = [*(trust.keys or ()), *(state.authority.chain() if state and state.authority else ())]
+    keys = [*(trust.keys or ()), *(state.governance.chain() if state and state.governance else ())]
     keys = [key for key in keys if key.name == checkpoint.origin]
     sizes = []
     for note in trust.since:
@@ -167,6 +167,6 @@ def check_not_ahead(tree: Tree, index: int, seen: int, by: str, findings: Findin
         return 0
 
     if time_of(index) > seen + CLOCK_SKEW:
-        first = bisect_left(range(index), True, key=lambda i: time_of(i) > seen + CLOCK_SKEW)
+        first = bisect_left(range(index), True, key=lambda at: time_of(at) > seen + CLOCK_SKEW)
         dated = f"the entry is dated {format_time(time_of(first))}"
         findings.add(Check.TIME, first, f"{dated}, but {by} saw it at {format_time(seen)}")

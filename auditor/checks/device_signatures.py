@@ -36,9 +36,10 @@ class Signatures:
 
     def add(self, claim: Claim) -> None:
         """Queue one signature, unless an earlier pass over the same entries has seen it."""
-        if claim[0] < self._done:
+        index = claim[0]
+        if index < self._done:
             return
-        self._done = claim[0] + 1
+        self._done = index + 1
         self._batch.append(claim)
         if len(self._batch) < BATCH:
             return

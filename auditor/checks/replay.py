@@ -8,16 +8,14 @@ Invariants:
 """
 
 from collections.abc import Callable
-from contextlib import suppress
 from heapq import heapify, heappop, heappush
-from typing import Any, NamedTuple, get_args
-
-import msgspec
+from typing import Any, NamedTuple
 
 from auditor.budgets import Account, Cost, Limits, describe, epsilon_covers, longest_window
 from auditor.checks.device_signatures import Signatures
+from auditor.checks.loose_entries import read_loosely
 from auditor.checks.replay_state import Round, State
-from auditor.checks.signers import Authority
+from auditor.checks.signers import Governance
 from auditor.findings import Check
 from auditor.usage import MAX_ROWS, Gauge, measure_spread
 from ledger.errors import VerificationError
@@ -27,8 +25,9 @@ from ledger.formats.units import DAY, format_amount, format_time
 
 LONG_STEP = 90 * DAY
 MAX_ROUND_LENGTH = DAY
-_REFUSED, _ANSWERED = -1, -2
-_KINDS = {kind.__struct_config__.tag: kind for kind in get_args(log.Entry)}
+_REFUSED, _ANSWERED = -1, -2  # Marks in a round's decisions, in place of a grant's time.
+OPENING_KINDS = (log.GenesisEntry, log.PolicyEntry)
+_OPENING_LENGTH = len(OPENING_KINDS)
 
 
 class CannotReplay(Exception):
@@ -43,20 +42,10 @@ class MustReadBack(Exception):
 
 
 class _Terms(NamedTuple):
-    price: Cost
+    cost: Cost
     operator: Limits
     auditor: Limits | None
     gauges: list[tuple[int, Gauge]]
-
-
-def read_loosely(data: bytes) -> log.Entry | None:
-    """Return what a misspelt entry says once its surplus fields are dropped, if anything."""
-    with suppress(msgspec.MsgspecError, LookupError, TypeError, ValueError, RecursionError):
-        fields = msgspec.json.decode(data, type=dict[str, Any])
-        kind = _KINDS[fields["kind"]]
-        entry: log.Entry = msgspec.convert({n: fields[n] for n in kind.__struct_fields__}, kind)
-        return entry
-    return None
 
 
 class Replay:
@@ -68,11 +57,13 @@ class Replay:
         self._against = against
         self._usage = state.usage
         self._terms: dict[Cost, _Terms] = {}
-        self._round_terms: tuple[int, _Terms] | None = None
-        self._deadlines = [(r.entry.deadline, r.index) for r in state.open_rounds.values()]
+        self._last_round: Round | None = None  # Decisions come in runs, so its terms are at hand.
+        self._deadlines = [
+            (opened.entry.deadline, opened.index) for opened in state.open_rounds.values()
+        ]
         heapify(self._deadlines)
         self._in_period = self._usage.period.covers(state.clock)
-        self._judges: dict[type, Callable[[Any], None]] = {
+        self._handlers: dict[type, Callable[[Any], None]] = {
             log.GenesisEntry: self._genesis,
             log.PolicyEntry: self._policy,
             log.KeyEntry: self._key,
@@ -84,8 +75,8 @@ class Replay:
             log.ReceiptEntry: self._receipt,
             log.CloseEntry: self._close,
         }
-        if state.authority:
-            self._take_up(state.authority)
+        if state.governance:
+            self._load_governance(state.governance)
         if against:
             self._watch(against)
 
@@ -98,13 +89,13 @@ class Replay:
         except VerificationError as error:
             self._fail(Check.FORMAT, f"the entry is {error}")
             entry = read_loosely(data)
-        if state.size < 2 and type(entry) is not (log.GenesisEntry, log.PolicyEntry)[state.size]:
-            wanted = ("genesis", "policy")[state.size]
+        if state.size < _OPENING_LENGTH and type(entry) is not OPENING_KINDS[state.size]:
+            wanted = OPENING_KINDS[state.size].__struct_config__.tag
             raise self._halt(Check.GENESIS, f"this entry must be a {wanted}, and is not")
         if entry is not None:
             if entry.time != state.time:
                 self._tick(entry.time)
-            self._judges[type(entry)](entry)
+            self._handlers[type(entry)](entry)
         state.size += 1
 
     def _fail(self, check: Check, message: str) -> None:
@@ -139,14 +130,14 @@ class Replay:
                 if lapsed.entry.key is None:
                     del state.open_rounds[lapsed.index]
 
-    def _take_up(self, authority: Authority) -> None:
-        self._authority = authority
-        self._origin = authority.origin
-        if authority.policies:
-            self._in_force = authority.policies[-1].policy
+    def _load_governance(self, governance: Governance) -> None:
+        self._governance = governance
+        self._origin = governance.origin
+        if governance.policies:
+            self._in_force = governance.policies[-1].policy
             self._digest = self._in_force.digest()
         self._terms.clear()
-        self._round_terms = None
+        self._last_round = None
 
     def _genesis(self, entry: log.GenesisEntry) -> None:
         if self.state.size:
@@ -159,10 +150,10 @@ class Replay:
                 f"{log.FORMAT_VERSION}; upgrade bitmeter",
             )
         try:
-            self.state.authority = Authority.founded_by(entry)
+            self.state.governance = Governance.from_genesis(entry)
         except VerificationError as error:
             raise self._halt(Check.GENESIS, str(error)) from None
-        self._take_up(self.state.authority)
+        self._load_governance(self.state.governance)
 
     def _policy(self, entry: log.PolicyEntry) -> None:
         state, window = self.state, longest_window(entry.policy)
@@ -170,21 +161,21 @@ class Replay:
             if state.first_grant is not None and state.first_grant <= state.clock - state.horizon:
                 raise MustReadBack(window)
             state.horizon = window
-        self._authority.adopt(state.size, entry, state.findings)
-        self._take_up(self._authority)
+        self._governance.adopt(state.size, entry, state.findings)
+        self._load_governance(self._governance)
         self._watch(entry.policy)
 
     def _watch(self, policy: Policy) -> None:
         state = self.state
         known = set(state.rolling)
-        for gauge in dict.fromkeys(Gauge(r.scope, r.window, r.meter) for r in policy.rules()):
+        for gauge in dict.fromkeys(map(Gauge.of, policy.rules())):
             if gauge.window is not None and gauge not in known:
                 state.rolling.append(gauge)
                 state.rolling_since.append(None if state.first_grant is None else state.clock)
 
     def _key(self, entry: log.KeyEntry) -> None:
         try:
-            self._authority.hand_over(self.state.size, entry)
+            self._governance.change_keys(self.state.size, entry)
         except VerificationError as error:
             self._fail(Check.KEYS, str(error))
 
@@ -198,7 +189,7 @@ class Replay:
             account.key = entry.key
 
     def _admit(self, client: str, key: bytes | None) -> Account:
-        genesis = self._authority.genesis
+        genesis = self._governance.genesis
         if (home := log.shard_of(client, len(genesis.origins))) != genesis.shard:
             self._fail(Check.SHARDS, f"client {client} belongs in shard {home}, with its budget")
         self._count("enrolled")
@@ -221,9 +212,11 @@ class Replay:
             self._fail(Check.ROUND, "the round names a policy other than the one in force")
         if list(entry.metrics) != sorted(set(entry.metrics)):
             self._fail(Check.ROUND, "the round's metrics are not sorted and distinct")
-        if not 0 <= entry.deadline - entry.time <= (MAX_ROUND_LENGTH if entry.key else 0):
-            due = "within a day of its opening" if entry.key else "its own time, as it has no key"
-            self._fail(Check.ROUND, f"the round's deadline must be {due}")
+        length = entry.deadline - entry.time
+        if entry.key and not 0 <= length <= MAX_ROUND_LENGTH:
+            self._fail(Check.ROUND, "the round's deadline must be within a day of its opening")
+        if not entry.key and length:
+            self._fail(Check.ROUND, "the round's deadline must be its own time, as it has no key")
         if not epsilon_covers(entry.keep, entry.epsilon):
             charge, keep = format_amount(entry.epsilon), format_amount(entry.keep)
             self._fail(Check.COST, f"epsilon {charge} a bit understates the cost of keep {keep}")
@@ -235,22 +228,27 @@ class Replay:
             self._fail(Check.ROUND, f"the round reuses the id {entry.id}")
 
     def _terms_of(self, opened: Round) -> _Terms:
-        if self._round_terms and self._round_terms[0] == opened.index:
-            return self._round_terms[1]
-        price = Cost.of(opened.entry)
-        if (terms := self._terms.get(price)) is None:
+        if opened is self._last_round:
+            return self._last_terms
+        cost = Cost.of(opened.entry)
+        if (terms := self._terms.get(cost)) is None:
             if len(self._terms) >= MAX_ROWS:
                 self._terms.clear()
             promised = None
             if self._against:
                 # A promise that lists no purposes says nothing about them.
-                purpose = None if self._against.purposes is None else price.purpose
-                promised = Limits.of(self._against, price._replace(purpose=purpose))
-            scopes = price.scopes()
-            gauges = [pair for pair in enumerate(self.state.rolling) if pair[1].scope in scopes]
-            terms = _Terms(price, Limits.of(self._in_force, price), promised, gauges)
-            self._terms[price] = terms
-        self._round_terms = opened.index, terms
+                purpose = None if self._against.purposes is None else cost.purpose
+                promised = Limits.of(self._against, cost._replace(purpose=purpose))
+            scopes = cost.scopes()
+            gauges = [
+                (number, gauge)
+                for number, gauge in enumerate(self.state.rolling)
+                if gauge.scope in scopes
+            ]
+            terms = _Terms(cost, Limits.of(self._in_force, cost), promised, gauges)
+            self._terms[cost] = terms
+        self._last_round = opened
+        self._last_terms: _Terms = terms
         return terms
 
     def _decide(self, entry: log.GrantEntry | log.RefusalEntry, mark: int) -> Round | None:
@@ -278,20 +276,20 @@ class Replay:
         self._judge(entry.client, account, terms.operator, Check.PERMISSION, Check.BUDGET)
         if terms.auditor:
             self._judge(entry.client, account, terms.auditor, Check.AGAINST, Check.AGAINST)
-        account.charge(terms.price, state.clock, state.horizon)
+        account.charge(terms.cost, state.clock, state.horizon)
         if state.first_grant is None:
             state.first_grant = state.clock
         if self._in_period:
-            self._usage.grant(account, terms.price, state.clock, terms.gauges)
+            self._usage.grant(account, terms.cost, state.clock, terms.gauges)
             self._usage.count("public_bits", opened.entry.public_bits)
 
     def _judge(
-        self, client: str, account: Account, tariff: Limits, barred: Check, overdrawn: Check
+        self, client: str, account: Account, limits: Limits, barred: Check, overdrawn: Check
     ) -> None:
-        if tariff.barred_by:
-            self._fail(barred, f"the grant to client {client} breaks the rule {tariff.barred_by}")
-        for rule, cost in tariff.broken(account, self.state.clock)[:1]:
-            total = account.used(rule.scope, rule.window, rule.meter, self.state.clock) + cost
+        if limits.barred_by:
+            self._fail(barred, f"the grant to client {client} breaks the rule {limits.barred_by}")
+        for rule, amount in limits.broken(account, self.state.clock)[:1]:
+            total = account.used(rule.scope, rule.window, rule.meter, self.state.clock) + amount
             self._fail(
                 overdrawn,
                 f"the grant takes client {client} to {describe(total)} on {rule.name}, "
@@ -338,7 +336,7 @@ class Replay:
             return
         del self.state.open_rounds[entry.round]
         opened.close, opened.close_index, opened.decisions = entry, self.state.size, {}
-        here, alone = entry.shard_reports, len(self._authority.genesis.origins) == 1
+        here, alone = entry.shard_reports, len(self._governance.genesis.origins) == 1
         if here > opened.receipts:
             fault = f"counts {here:,} reports here, with {opened.receipts:,} receipts"
             self._fail(Check.MINIMUM, f"round {entry.round} {fault}")

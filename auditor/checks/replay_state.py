@@ -8,7 +8,7 @@ from itertools import islice
 import msgspec
 
 from auditor.budgets import Account, shared, shared_rows
-from auditor.checks.signers import Authority
+from auditor.checks.signers import Governance
 from auditor.findings import Findings
 from auditor.usage import Gauge, Usage
 from ledger.errors import InputError
@@ -48,7 +48,7 @@ class State(msgspec.Struct):
     clock_index: int = 0
     first_grant: int | None = None
     leaps: list[tuple[int, int]] = []  # The index and length of each long step in time.
-    authority: Authority | None = None
+    governance: Governance | None = msgspec.field(default=None, name="authority")  # As saved.
     open_rounds: dict[int, Round] = {}
     sealed_rounds: dict[str, Round] = {}  # By id, for good: no id may serve twice.
     rolling: list[Gauge] = []

@@ -20,7 +20,7 @@ from ledger.formats.note import ED25519, VerifierKey
 from ledger.formats.policy import Policy
 
 
-class Holders(msgspec.Struct, frozen=True):
+class KeySet(msgspec.Struct, frozen=True):
     """The keys that held a role from one entry on, and how many of them had to sign."""
 
     index: int
@@ -57,22 +57,22 @@ class Adoption(msgspec.Struct, frozen=True):
     policy: Policy
 
 
-class Authority(msgspec.Struct):
+class Governance(msgspec.Struct):
     """One shard's chains of keys and policies, oldest first."""
 
     genesis: GenesisEntry
-    log_keys: list[Holders]
-    policy_keys: list[Holders]
+    log_keys: list[KeySet]
+    policy_keys: list[KeySet]
     policies: list[Adoption] = []
 
     @classmethod
-    def founded_by(cls, genesis: GenesisEntry) -> "Authority":
+    def from_genesis(cls, genesis: GenesisEntry) -> "Governance":
         """Start the chains, or raise if the genesis cannot anchor them."""
         origins = genesis.origins
         if genesis.shard >= len(origins) or len(set(origins)) < len(origins):
             raise VerificationError("the genesis does not name distinct shards, itself among them")
-        log = Holders(0, genesis.time, (genesis.log_key,), 1)
-        policy = Holders(0, genesis.time, genesis.policy_keys, genesis.policy_threshold)
+        log = KeySet(0, genesis.time, (genesis.log_key,), 1)
+        policy = KeySet(0, genesis.time, genesis.policy_keys, genesis.policy_threshold)
         _require_sound(origins[genesis.shard], log, policy)
         return cls(genesis, [log], [policy])
 
@@ -85,7 +85,7 @@ class Authority(msgspec.Struct):
         """Return every log key, from the first to the one in force."""
         return [key for holders in self.log_keys for key in holders.verifiers()]
 
-    def hand_over(self, index: int, entry: KeyEntry) -> None:
+    def change_keys(self, index: int, entry: KeyEntry) -> None:
         """Follow a change of keys, or raise and leave the role with its last holders."""
         is_log = entry.role == "log"
         chain = self.log_keys if is_log else self.policy_keys
@@ -101,14 +101,14 @@ class Authority(msgspec.Struct):
                 f"the change of {entry.role} key is signed by {signers} of its last holders, "
                 f"and needs {chain[-1].threshold}"
             )
-        heirs = Holders(index, entry.time, entry.keys, entry.threshold)
+        new_keys = KeySet(index, entry.time, entry.keys, entry.threshold)
         if is_log:
-            _require_sound(self.origin, heirs, self.policy_keys[-1])
-            if heirs.verifiers()[0] in self.chain():
+            _require_sound(self.origin, new_keys, self.policy_keys[-1])
+            if new_keys.verifiers()[0] in self.chain():
                 raise VerificationError("a retired log key is brought back")
         else:
-            _require_sound(self.origin, self.log_keys[-1], heirs)
-        chain.append(heirs)
+            _require_sound(self.origin, self.log_keys[-1], new_keys)
+        chain.append(new_keys)
 
     def adopt(self, index: int, entry: PolicyEntry, findings: Findings) -> None:
         """Put a policy in force. A faulty one is a finding, and still what the ledger went by."""
@@ -127,7 +127,7 @@ class Authority(msgspec.Struct):
         self.policies.append(Adoption(index, entry.time, entry.serial, signers, policy))
 
 
-def _require_sound(origin: str, log: Holders, policy: Holders) -> None:
+def _require_sound(origin: str, log: KeySet, policy: KeySet) -> None:
     keys = log.verifiers()
     if len(keys) != 1 or log.threshold != 1 or keys[0].name != origin:
         raise VerificationError(f"a log has one key, named {origin!r} after its origin")

@@ -43,9 +43,9 @@ def _rows(audit: Audit) -> Iterator[dict[str, object]]:
     yield _row("verdict", name=name, value=audit.finding_count, text=headline)
     if period := phrases.period(audit):
         yield _row("period", text=period)
-    for f in audit.findings:
-        where = {"check": f.check.value, "shard": f.shard, "index": f.index}
-        yield _row("finding", name=f.name, text=f.message, **where)
+    for finding in audit.findings:
+        where = {"check": finding.check.value, "shard": finding.shard, "index": finding.index}
+        yield _row("finding", name=finding.name, text=finding.message, **where)
     yield from (_row("unverified", text=text) for text in audit.unverified)
     yield from (_row("guarantee", text=text) for text in audit.guarantees)
     for use in audit.budgets:
@@ -71,8 +71,14 @@ def _rows(audit: Audit) -> Iterator[dict[str, object]]:
     for policy in audit.policies:
         text = f"from {policy.time}, digest {policy.digest}"
         yield _row("policy", name=policy.name, index=policy.index, value=policy.serial, text=text)
-    for c in audit.checks:
-        yield _row("check", name=c.name, check=c.check.value, value=c.findings, text=c.status)
+    for result in audit.checks:
+        yield _row(
+            "check",
+            name=result.name,
+            check=result.check.value,
+            value=result.findings,
+            text=result.status,
+        )
     for shard in audit.shards:
         text = f"root {shard.root}, key {shard.key or 'not trusted'}" if shard.root else "missing"
         yield _row(

@@ -12,7 +12,7 @@ from ledger.util.text import counted
 
 
 def remarks(
-    outcomes: Sequence[ShardAudit],
+    audits: Sequence[ShardAudit],
     options: AuditOptions,
     history: Sequence[Adoption],
     lawful_uses: Sequence[BudgetUse],
@@ -24,16 +24,16 @@ def remarks(
             "shows it is consistent, not that it is the log which devices saw: whoever can write "
             "to it could have replaced it whole. Give a key that you got elsewhere with --key."
         )
-    for shard, outcome in enumerate(outcomes):
-        if (state := outcome.state) is None:
+    for shard, audited in enumerate(audits):
+        if (state := audited.state) is None:
             continue
-        place = f" of shard {shard}" if len(outcomes) > 1 else ""
-        if not outcome.whole:
+        place = f" of shard {shard}" if len(audits) > 1 else ""
+        if not audited.whole:
             yield (
                 f"The replay stopped at entry {state.size}{place}. Later entries were not judged, "
                 "and the figures leave them out."
             )
-        elif state.authority and len(state.authority.policies) < len(history):
+        elif state.governance and len(state.governance.policies) < len(history):
             yield f"Shard {shard} does not have policy {history[-1].serial} yet."
         yield from _events(state, place)
     for use in lawful_uses:
@@ -50,10 +50,10 @@ def _events(state: State, place: str) -> Iterator[str]:
             f"Time steps forward by {step // DAY:,} days at entry {index}{place}. "
             "That is allowed, and it frees rolling budgets."
         )
-    if authority := state.authority:
+    if governance := state.governance:
         for role, chain in (
-            ("log key", authority.log_keys),
-            ("policy keys", authority.policy_keys),
+            ("log key", governance.log_keys),
+            ("policy keys", governance.policy_keys),
         ):
             for holders in chain[1:]:
                 when = format_time(holders.time)

@@ -1,4 +1,4 @@
-"""Sums the shards' outcomes into one `Audit`."""
+"""Sums the shards' audits into one `Audit`."""
 
 import math
 from collections import Counter, defaultdict
@@ -33,20 +33,20 @@ K = TypeVar("K")
 
 
 def summarise(
-    outcomes: Sequence[ShardAudit], options: AuditOptions, unverified: list[str], tables: bool
+    audits: Sequence[ShardAudit], options: AuditOptions, unverified: list[str], tables: bool
 ) -> Audit:
     """Return the verdict, with the figures for the reporting period."""
-    states = [outcome.state for outcome in outcomes if outcome.state]
-    chains = (state.authority.policies for state in states if state.authority)
+    states = [audited.state for audited in audits if audited.state]
+    chains = (state.governance.policies for state in states if state.governance)
     end = options.period.end
     history: list[Adoption] = max(chains, key=len, default=[])
     history = [adopted for adopted in history if end is None or adopted.time < end]
     policy = history[-1].policy if history else None
-    readings = _Readings(outcomes)
-    activity = _activity(outcomes, states, options.period)
-    findings = _findings(outcomes)
+    readings = _Readings(audits)
+    activity = _activity(audits, states, options.period)
+    findings = _findings(audits)
     asked = {
-        Check.HISTORY: bool(options.trust.since) or any(outcome.extends for outcome in outcomes),
+        Check.HISTORY: bool(options.trust.since) or any(audited.extends for audited in audits),
         Check.WITNESSES: bool(options.trust.witnesses),
         Check.AGAINST: options.against is not None,
         Check.METER_TABLES: tables,
@@ -56,18 +56,16 @@ def summarise(
     budgets = [*readings.uses(policy, "operator"), *readings.uses(options.against, "auditor")]
     return Audit(
         ok=not findings,
-        entries=sum(outcome.checkpoint.size for outcome in outcomes if outcome.checkpoint),
+        entries=sum(audited.checkpoint.size for audited in audits if audited.checkpoint),
         findings=findings,
         unverified=unverified,
         guarantees=[] if findings else [*guarantees],
-        remarks=[*remarks(outcomes, options, history, [] if findings else budgets)],
-        checks=[
-            _check_result(c, outcomes, asked.get(c, True), partial.get(c, False)) for c in Check
-        ],
+        remarks=[*remarks(audits, options, history, [] if findings else budgets)],
+        checks=[_check_result(c, audits, asked.get(c, True), partial.get(c, False)) for c in Check],
         budgets=budgets,
         activity=activity,
         policies=[*_policy_records(history)],
-        shards=[_shard_record(shard, outcome) for shard, outcome in enumerate(outcomes)],
+        shards=[_shard_record(shard, audited) for shard, audited in enumerate(audits)],
         key_from_auditor=options.trust.keys is not None,
         audited_at=format_time(options.now),
         period_start=_time(options.period.start),
@@ -87,8 +85,8 @@ def _total(tables: Iterable[Mapping[K, int]]) -> Counter[K]:
     return total
 
 
-def _findings(outcomes: Sequence[ShardAudit]) -> list[Finding]:
-    every = [finding for outcome in outcomes for finding in outcome.findings.kept]
+def _findings(audits: Sequence[ShardAudit]) -> list[Finding]:
+    every = [finding for audited in audits for finding in audited.findings.kept]
     every.sort(key=lambda f: (f.shard, -1 if f.index is None else f.index, f.check))
     seen: Counter[Check] = Counter()
     listed = []
@@ -100,13 +98,13 @@ def _findings(outcomes: Sequence[ShardAudit]) -> list[Finding]:
 
 
 def _check_result(
-    check: Check, outcomes: Sequence[ShardAudit], asked: bool, partial: bool
+    check: Check, audits: Sequence[ShardAudit], asked: bool, partial: bool
 ) -> CheckResult:
-    count = sum(outcome.findings.counts.get(check, 0) for outcome in outcomes)
+    count = sum(audited.findings.counts.get(check, 0) for audited in audits)
     if check in (Check.HISTORY, Check.WITNESSES):
-        finished = all(outcome.checkpoint for outcome in outcomes)
+        finished = all(audited.checkpoint for audited in audits)
     else:
-        finished = all(outcome.whole for outcome in outcomes)
+        finished = all(audited.whole for audited in audits)
     status: Literal["passed", "failed", "incomplete", "not run"] = "passed"
     if count:
         status = "failed"
@@ -120,12 +118,12 @@ def _check_result(
 class _Readings:
     """Every gauge, over the devices of all shards."""
 
-    def __init__(self, outcomes: Sequence[ShardAudit]) -> None:
+    def __init__(self, audits: Sequence[ShardAudit]) -> None:
         self.devices: defaultdict[Gauge, Counter[int]] = defaultdict(Counter)
         self.since: dict[Gauge, int] = {}
-        states = [outcome.state for outcome in outcomes if outcome.state]
-        for outcome in outcomes:
-            for gauge, devices in outcome.spread.gauges if outcome.spread else ():
+        states = [audited.state for audited in audits if audited.state]
+        for audited in audits:
+            for gauge, devices in audited.spread.gauges if audited.spread else ():
                 self.devices[gauge].update(devices)
         rolling = {gauge for state in states for gauge in state.rolling}
         for state in (state for state in states if state.first_grant is not None):
@@ -201,11 +199,11 @@ def _reading_order(gauge: Gauge) -> tuple[str, int, int]:
     return gauge.scope, gauge.window or 0, METERS.index(gauge.meter)
 
 
-def _activity(outcomes: Sequence[ShardAudit], states: Sequence[State], period: Period) -> Activity:
+def _activity(audits: Sequence[ShardAudit], states: Sequence[State], period: Period) -> Activity:
     counts = _total(state.usage.counts for state in states)
     refusals = _total(state.usage.refusals for state in states)
     keeps = _total(state.usage.bits_by_keep for state in states)
-    devices = _total(outcome.spread.bits for outcome in outcomes if outcome.spread)
+    devices = _total(audited.spread.bits for audited in audits if audited.spread)
     timeline = Timeline()
     for state in states:
         timeline.absorb(state.usage.timeline)
@@ -259,17 +257,17 @@ def _policy_records(history: Sequence[Adoption]) -> Iterator[PolicyRecord]:
         before = policy
 
 
-def _shard_record(shard: int, outcome: ShardAudit) -> ShardRecord:
-    checkpoint = outcome.checkpoint
+def _shard_record(shard: int, audited: ShardAudit) -> ShardRecord:
+    checkpoint = audited.checkpoint
     return ShardRecord(
         shard=shard,
         origin=checkpoint.origin if checkpoint else None,
         entries=checkpoint.size if checkpoint else 0,
         root=format_base64(checkpoint.root) if checkpoint else None,
-        checkpoint=outcome.note.decode() or None,
-        key=str(outcome.key) if outcome.key else None,
-        witnesses={name: format_time(time) for name, time in outcome.cosigned.items()},
-        extends=sorted(set(outcome.extends)),
-        resumed_at=outcome.resumed_at,
-        replayed=outcome.state.size if outcome.state else 0,
+        checkpoint=audited.note.decode() or None,
+        key=str(audited.key) if audited.key else None,
+        witnesses={name: format_time(time) for name, time in audited.cosigned.items()},
+        extends=sorted(set(audited.extends)),
+        resumed_at=audited.resumed_at,
+        replayed=audited.state.size if audited.state else 0,
     )
