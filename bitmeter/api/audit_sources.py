@@ -4,16 +4,10 @@ import os
 import re
 import stat
 import time
-import urllib.request
-import zlib
 from collections.abc import Callable
 from concurrent.futures import Future, ThreadPoolExecutor
-from email.message import Message
-from http.client import HTTPException, HTTPResponse
 from pathlib import Path
-from typing import IO
-from urllib.error import HTTPError, URLError
-from urllib.parse import urlsplit
+from urllib.parse import urljoin, urlsplit
 
 from auditor.checks.tree import claimed_size
 from ledger.errors import InputError, StoreError, VerificationError
@@ -25,6 +19,7 @@ from ledger.shard.log_view import LogView
 from ledger.shard.shard import Shard
 from ledger.stores import open_store
 from ledger.stores.sqlite import SqliteStore
+from ledger.util import http
 from ledger.util.clock import system_clock
 from ledger.util.urls import split_http_url
 
@@ -32,7 +27,8 @@ SECONDS_A_READ = 60
 _TILES_AHEAD = 4
 _RETRY_PAUSES = (0.2, 1.0, 3.0)
 _MAX_RETRY_AFTER = 30
-_PASSING_TROUBLE = (429, 502, 503, 504)
+_REDIRECTS = (301, 302, 303, 307, 308)
+_MAX_REDIRECTS = 10
 _TOKEN = re.compile(r"[\x21-\x7e]{1,4096}")
 
 
@@ -43,10 +39,8 @@ def _limit(path: str) -> int:
     return MAX_NOTE_BYTES
 
 
-def _bounded(path: str, data: bytes) -> bytes:
-    if len(data) > _limit(path):
-        raise VerificationError(f"{path} is over its limit of {_limit(path):,} bytes")
-    return data
+def _over_limit(path: str) -> VerificationError:
+    return VerificationError(f"{path} is over its limit of {_limit(path):,} bytes")
 
 
 class FolderSource:
@@ -64,28 +58,14 @@ class FolderSource:
         if not stat.S_ISREG(found.st_mode):  # Opening a pipe would wait for ever.
             raise VerificationError(f"{path} is not a plain file")
         with (self._folder / path).open("rb") as file:
-            return _bounded(path, file.read(min(found.st_size, _limit(path)) + 1))
+            data = file.read(min(found.st_size, _limit(path)) + 1)
+        if len(data) > _limit(path):
+            raise _over_limit(path)
+        return data
 
 
 class _Denied(InputError):
     """The server answered 401 or 403."""
-
-
-class _WebRedirects(urllib.request.HTTPRedirectHandler):
-    def redirect_request(
-        self,
-        req: urllib.request.Request,
-        fp: IO[bytes],
-        code: int,
-        msg: str,
-        headers: Message,
-        newurl: str,
-    ) -> urllib.request.Request | None:
-        fp.close()  # The standard handler would read this body, however long it is.
-        if urlsplit(newurl).scheme not in ("http", "https"):
-            return None
-        # Built afresh, so that the token stays behind.
-        return urllib.request.Request(newurl, headers={"Accept-Encoding": "gzip"})
 
 
 class UrlSource:
@@ -95,7 +75,7 @@ class UrlSource:
         self._url = url
         self._token = token
         self._size = size
-        self._opener = urllib.request.build_opener(_WebRedirects)
+        self._http = http.HttpClient(connections=2 * _TILES_AHEAD + 1)
         self._threads = ThreadPoolExecutor(2 * _TILES_AHEAD)
         self._last: dict[int | None, int] = {}
         self._ahead: dict[int | None, dict[int, Future[bytes | None]]] = {}
@@ -130,70 +110,70 @@ class UrlSource:
     def _try(self, path: str) -> bytes | None:
         for pause in (*_RETRY_PAUSES, None):
             try:
-                return self._get(path)
-            except HTTPError as error:
-                error.close()
-                if error.code in (404, 410):
+                response = self._get(path)
+            except http.NoAnswer as error:
+                if isinstance(error, http.Unreachable) and path == "checkpoint":
+                    raise InputError(f"cannot reach {self._url}: {error}; check the URL") from None
+                if pause is None or isinstance(error, http.TimedOut):
+                    raise StoreError(str(error)) from None
+            else:
+                if 200 <= response.status < 300:
+                    return response.body
+                if response.status in (404, 410):
                     return None
-                if error.code in (401, 403):
-                    raise _Denied(self._denied(path, error)) from None
-                trouble = f"the server answered {error.code}"
-                if pause is None or error.code not in _PASSING_TROUBLE:
+                if pause is None or response.status not in http.PASSING_TROUBLE:
                     break
-                asked = error.headers.get("Retry-After", "")
-                if re.fullmatch(r"[0-9]{1,9}", asked):
-                    pause = min(int(asked), _MAX_RETRY_AFTER)
-            except (OSError, HTTPException, ValueError) as error:
-                cause = error.reason if isinstance(error, URLError) else error
-                if isinstance(error, URLError) and path == "checkpoint":
-                    raise InputError(f"cannot reach {self._url}: {cause}; check the URL") from None
-                trouble = f"{cause}"[:200] or type(cause).__name__
-                if pause is None or isinstance(cause, TimeoutError | ValueError):
-                    break
+                if response.retry_after is not None:
+                    pause = min(response.retry_after, _MAX_RETRY_AFTER)
             time.sleep(pause)
-        raise StoreError(trouble)
+        raise StoreError(f"the server answered {response.status}")
 
-    def _denied(self, path: str, error: HTTPError) -> str:
-        if error.filename != self._url + path:
-            return (
+    def _get(self, path: str) -> http.Response:
+        """Fetch a path, following redirects without the token."""
+        url, token = self._url + path, self._token
+        for redirects in range(_MAX_REDIRECTS + 1):
+            response = self._fetch(url, token, path)
+            if response.status in (401, 403):
+                raise self._denied(response.status, was_redirected=redirects > 0)
+            if (target := _redirect_target(url, response)) is None:
+                break
+            url, token = target, None
+        return response
+
+    def _fetch(self, url: str, token: str | None, path: str) -> http.Response:
+        headers = {"Accept-Encoding": "gzip"}
+        if token:
+            headers["Authorization"] = f"Bearer {token}"
+        try:
+            return self._http.request(
+                "GET", url, headers, limit=_limit(path), seconds=SECONDS_A_READ
+            )
+        except http.TooLong:
+            raise _over_limit(path) from None
+        except http.BadEncoding:
+            raise VerificationError(f"{path} came in a damaged or unknown encoding") from None
+
+    def _denied(self, status: int, was_redirected: bool) -> _Denied:
+        if was_redirected:
+            return _Denied(
                 f"{self._url} redirects to a place that wants a token, and a token is never sent "
                 "across a redirect; give the log's final URL"
             )
         if self._token:
-            return f"{self._url} refused the token ({error.code}); ask for an auditor's token"
-        return f"{self._url} needs an auditor's token; give --token, or set BITMETER_TOKEN"
-
-    def _get(self, path: str) -> bytes:
-        request = urllib.request.Request(self._url + path, headers={"Accept-Encoding": "gzip"})
-        if self._token:
-            request.add_unredirected_header("Authorization", f"Bearer {self._token}")
-        with self._opener.open(request, timeout=SECONDS_A_READ) as response:
-            data = _read_body(response, path)
-            encoding = response.headers.get("Content-Encoding", "identity").strip().lower()
-        if encoding == "identity":
-            return _bounded(path, data)
-        try:
-            inflater = zlib.decompressobj(zlib.MAX_WBITS | 16)
-            data = _bounded(path, inflater.decompress(data, _limit(path) + 1))
-            if inflater.eof:
-                return data
-        except zlib.error:
-            pass
-        raise VerificationError(f"{path} came in a damaged or unknown encoding")
+            return _Denied(f"{self._url} refused the token ({status}); ask for an auditor's token")
+        return _Denied(f"{self._url} needs an auditor's token; give --token, or set BITMETER_TOKEN")
 
 
-def _read_body(response: HTTPResponse, path: str) -> bytes:
-    deadline = time.monotonic() + SECONDS_A_READ
-    body = bytearray()
-    while chunk := response.read1(1 << 16):
-        body += chunk
-        if len(body) > _limit(path) * 1.01 + 1024:  # Gzip makes hashes a little longer.
-            _bounded(path, bytes(body))
-        if time.monotonic() > deadline:
-            raise TimeoutError(f"the answer took over {SECONDS_A_READ} s")
-    if response.length:
-        raise ConnectionError("the answer was cut short")
-    return bytes(body)
+def _redirect_target(url: str, response: http.Response) -> str | None:
+    """Return where a response redirects to, if that is a well-formed place on the web."""
+    if response.status not in _REDIRECTS or "Location" not in response.headers:
+        return None
+    try:
+        target = urlsplit(urljoin(url, response.headers["Location"]))
+        is_web = target.scheme in ("http", "https") and target.hostname and target.port != 0
+    except ValueError:
+        return None
+    return target.geturl() if is_web else None
 
 
 class StoreSource:

@@ -42,9 +42,12 @@ class AddCheckpoint:
         return "".join(f"{line}\n" for line in lines).encode() + self.note
 
 
-def parse_size(body: bytes) -> int:
-    """Read the body of a 409: the size that the witness last cosigned."""
-    return parse_decimal(body.decode("ascii", "replace").removesuffix("\n"))
+def parse_size(body: bytes) -> int | None:
+    """Read the body of a 409: the size that the witness last cosigned, or None if it is not one."""
+    try:
+        return parse_decimal(body.decode("ascii", "replace").strip())
+    except VerificationError:
+        return None
 
 
 def origin_hash(origin: str) -> str:

@@ -1,5 +1,6 @@
 """The one check of a URL that a user gives for a witness, a log or a service."""
 
+import ipaddress
 import re
 from urllib.parse import SplitResult, urlsplit
 
@@ -21,3 +22,11 @@ def split_http_url(url: str, what: str, advice: str = "") -> SplitResult:
             f"with no password, query or spaces{advice}"
         )
     return parts
+
+
+def is_loopback(host: str) -> bool:
+    """Say whether traffic to a host stays on this machine."""
+    try:
+        return ipaddress.ip_address(host).is_loopback
+    except ValueError:
+        return host == "localhost"

@@ -3,18 +3,21 @@
 import time
 from contextlib import closing
 from enum import StrEnum
-from urllib.parse import urlsplit
 
 import msgspec
 
-from ledger.errors import VerificationError
+from ledger.errors import InputError, VerificationError
 from ledger.formats import witness_protocol as wire
 from ledger.formats.note import Note, VerifierKey
 from ledger.shard.log_view import LogView
+from ledger.util import http
 from ledger.util.urls import split_http_url
 
 _MOST_REQUESTS = 6
+_LEAST_SECONDS = 0.01  # A timeout must be above zero.
+_HEADERS = {"Content-Type": "text/plain; charset=utf-8"}
 _ADVICE = {
+    400: "it answered 400, so it cannot read the request; check that the URL is a witness's",
     403: "it does not trust the log key in force; have it follow the new log.vkey",
     404: "it does not follow this log, or the URL is wrong; have it follow log.vkey",
 }
@@ -51,34 +54,55 @@ def ask(url: str, key: VerifierKey, view: LogView, known_size: int, seconds: flo
 
     Raises `TimeoutError` if it takes over `seconds`; every other failure is a reply.
     """
-    from http.client import HTTPException
-
     deadline = time.monotonic() + seconds
     old = known_size if known_size <= view.size else 0
-    for _ in range(_MOST_REQUESTS):
-        request = wire.AddCheckpoint(old, tuple(view.prove_consistency(old)), view.note)
-        try:
-            status, body = _post(url + wire.ADD_CHECKPOINT, request.body(), deadline)
-            if status == 200:
-                return Reply(Verdict.COSIGNED, view.size, line=_cosignature(view, key, body))
-            held = wire.parse_size(body) if status == 409 else old
-        except VerificationError as error:
-            return Reply(Verdict.REFUSED, old, f"its answer is not valid ({error}); check its key")
-        except TimeoutError:
-            raise
-        except (OSError, HTTPException, ValueError) as error:
-            cause = getattr(error, "strerror", None) or type(error).__name__
-            return Reply(Verdict.UNREACHABLE, old, f"no answer ({cause})")
-        if status not in (409, 422):
-            verdict = Verdict.UNREACHABLE if status >= 500 or status == 429 else Verdict.REFUSED
-            return Reply(verdict, old, _ADVICE.get(status, f"it answered {status}"))
-        if held > view.size:
-            return Reply(Verdict.OVERTAKEN, held, "it has cosigned a later checkpoint")
-        if held == old:  # Version 1.0.0 of the protocol says 409 where later ones say 422.
-            detail = f"it cosigned {old:,} entries that are not the first {old:,} of this log"
-            return Reply(Verdict.FORK, old, detail)
-        old = held
+    has_named_this_size = False
+    with closing(http.HttpClient()) as client:
+        for _ in range(_MOST_REQUESTS):
+            request = wire.AddCheckpoint(old, tuple(view.prove_consistency(old)), view.note)
+            try:
+                response = _post(client, url, request, deadline)
+                if response.status == 200:
+                    line = _cosignature(view, key, response.body)
+                    return Reply(Verdict.COSIGNED, view.size, line=line)
+            except VerificationError as error:
+                detail = f"its answer is not valid ({error}); check its key"
+                return Reply(Verdict.REFUSED, old, detail)
+            except http.TimedOut:
+                raise TimeoutError from None
+            except (http.NoAnswer, InputError) as error:
+                return Reply(Verdict.UNREACHABLE, old, f"no answer ({error})")
+            held = wire.parse_size(response.body) if response.status == 409 else None
+            # A witness never goes back, so a number below one that it just gave is no size.
+            if held is None or held == old or (has_named_this_size and held < old):
+                return _refusal(response, old, view.size)
+            if held > view.size:
+                return Reply(Verdict.OVERTAKEN, held, "it has cosigned a later checkpoint")
+            old, has_named_this_size = held, held == view.size
     return Reply(Verdict.OVERTAKEN, old, "other submissions kept getting in first")
+
+
+def _refusal(response: http.Response, old: int, size: int) -> Reply:
+    """Read an answer that gives neither a cosignature nor another size to start from."""
+    status = response.status
+    if old > 0 and _denies_consistency(response, old, size):  # Every log extends the empty one.
+        detail = f"it cosigned {old:,} entries that are not the first {old:,} of this log"
+        return Reply(Verdict.FORK, old, detail)
+    if 300 <= status < 400:
+        return Reply(Verdict.REFUSED, old, f"it redirects ({status}); add it with its final URL")
+    is_passing = status >= 500 or status in http.PASSING_TROUBLE
+    verdict = Verdict.UNREACHABLE if is_passing else Verdict.REFUSED
+    return Reply(verdict, old, _ADVICE.get(status, f"it answered {status}"))
+
+
+def _denies_consistency(response: http.Response, old: int, size: int) -> bool:
+    """A failed proof is a 422. Another root for the same size is too, or was a 409.
+
+    Version 1.0 of the protocol gives that 409, and leaves its body open.
+    """
+    if response.status == 409:
+        return old == size or wire.parse_size(response.body) == old
+    return response.status == 422
 
 
 def _cosignature(view: LogView, key: VerifierKey, lines: bytes) -> str:
@@ -88,20 +112,14 @@ def _cosignature(view: LogView, key: VerifierKey, lines: bytes) -> str:
     return wire.line_of(note, key)
 
 
-def _post(url: str, body: bytes, deadline: float) -> tuple[int, bytes]:
-    """Talk to this URL alone: no redirect is followed."""
-    from http.client import HTTPConnection, HTTPSConnection
-
-    parts = urlsplit(url)
-    connect = HTTPSConnection if parts.scheme == "https" else HTTPConnection
-    with closing(connect(parts.netloc, timeout=max(deadline - time.monotonic(), 0.01))) as link:
-        link.request("POST", parts.path, body, {"Content-Type": "text/plain; charset=utf-8"})
-        with link.getresponse() as response:
-            answer = b""
-            while chunk := response.read1(1 << 14):
-                answer += chunk
-                if len(answer) > wire.MAX_MESSAGE_BYTES:
-                    raise VerificationError("it is too long")
-                if time.monotonic() > deadline:
-                    raise TimeoutError
-            return response.status, answer
+def _post(
+    client: http.HttpClient, url: str, request: wire.AddCheckpoint, deadline: float
+) -> http.Response:
+    return client.request(
+        "POST",
+        url + wire.ADD_CHECKPOINT,
+        _HEADERS,
+        request.body(),
+        limit=wire.MAX_MESSAGE_BYTES,
+        seconds=max(deadline - time.monotonic(), _LEAST_SECONDS),
+    )

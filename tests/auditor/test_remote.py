@@ -25,7 +25,6 @@ BUNDLE = "tile/entries/000.p/2"
 @pytest.fixture
 def serve(monkeypatch):
     """Serve `answer(path, authorization) -> (status, headers, body)` on loopback."""
-    monkeypatch.setenv("no_proxy", "127.0.0.1")
     monkeypatch.setattr(audit_sources, "_RETRY_PAUSES", (0, 0))
     servers = []
 
@@ -110,8 +109,10 @@ def test_the_token_never_follows_a_redirect(serve):
         ((200, {"Content-Encoding": "br"}, b"?"), "encoding"),
         ((302, {"Location": "/tile/0/000.p/2"}, b""), "answered 302"),
         ((302, {"Location": "file:///nonexistent"}, b""), "answered 302"),
+        ((302, {"Location": "http://[::1"}, b""), "answered 302"),
+        ((404, {}, bytes(1 << 20)), "is missing"),
     ],
-    ids=range(10),
+    ids=range(12),
 )
 def test_a_bad_answer_for_a_tile_is_a_finding(serve, answer, cause):
     log = Forger()

@@ -11,7 +11,6 @@ from cryptography import x509
 from cryptography.hazmat.primitives import hashes, serialization
 from cryptography.hazmat.primitives.asymmetric import ec
 
-from bitmeter.remote import connection
 from bitmeter.remote.values import read_values
 from ledger.errors import InputError, VerificationError
 from protocol.query import Query
@@ -158,7 +157,6 @@ def test_serve_speaks_tls_and_finishes_its_requests_when_stopped(tmp_path, monke
         with pytest.raises(VerificationError, match="SSL_CERT_FILE"):
             meter.authorise(["a"], "age")
         monkeypatch.setenv("SSL_CERT_FILE", str(cert))
-        monkeypatch.setattr(connection, "_tls", connection._tls.__wrapped__)
         assert all(meter.authorise(["a"], "age"))
 
         late = threading.Thread(target=lambda: decisions.extend(meter.authorise(["b"], "age")))

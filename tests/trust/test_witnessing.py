@@ -148,7 +148,7 @@ def test_only_a_true_cosignature_is_kept_from_an_answer(ledger, new_witness, mon
         (409, "many\n", "refused"),
         (302, "", "refused"),
         (503, "", "unreachable"),
-        (409, "0\n", "fork"),
+        (409, "0\n", "refused"),
         (200, other_line + true_line * 2, "cosigned"),
     ]:
         reply = Response(HTTPStatus(status), body.encode())
