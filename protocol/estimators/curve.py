@@ -195,7 +195,7 @@ def _tail(
     its_own = np.minimum(ones, np.ceil(reports / setting.round_room))[::-1]
     ones = ones - np.diff(np.minimum(its_own.cumsum(), setting.bits), prepend=0)[::-1]
     flips = (1 - setting.signal) / 2
-    empty_rate = flips + 0.3 / max(setting.cohort, 1000)
+    empty_rate = setting.empty_rate
     away = side * (points - centre) + 0.5
     quartile = _quartile(setting, distances, reports, ones, abs(centre - target.origin) / 4)
     found = _last_sure(np.maximum(distances, quartile), reports, ones, empty_rate)

@@ -18,6 +18,7 @@ from protocol.estimators.means import means_of, rounds_to_locate, schedule
 from protocol.estimators.setting import Setting
 from protocol.estimators.shapes import central, shape, standardised
 from protocol.estimators.targets import Target
+from protocol.estimators.unclipped import is_clipped, unclipped_covariance, unclipped_moment
 from protocol.wire.questions import Factor, Product
 
 _PRODUCT_DEPTH = 48  # Products are scaled down to this many binary digits.
@@ -54,8 +55,8 @@ def can_skip_centring(setting: Setting) -> bool:
     return setting.method == "threshold" and len(setting.domains) == 1 and not setting.query.raw
 
 
-def moment(setting: Setting) -> Task[tuple[Span, list[Mean]]]:
-    """Return the statistic in the metrics' own units, and the means behind it, metrics first."""
+def moment(setting: Setting) -> Task[tuple[Span, Span, list[Mean]]]:
+    """Return the statistic, clipped and unclipped, and the means behind it, metrics first."""
     order = _order(setting)
     # A threshold on the squared distance asks about both tails at once, which repays a first
     # phase if that is a small part of the cohort.
@@ -65,7 +66,21 @@ def moment(setting: Setting) -> Task[tuple[Span, list[Mean]]]:
         means = [mean]
     else:
         span, means = yield from _in_two_phases(setting)
-    return _in_own_units(setting, span), means
+    unclipped = _unclipped(setting, span, means)
+    return _in_own_units(setting, span), _in_own_units(setting, unclipped), means
+
+
+def _unclipped(setting: Setting, span: Span, means: list[Mean]) -> Span:
+    stat, tops = setting.query.stat, [domain.steps for domain in setting.domains]
+    windows = [mean.window for mean in means[: len(tops)]]
+    if not any(map(is_clipped, windows, tops)):
+        return span
+    if stat in (*_RATIOS, "correlation"):
+        # A few far values can take a ratio almost anywhere that it can be.
+        return Span(span.value, -math.inf, math.inf)
+    if stat == "covariance":
+        return unclipped_covariance(span, windows, tops)
+    return unclipped_moment(span, _order(setting), windows[0], tops[0])
 
 
 def _in_two_phases(setting: Setting) -> Task[tuple[Span, list[Mean]]]:

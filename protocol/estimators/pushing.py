@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -75,9 +75,8 @@ def push(setting: Setting, target: Target, window: Window, sizes: Sequence[int])
         value = digits.start + float(~squashed * digits.weights @ answers.means(setting.signal))
         span = Span(value, min(span.low, value), max(span.high, value))
     below, above = (_share_at(setting, digits, answers, end) for end in (window.low, window.high))
-    window = Window(
-        window.low, window.high, min(below, window.share_below), min(above, window.share_above)
-    )
+    below, above = min(below, window.share_below), min(above, window.share_above)
+    window = replace(window, share_below=below, share_above=above)
     return Mean(span, window, gaps=not known.all())
 
 

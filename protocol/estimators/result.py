@@ -5,6 +5,12 @@ import math
 import msgspec
 
 Numbers = float | tuple[float, ...] | None
+Intervals = tuple[float | tuple[float, float], ...] | None
+
+# Clipping may matter if allowing for the whole range makes an interval this many times as wide.
+_WIDENING_THAT_MATTERS = 1.5
+# Intervals with a width outside these are written in full, not rounded to their width.
+_ROUNDED_WIDTHS = 1e-9, 1e15
 
 
 class Quantile(msgspec.Struct, frozen=True):
@@ -20,12 +26,15 @@ class Estimate(msgspec.Struct, frozen=True, kw_only=True):
 
     For a vector, histogram or shares, `estimate` has one number and `interval` one pair for each
     of `labels`. For two metrics, each of the four clipping fields has one number for each.
+    `interval_unclipped` has the shape of `interval`, and holds for the policy's whole range.
     """
 
     stat: str
     method: str
     estimate: Numbers = None
-    interval: tuple[float | tuple[float, float], ...] | None = None  # 95%.
+    interval: Intervals = None  # 95%.
+    interval_unclipped: Intervals = None
+    trim: float | None = None  # The share of clients at each end whose values were capped.
     clipped_at: Numbers = None
     share_above: Numbers = None  # An upper bound on the share of clients above `clipped_at`.
     clipped_below: Numbers = None
@@ -38,33 +47,65 @@ class Estimate(msgspec.Struct, frozen=True, kw_only=True):
 
 def describe(estimate: Estimate) -> list[str]:
     """Return lines for a terminal: the estimate, its interval and its notes."""
-    title = f"{estimate.stat} by {estimate.method}"
-    value, interval = estimate.estimate, estimate.interval
-    if value is None or interval is None:
-        lines = [f"{title}: no estimate"]
-    elif isinstance(value, tuple):
-        labels = estimate.labels or ()
-        width = max(map(len, labels), default=0)
-        lines = [f"{title}, with 95% intervals:"]
-        for label, number, pair in zip(labels, value, interval, strict=True):
-            if isinstance(pair, tuple):
-                lines.append(
-                    "  {}  {} ({} to {})".format(label.ljust(width), *_show(number, *pair))
-                )
-    else:
-        ends = [end for end in interval if not isinstance(end, tuple)]
-        lines = ["{}: {} (95% interval {} to {})".format(title, *_show(value, *ends))]
+    lines = _headline(estimate)
     for each in estimate.quantiles:
         numbers = _show(each.estimate, *each.interval)
         lines.append("  {:.0%} of values are at most {} ({} to {})".format(each.q, *numbers))
     return lines + [f"note: {note}" for note in estimate.notes]
 
 
+def _headline(estimate: Estimate) -> list[str]:
+    title = f"{estimate.stat} by {estimate.method}"
+    if estimate.trim:
+        title += f", with {100 * estimate.trim:.6g}% capped at each end"
+    if estimate.estimate is None or estimate.interval is None:
+        return [f"{title}: no estimate"]
+    intervals = _pairs(estimate.interval)
+    unclipped = _pairs(estimate.interval_unclipped or estimate.interval)
+    cautions = list(map(_caution, intervals, unclipped))
+    if not isinstance(estimate.estimate, tuple):
+        numbers = _show(estimate.estimate, *intervals[0])
+        line = "{}: {} (95% interval {} to {})".format(title, *numbers)
+        if cautions[0] and not estimate.trim:
+            line += f" with values clipped{_caps(estimate)}{cautions[0]}"
+        return [line]
+    labels = estimate.labels or ()
+    width = max(map(len, labels), default=0)
+    clipped = ", of clipped values" if any(cautions) else ""
+    lines = [f"{title}{clipped}, with 95% intervals:"]
+    rows = zip(labels, estimate.estimate, intervals, cautions, strict=True)
+    for label, value, interval, caution in rows:
+        numbers = _show(value, *interval)
+        lines.append("  {}  {} ({} to {}){}".format(label.ljust(width), *numbers, caution))
+    return lines
+
+
+def _pairs(intervals: tuple[float | tuple[float, float], ...]) -> list[tuple[float, ...]]:
+    """Return one pair for each part of a statistic, even if it has only one."""
+    ends = tuple(each for each in intervals if not isinstance(each, tuple))
+    return [ends] if ends else [each for each in intervals if isinstance(each, tuple)]
+
+
+def _caution(interval: tuple[float, ...], unclipped: tuple[float, ...]) -> str:
+    (low, high), (least, most) = interval, unclipped
+    if most - least <= _WIDENING_THAT_MATTERS * (high - low):
+        return ""
+    shown = [_show(end, low, high)[0] for end in unclipped]
+    return "; unclipped, it may be {} to {}".format(*shown)
+
+
+def _caps(estimate: Estimate) -> str:
+    if isinstance(estimate.clipped_below, float) and isinstance(estimate.clipped_at, float):
+        return f" to between {estimate.clipped_below:z,.10g} and {estimate.clipped_at:z,.10g}"
+    return ""
+
+
 def _show(value: float, *ends: float) -> list[str]:
     """Write numbers to the digit at which the interval has three."""
     width = max(ends) - min(ends)
     numbers = value, *ends
-    if not 1e-9 < width < 1e15 or all(number.is_integer() for number in numbers):
+    narrowest, widest = _ROUNDED_WIDTHS
+    if not narrowest < width < widest or all(number.is_integer() for number in numbers):
         return [f"{number:z,.15g}" for number in numbers]
     places = max(0, 2 - math.floor(math.log10(width)))
     return [f"{number:z,.{places}f}" for number in numbers]

@@ -16,6 +16,11 @@ from protocol.wire.domain import Domain
 # Cells and rounds are planned to stay above their minimums when this share of clients answers.
 _TURNOUT = 0.65
 
+# Even without noise, an empty stretch is allowed this many ones in a whole cohort (or in a small
+# cohort's worth of answers, if that is more), so that a single one is not infinite evidence.
+_STRAY_ONES = 0.3
+_SMALL_COHORT = 1000
+
 MOST_FOR_HADAMARD = 1023  # Categories; the work grows with their square.
 
 
@@ -66,6 +71,11 @@ class Setting:
     def noise(self) -> float:
         """The variance that randomized response adds to each unbiased answer."""
         return (1 / self.signal**2 - 1) / 4
+
+    @property
+    def empty_rate(self) -> float:
+        """The share of ones at a threshold that nobody is above: flipped bits, and never zero."""
+        return (1 - self.signal) / 2 + _STRAY_ONES / max(self.cohort, _SMALL_COHORT)
 
     @property
     def is_noisy(self) -> bool:

@@ -10,6 +10,8 @@ from protocol.estimators.targets import Target, Window
 
 # The best of several pooled bounds is reported, so each is stricter than a lone 95% bound.
 _BOUND_Z = 2.6
+# The log likelihood ratio, about three deviations, from which a share is called measured.
+_EVIDENCE_OF_A_SHARE = 4.5
 
 
 @dataclass(frozen=True, repr=False)
@@ -61,7 +63,21 @@ class Sketch:
         signal = self.setting.signal
         below = _pooled_bound(self.reports[over], (self.reports - self.ones)[over], signal)
         above = _pooled_bound(self.reports[under][::-1], self.ones[under][::-1], signal)
-        return Window(low, high, below, above)
+        past_low, past_high = self.last < low, self.first >= high
+        zeros = self.reports - self.ones
+        found_below = self._found(self.reports[past_low][::-1], zeros[past_low][::-1])
+        found_above = self._found(self.reports[past_high], self.ones[past_high])
+        return Window(low, high, below, above, min(found_below, below), min(found_above, above))
+
+    def _found(self, reports: Floats, ones: Floats) -> float:
+        """Measure the share beyond a cap, from the bands past it, nearest first. 0 if unsure."""
+        setting = self.setting
+        reports, ones = reports.cumsum(), ones.cumsum()
+        evidence = surprise(reports, np.maximum(ones - setting.bits, 0), setting.empty_rate)
+        if evidence.max(initial=0) < _EVIDENCE_OF_A_SHARE:
+            return 0.0
+        best = np.argmax(evidence)
+        return float(0.5 + (ones[best] / reports[best] - 0.5) / setting.signal)
 
 
 def _pooled_bound(reports: Floats, ones: Floats, signal: float) -> float:

@@ -5,7 +5,6 @@ from collections.abc import Callable, Generator, Sequence
 from itertools import pairwise
 from typing import Any
 
-import numpy as np
 from msgspec.structs import replace
 
 from ledger.errors import InputError
@@ -16,17 +15,17 @@ from protocol.estimators.intervals import Span
 from protocol.estimators.kendall import kendall
 from protocol.estimators.means import means_of, schedule
 from protocol.estimators.moments import moment
+from protocol.estimators.notes import GAPS, mean_notes
 from protocol.estimators.quantiles import quantile, read_quantile
-from protocol.estimators.result import Estimate, Quantile
+from protocol.estimators.result import Estimate, Intervals, Quantile
 from protocol.estimators.setting import Setting
 from protocol.estimators.shares import categories, histogram
 from protocol.estimators.targets import Target, Window
+from protocol.estimators.unclipped import is_clipped, unclipped_mean
 from protocol.estimators.vectors import coordinates
 from protocol.round_plan import RoundPlan, Tally
 from protocol.wire.domain import Domain
 from protocol.wire.questions import LOG_UNIT, Log, read
-
-_GAPS = "Some cells had too few reports to be used, and the interval is wider for it."
 
 
 def steps(setting: Setting) -> Generator[RoundPlan, Tally | None, Estimate]:
@@ -47,9 +46,9 @@ def _statistic(setting: Setting) -> Task[Estimate]:
         shares = yield from categories(setting)
         return _result(setting, shares, stat="shares", labels=domain.categories)
     if stat in MOMENTS:
-        span, means = yield from moment(setting)
+        span, unclipped, means = yield from moment(setting)
         notes = ["A normal distribution has kurtosis 3."] if stat == "kurtosis" else []
-        return _of_means(setting, span, means, notes)
+        return _of_means(setting, span, unclipped, means, notes)
     if stat in ("median", "quantile"):
         found = yield from quantile(setting, setting.query.q or 0.5)
         return _of_ranks(setting, found and found.through(domain.value))
@@ -75,19 +74,25 @@ def _arithmetic(setting: Setting) -> Task[Estimate]:
     means = yield from (
         coordinates(setting) if domain.length else _plain_mean(setting, Target.of(domain))
     )
-    spans = [mean.span.through(lambda point: domain.value(point) * times) for mean in means]
+
+    def in_own_units(span: Span) -> Span:
+        return span.through(lambda point: domain.value(point) * times)
+
+    spans = [in_own_units(mean.span) for mean in means]
+    unclipped = [in_own_units(unclipped_mean(m.span, m.window, domain.steps)) for m in means]
     if domain.length is None:
-        estimate = _of_means(setting, spans[0], means, notes)
+        estimate = _of_means(setting, spans[0], unclipped[0], means, notes)
         return replace(estimate, quantiles=_quantiles_in_passing(domain, means[0]))
     windows = [mean.window for mean in means]
-    if any((window.low, window.high) != (0, domain.steps) for window in windows):
+    if any(is_clipped(window, domain.steps) for window in windows):
         notes.append("Each coordinate is clipped to where its values were found; see clipped_at.")
     if any(mean.gaps or not mean.known for mean in means):
-        notes.append(_GAPS)
+        notes.append(GAPS)
     return _result(
         setting,
         spans if any(mean.known for mean in means) else None,
         notes,
+        unclipped=unclipped,
         labels=tuple(f"{domain.name}[{index}]" for index in range(domain.length)),
         **_clipping([domain.value] * len(windows), windows, tuple),
     )
@@ -110,13 +115,20 @@ def _geometric(setting: Setting) -> Task[Estimate]:
     def value(point: float) -> float:
         return min(least * math.exp(point / LOG_UNIT), domain.value(domain.steps))
 
-    span = mean.span.widened(0.5).within(0, top).through(value)
-    if setting.query.stat == "logproduct":
-        span = span.through(lambda geomean: setting.cohort * math.log(geomean))
+    def statistic(point: float) -> float:
+        if setting.query.stat == "logproduct":
+            return setting.cohort * math.log(value(point))
+        return value(point)
+
+    logs = mean.span.widened(0.5).within(0, top)  # Devices round their logarithms.
+    span = logs.through(statistic) if mean.known else None
+    unclipped = unclipped_mean(logs, mean.window, top).through(statistic)
     notes = [f"Values of zero or less count as {least:g}."] if domain.first_positive else []
-    notes += _mean_notes(domain.name, mean, value, (0, top)) + [_GAPS] * mean.gaps
+    notes += mean_notes(domain.name, mean, value, top)
+    if mean.gaps:
+        notes.append(GAPS)
     clipping = _clipping([value], [mean.window])
-    return _result(setting, span if mean.known else None, notes, **clipping)
+    return _result(setting, span, notes, unclipped=unclipped, **clipping)
 
 
 def _histogram(setting: Setting) -> Task[Estimate]:
@@ -127,7 +139,7 @@ def _histogram(setting: Setting) -> Task[Estimate]:
         f"{domain.value(start):,.12g} to {domain.value(end - 1):,.12g}"
         for start, end in pairwise(edges)
     )
-    narrowed = (window.low, window.high) != (0, domain.steps)
+    narrowed = is_clipped(window, domain.steps)
     notes = ["The first and last bins also hold any values beyond them."] if narrowed else []
     clipping = _clipping([domain.value], [window])
     return _result(setting, shares, notes, labels=labels, edges=tuple(values), **clipping)
@@ -143,52 +155,19 @@ def _of_ranks(setting: Setting, span: Span | None) -> Estimate:
     return _result(setting, span, **clipping)
 
 
-def _of_means(setting: Setting, span: Span, means: Sequence[Mean], notes: list[str]) -> Estimate:
+def _of_means(
+    setting: Setting, span: Span, unclipped: Span, means: Sequence[Mean], notes: list[str]
+) -> Estimate:
     """Build a result from the means behind it, of which the metrics' own come first."""
     domains: Sequence[Domain] = setting.domains
     for domain, mean in zip(domains, means, strict=False):
-        notes += _mean_notes(domain.name, mean, domain.value, (0, domain.steps))
-    notes += [_GAPS] * any(mean.gaps for mean in means)
+        notes += mean_notes(domain.name, mean, domain.value, domain.steps)
+    if any(mean.gaps for mean in means):
+        notes.append(GAPS)
     windows = [mean.window for mean in means[: len(domains)]]
     clipping = _clipping([domain.value for domain in domains], windows)
-    return _result(setting, span if all(m.known for m in means) else None, notes, **clipping)
-
-
-def _mean_notes(
-    name: str, mean: Mean, value: Callable[[float], float], limits: tuple[int, int]
-) -> list[str]:
-    window, curve = mean.window, mean.curve
-    ends = [
-        f"{side} {value(end):,.10g} (at most {_percent(share)} of clients)"
-        for side, end, share, limit in (
-            ("under", window.low, window.share_below, limits[0]),
-            ("over", window.high, window.share_above, limits[1]),
-        )
-        if end != limit
-    ]
-    notes = []
-    if ends:
-        notes.append(
-            f"Values of {name} {' and '.join(ends)} were clipped. "
-            "Single bits cannot rule out a rare extreme value."
-        )
-    if curve is not None and curve.is_heavy_tailed():
-        notes.append(
-            f"{name} has a heavy tail: a few clients hold much of the total, so the unclipped "
-            "statistic may lie well outside the interval. The median is steadier."
-        )
-    if curve is not None and limits[1] > 16 and curve.share_at_top() > 0.02:
-        notes.append(
-            f"Many values of {name} are at or near the policy's max, {value(limits[1]):,.10g}. "
-            "Devices clip anything larger, which would bias the result."
-        )
-    return notes
-
-
-def _percent(share: float) -> str:
-    """Write a bound to two digits, rounded up."""
-    unit = 10.0 ** (math.floor(math.log10(share * 100)) - 1)
-    return f"{np.format_float_positional(math.ceil(share * 100 / unit) * unit, 8, trim='-')}%"
+    found = span if all(mean.known for mean in means) else None
+    return _result(setting, found, notes, unclipped=unclipped, **clipping)
 
 
 def _clipping(
@@ -206,18 +185,27 @@ def _clipping(
 
 
 def _result(
-    setting: Setting, found: Span | list[Span] | None, notes: Sequence[str] = (), **fields: Any
+    setting: Setting,
+    found: Span | list[Span] | None,
+    notes: Sequence[str] = (),
+    *,
+    unclipped: Span | list[Span] | None = None,
+    **fields: Any,
 ) -> Estimate:
+    """Build a result. `unclipped` is left out for a statistic that clipping cannot change."""
     stat, method = fields.pop("stat", setting.query.stat), setting.method
     if found is None:
         note = "Too few clients answered for any estimate; ask a larger cohort."
         return Estimate(stat=stat, method=method, notes=(note,))
     if isinstance(found, Span):
-        fields |= {
-            "estimate": float(found.value),
-            "interval": (float(min(found)), float(max(found))),
-        }
+        fields["estimate"] = float(found.value)
     else:
         fields["estimate"] = tuple(float(span.value) for span in found)
-        fields["interval"] = tuple((float(min(span)), float(max(span))) for span in found)
+    fields |= {"interval": _ends(found), "interval_unclipped": _ends(unclipped or found)}
     return Estimate(stat=stat, method=method, notes=tuple(notes), **fields)
+
+
+def _ends(found: Span | list[Span]) -> Intervals:
+    if isinstance(found, Span):
+        return float(min(found)), float(max(found))
+    return tuple((float(min(span)), float(max(span))) for span in found)

@@ -32,9 +32,13 @@ class Window:
     """Where an expression is clipped, with upper bounds on the shares of clients beyond each end.
 
     At the end of a metric's range the bound is on those at it, since devices clip silently.
+    A share that is `found` is an estimate, from clients who were asked about thresholds beyond that
+    end. It is 0 unless their answers show that someone is there.
     """
 
     low: int
     high: int
     share_below: float = 1.0
     share_above: float = 1.0
+    found_below: float = 0.0
+    found_above: float = 0.0

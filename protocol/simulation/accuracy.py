@@ -16,6 +16,7 @@ from protocol.estimators import Estimate, Setting, check_query, minimum_cohort
 from protocol.estimators.answers import Floats
 from protocol.estimators.checks import MANY_BIT_METHODS
 from protocol.estimators.pushing import Digits
+from protocol.estimators.result import Intervals
 from protocol.estimators.targets import Target, Window
 from protocol.query import Query
 from protocol.round_plan import Integers
@@ -72,7 +73,8 @@ class Simulation(msgspec.Struct, frozen=True, kw_only=True):
 
     `rmse` is against `truth`, the cohort's own statistic, and `nrmse` is that over the size of the
     truth (None if it is zero). `coverage` is the share of intervals that hold what they claim to:
-    the statistic clipped as that run clipped it. `coverage_unclipped` is against `truth`.
+    the statistic clipped as that run clipped it. `coverage_unclipped` is the share that hold
+    `truth`, and `coverage_whole_range` the share of `intervals_unclipped` that do.
     """
 
     stat: str
@@ -81,6 +83,7 @@ class Simulation(msgspec.Struct, frozen=True, kw_only=True):
     truth: float | list[float] | None
     estimates: list[Any]
     intervals: list[Any]
+    intervals_unclipped: list[Any]
     clipped_at: list[Any]
     clipped_below: list[Any]
     share_above: list[Any]
@@ -90,6 +93,7 @@ class Simulation(msgspec.Struct, frozen=True, kw_only=True):
     half_width: float | None
     coverage: float | None
     coverage_unclipped: float | None
+    coverage_whole_range: float | None
     failures: int
     labels: tuple[str, ...] | None
     edges: list[Any] | None
@@ -179,6 +183,11 @@ def _true_bit_means(query: Query, cohort: Population) -> tuple[float, ...]:
     return tuple(float(answer_all(cell.probe, [domain], values).mean()) for cell in digits.cells)
 
 
+def _ends(intervals: Intervals) -> Floats:
+    """Return a row of lower ends and a row of upper ends."""
+    return np.array(intervals, dtype=np.float64).reshape(-1, 2).T
+
+
 def _summary(query: Query, cohort: Population, runs: list[Estimate]) -> Simulation:
     values = cohort.values()
     known: dict[object, Floats] = {}
@@ -193,19 +202,13 @@ def _summary(query: Query, cohort: Population, runs: list[Estimate]) -> Simulati
     good = [run for run in runs if run.estimate is not None]
     first = good[0] if good else runs[0]
     truth = truth_of(first, False)
-    errors, widths = [], []
-    covered: list[Any] = []
-    covered_unclipped: list[Any] = []
-    for run in good:
-        low, high = np.reshape(np.array(run.interval), (-1, 2)).T
-        errors.append(np.array(run.estimate) - truth_of(run, False))
-        widths.append((high - low) / 2)
-        for hits, target in (
-            (covered, truth_of(run, True)),
-            (covered_unclipped, truth_of(run, False)),
-        ):
-            rounding = 1e-12 * np.abs(target) + 1e-15 * abs(float(cohort.domains[0].low))
-            hits.append((low - rounding <= target) & (target <= high + rounding))
+    errors = [np.array(run.estimate) - truth_of(run, False) for run in good]
+    widths = [np.diff(_ends(run.interval), axis=0)[0] / 2 for run in good]
+
+    def holds(intervals: Intervals, target: Floats) -> np.typing.NDArray[np.bool_]:
+        low, high = _ends(intervals)
+        rounding = 1e-12 * np.abs(target) + 1e-15 * abs(float(cohort.domains[0].low))
+        return np.asarray((low - rounding <= target) & (target <= high + rounding))
 
     def average(parts: list[Any]) -> float | None:
         return float(np.concatenate(parts).mean()) if parts else None
@@ -222,6 +225,7 @@ def _summary(query: Query, cohort: Population, runs: list[Estimate]) -> Simulati
         truth=truth.tolist() if first.labels else float(truth[0]) if len(truth) == 1 else None,
         estimates=[run.estimate for run in runs],
         intervals=[run.interval for run in runs],
+        intervals_unclipped=[run.interval_unclipped for run in runs],
         clipped_at=[run.clipped_at for run in runs],
         clipped_below=[run.clipped_below for run in runs],
         share_above=[run.share_above for run in runs],
@@ -229,8 +233,11 @@ def _summary(query: Query, cohort: Population, runs: list[Estimate]) -> Simulati
         nrmse=rmse / size if rmse is not None and size else None,
         bias=average(errors),
         half_width=average(widths),
-        coverage=average(covered),
-        coverage_unclipped=average(covered_unclipped),
+        coverage=average([holds(run.interval, truth_of(run, True)) for run in good]),
+        coverage_unclipped=average([holds(run.interval, truth_of(run, False)) for run in good]),
+        coverage_whole_range=average(
+            [holds(run.interval_unclipped, truth_of(run, False)) for run in good]
+        ),
         failures=len(runs) - len(good),
         labels=first.labels,
         edges=[run.edges for run in runs] if first.edges else None,

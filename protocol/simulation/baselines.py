@@ -40,6 +40,7 @@ def run_baseline(
         method=query.method,
         estimate=value,
         interval=(low, high),
+        interval_unclipped=(low, high),
         clipped_at=domain.value(domain.steps),
         share_above=1.0,
         clipped_below=domain.value(0),

@@ -124,6 +124,10 @@ def check_estimate(estimate):
     assert all(map(math.isfinite, [*low, *high]))
     assert (low <= estimate.estimate).all()
     assert (high >= estimate.estimate).all()
+    least, most = np.reshape(estimate.interval_unclipped, (-1, 2)).T
+    assert all(map(math.isfinite, [*least, *most]))
+    assert (least <= low).all()
+    assert (most >= high).all()
 
 
 def check_contract(seed):
