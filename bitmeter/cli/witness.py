@@ -15,7 +15,8 @@ from ledger.errors import InputError
 if TYPE_CHECKING:
     from collections.abc import Sequence
 
-    from ledger.witnesses.cosigning import Roster, WitnessStatus
+    from ledger.witnesses.cosigning import WitnessStatus
+    from ledger.witnesses.roster import Roster
 
 WitnessDir = Annotated[Path, Argument(metavar="WITNESS_DIR", help="The witness's folder.")]
 
@@ -144,7 +145,7 @@ def add(
     """
     from ledger.keys.files import read_verifier_keys
     from ledger.ledger import Ledger
-    from ledger.witnesses.cosigning import add_witness
+    from ledger.witnesses.roster import add_witness
 
     if len(keys := read_verifier_keys(key)) > 1:
         raise InputError(f"{key} has {len(keys)} keys; give the one key of the witness at that URL")
@@ -164,7 +165,7 @@ def remove(
     Example: bitmeter witness remove ledger example.org/witness
     """
     from ledger.ledger import Ledger
-    from ledger.witnesses.cosigning import remove_witness
+    from ledger.witnesses.roster import remove_witness
 
     with Ledger.open(folder) as ledger:
         _say_roster(remove_witness(ledger.shards, name), (), as_json)
@@ -180,7 +181,7 @@ def quorum(
     Example: bitmeter witness quorum ledger 2
     """
     from ledger.ledger import Ledger
-    from ledger.witnesses.cosigning import set_quorum
+    from ledger.witnesses.roster import set_quorum
 
     if count != "majority" and not (count.isdecimal() and len(count) < 9):
         raise InputError(f"the quorum is {count[:40]!r}; give a whole number, or majority")
@@ -195,7 +196,8 @@ def list_witnesses(folder: LedgerDir, as_json: JsonFlag = False) -> None:
     Example: bitmeter witness list ledger
     """
     from ledger.ledger import Ledger
-    from ledger.witnesses.cosigning import last_statuses, roster_of
+    from ledger.witnesses.cosigning import last_statuses
+    from ledger.witnesses.roster import roster_of
 
     with Ledger.open(folder) as ledger:
         statuses = [each for shard in ledger.shards for each in last_statuses(shard)]

@@ -1,6 +1,6 @@
-"""A ledger's witnesses: who they are, and gathering their cosignatures.
+"""Gathering cosignatures from a ledger's witnesses.
 
-No transaction is open while a witness is asked, so the meter never waits for one. The list and the
+No transaction is open while a witness is asked, so the meter never waits for one. The
 latest replies are kept beside each shard's log, where every process of the ledger finds them.
 """
 
@@ -8,33 +8,31 @@ import logging
 import secrets
 import threading
 import time
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Iterable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import TypeVar
 from weakref import WeakKeyDictionary
 
 import msgspec
 from msgspec.structs import replace
 
-from ledger.errors import InputError, StoreError, VerificationError
-from ledger.formats.note import COSIGNATURE, VerifierKey
+from ledger.errors import StoreError, VerificationError
+from ledger.formats.note import VerifierKey
 from ledger.shard.export import export
 from ledger.shard.log_view import LogView
 from ledger.shard.shard import Shard
-from ledger.stores import Transaction
-from ledger.stores.records import Records
 from ledger.util.progress import Progress
-from ledger.witnesses.client import Reply, Verdict, ask, submission_prefix
+from ledger.witnesses.client import Reply, Verdict, ask
+from ledger.witnesses.roster import Roster as Roster
+from ledger.witnesses.roster import WitnessAddress, read_record, write_record
+from ledger.witnesses.roster import roster_of as roster_of
 
-# With the log's two signatures at a rotation, this makes the 16 that every verifier must take.
-MAX_WITNESSES = 14
 TIMEOUT_SECONDS = 3.0
 REST_SECONDS = 10.0
+# When another process's later checkpoint gets in first, try again after a random, growing pause.
 _MOST_ATTEMPTS = 8
-
-T = TypeVar("T")
+_FIRST_PAUSE_MS = 5
 
 _log = logging.getLogger("bitmeter.witnesses")
 
@@ -43,42 +41,19 @@ class WitnessError(VerificationError):
     """A witness contradicts the log, or too few cosign for devices to accept their grants."""
 
 
-class WitnessAddress(msgspec.Struct, frozen=True):
-    """A witness's submission prefix, and its cosignature key in vkey text."""
-
-    url: str
-    key: str
-
-    @property
-    def name(self) -> str:
-        """The name in its key."""
-        return self.key.partition("+")[0]
-
-
-class Roster(msgspec.Struct, frozen=True, tag="roster1"):
-    """A ledger's witnesses. Unless a quorum was chosen, it is a majority of them."""
-
-    witnesses: tuple[WitnessAddress, ...] = ()
-    chosen_quorum: int | None = None
-
-    @property
-    def quorum(self) -> int:
-        """How many must cosign before devices are charged."""
-        majority = min(len(self.witnesses) // 2 + 1, len(self.witnesses))
-        return majority if self.chosen_quorum is None else self.chosen_quorum
-
-    @property
-    def keys(self) -> tuple[str, ...]:
-        """The witnesses' keys."""
-        return tuple(witness.key for witness in self.witnesses)
-
-
 class _Gathered(msgspec.Struct, frozen=True, tag="gathered1"):
     """The largest checkpoint submitted so far, and each key's last reply to it."""
 
     note: bytes = b""
     size: int = 0
     replies: dict[str, Reply] = {}
+
+    def last_reply(self, witness: WitnessAddress) -> Reply:
+        return self.replies.get(witness.key, Reply(Verdict.UNREACHABLE, 0))
+
+    def line_for(self, witness: WitnessAddress, view: LogView) -> str:
+        """Return the witness's cosignature of this very checkpoint, or nothing."""
+        return self.last_reply(witness).line if self.note == view.note else ""
 
 
 class WitnessStatus(msgspec.Struct, frozen=True):
@@ -141,48 +116,6 @@ class _Local:
 _locals: "WeakKeyDictionary[Shard, _Local]" = WeakKeyDictionary()
 
 
-def roster_of(shard: Shard) -> Roster:
-    """Return a ledger's witnesses, as any of its shards knows them."""
-    with shard.store.snapshot() as transaction:
-        return _read(transaction, "roster", Roster)
-
-
-def add_witness(shards: Sequence[Shard], url: str, key: VerifierKey) -> Roster:
-    """Register a witness, or give a registered one a new URL."""
-    if key.algorithm != COSIGNATURE:
-        raise InputError(f"{key.name} is not a witness's key; give the witness's own witness.vkey")
-    new = WitnessAddress(submission_prefix(url), str(key))
-
-    def add(roster: Roster) -> Roster:
-        others = tuple(each for each in roster.witnesses if each.key != new.key)
-        for other in others:
-            # A cosignature does not cover its signer's name, so one key is one witness.
-            if other.name == key.name or VerifierKey.parse(other.key).public == key.public:
-                raise InputError(f"the witness {other.name} has that name or key; remove it first")
-        if len(others) >= MAX_WITNESSES:
-            raise InputError(f"a ledger has at most {MAX_WITNESSES} witnesses; remove one first")
-        return replace(roster, witnesses=(*others, new))
-
-    return _change(shards, add)
-
-
-def remove_witness(shards: Sequence[Shard], name: str) -> Roster:
-    """Stop submitting to the witness of this name."""
-
-    def remove(roster: Roster) -> Roster:
-        others = tuple(each for each in roster.witnesses if each.name != name)
-        if others == roster.witnesses:
-            raise InputError(f"no witness is named {name[:200]!r}; see `bitmeter witness list`")
-        return replace(roster, witnesses=others)
-
-    return _change(shards, remove)
-
-
-def set_quorum(shards: Sequence[Shard], quorum: int | None) -> Roster:
-    """Say how many witnesses must cosign. None is a majority, and with 0 none need to."""
-    return _change(shards, lambda roster: replace(roster, chosen_quorum=quorum))
-
-
 def cosign(shard: Shard, *, afresh: bool = False) -> Witnessed:
     """Return a shard under its latest checkpoint, or a later one, with cosignatures.
 
@@ -240,13 +173,13 @@ def _cosign(shard: Shard, afresh: bool) -> tuple[Witnessed, Sequence[WitnessStat
         for attempt in range(_MOST_ATTEMPTS):
             known = _gathered(shard)
             # Another thread or process may have done the work meanwhile.
-            is_recent = known.note == view.note or view.size < known.size <= shard.view().size
-            if (attempt or not afresh) and is_recent and _is_whole(known, roster):
+            must_ask = afresh and attempt == 0
+            if not must_ask and _covers(known, view, shard) and _is_whole(known, roster):
                 return _witnessed(shard, roster, known), ()
             gathered = _gather(shard, roster, known, local, afresh)
             if all(reply.verdict is not Verdict.OVERTAKEN for reply in gathered.replies.values()):
                 break
-            time.sleep((5 + secrets.randbelow(5 << attempt)) / 1000)
+            time.sleep((_FIRST_PAUSE_MS + secrets.randbelow(_FIRST_PAUSE_MS * 2**attempt)) / 1000)
         _keep(shard, gathered)
     return _witnessed(shard, roster, gathered), _statuses(shard, roster, known)
 
@@ -254,47 +187,72 @@ def _cosign(shard: Shard, afresh: bool) -> tuple[Witnessed, Sequence[WitnessStat
 def _gather(
     shard: Shard, roster: Roster, known: _Gathered, local: _Local, afresh: bool
 ) -> _Gathered:
-    """Put the latest checkpoint to the witnesses side by side, waiting one timeout at most."""
-    view = shard.view()
-    earlier = {key: known.replies.get(key, Reply(Verdict.UNREACHABLE, 0)) for key in roster.keys}
-    lines = {key: reply.line for key, reply in earlier.items() if known.note == view.note}
-    answers: dict[str, Reply] = {}
+    """Put the latest checkpoint to each witness that is not resting and has yet to cosign it."""
+    view, now = shard.view(), time.monotonic()
+    replies: dict[WitnessAddress, Reply] = {}
+    to_ask = []
+    for witness in roster.witnesses:
+        if not afresh and (line := known.line_for(witness, view)):
+            replies[witness] = Reply(Verdict.COSIGNED, view.size, line=line)
+        elif now >= local.resting_until.get(witness.url, 0):
+            to_ask.append(witness)
+    replies |= _ask_side_by_side(to_ask, view, known)
+    for witness in to_ask:
+        if witness not in replies:
+            local.resting_until[witness.url] = time.monotonic() + REST_SECONDS
+    settled = {
+        witness.key: _settle(
+            replies.get(witness), known.last_reply(witness), known.line_for(witness, view), shard
+        )
+        for witness in roster.witnesses
+    }
+    return _Gathered(view.note, view.size, settled)
 
-    def put(witness: WitnessAddress) -> None:
-        key, size = VerifierKey.parse(witness.key), earlier[witness.key].size
+
+def _ask_side_by_side(
+    witnesses: Sequence[WitnessAddress], view: LogView, known: _Gathered
+) -> dict[WitnessAddress, Reply]:
+    """Return the replies that arrive within one timeout."""
+    replies: dict[WitnessAddress, Reply] = {}
+
+    def ask_one(witness: WitnessAddress) -> None:
+        key, size = VerifierKey.parse(witness.key), known.last_reply(witness).size
         try:
             with suppress(TimeoutError):
-                answers[witness.key] = ask(witness.url, key, view, size, TIMEOUT_SECONDS)
+                replies[witness] = ask(witness.url, key, view, size, TIMEOUT_SECONDS)
         except StoreError as error:
-            answers[witness.key] = Reply(Verdict.UNREACHABLE, size, f"no proof for it ({error})")
+            replies[witness] = Reply(Verdict.UNREACHABLE, size, f"no proof for it ({error})")
 
-    started, threads = time.monotonic(), {}
-    for witness in roster.witnesses:
-        if not afresh and lines.get(witness.key):
-            answers[witness.key] = Reply(Verdict.COSIGNED, view.size, line=lines[witness.key])
-        elif started >= local.resting_until.get(witness.url, 0):
-            threads[witness] = threading.Thread(target=put, args=(witness,), daemon=True)
-            threads[witness].start()
-    for thread in threads.values():
-        thread.join(max(started + TIMEOUT_SECONDS - time.monotonic(), 0))
-    arrived, replies = dict(answers), {}
-    for witness in roster.witnesses:
-        last = earlier[witness.key]
-        reply = arrived.get(witness.key)
-        if reply is None:
-            reply = Reply(Verdict.UNREACHABLE, last.size, f"no answer in {TIMEOUT_SECONDS:g} s")
-            if witness in threads:
-                local.resting_until[witness.url] = time.monotonic() + REST_SECONDS
-        # Read after the reply: any checkpoint that this log submitted was committed before it.
-        if reply.verdict is Verdict.OVERTAKEN and reply.size > (size := shard.view().size):
-            detail = f"it cosigned {reply.size:,} entries, and this log has only {size:,}"
-            reply = Reply(Verdict.FORK, reply.size, detail)
-        if reply.verdict is Verdict.UNREACHABLE:
-            # Silence takes back neither an alarm nor a cosignature.
-            is_alarm = last.verdict is Verdict.FORK
-            reply = last if is_alarm else replace(reply, line=lines.get(witness.key, ""))
-        replies[witness.key] = reply
-    return _Gathered(view.note, view.size, replies)
+    deadline = time.monotonic() + TIMEOUT_SECONDS
+    threads = [threading.Thread(target=ask_one, args=(each,), daemon=True) for each in witnesses]
+    for thread in threads:
+        thread.start()
+    for thread in threads:
+        thread.join(max(deadline - time.monotonic(), 0))
+    return dict(replies)  # A copy, which a late thread cannot change.
+
+
+def _settle(reply: Reply | None, last: Reply, held_line: str, shard: Shard) -> Reply:
+    """Return what to record of a witness, given its reply, if any, and what it said before."""
+    if reply is None:
+        reply = Reply(Verdict.UNREACHABLE, last.size, f"no answer in {TIMEOUT_SECONDS:g} s")
+    # Read after the reply: any checkpoint that this log submitted was committed before it.
+    if reply.verdict is Verdict.OVERTAKEN and reply.size > (size := shard.view().size):
+        detail = f"it cosigned {reply.size:,} entries, and this log has only {size:,}"
+        return Reply(Verdict.FORK, reply.size, detail)
+    if reply.verdict in (Verdict.COSIGNED, Verdict.FORK):
+        return reply
+    # Only a cosignature takes back an alarm. Release 0.1.0 may have stored a false one at size 0.
+    if last.verdict is Verdict.FORK and last.size > 0:
+        return last
+    if reply.verdict is Verdict.UNREACHABLE:
+        return replace(reply, line=held_line)  # Silence does not take back a cosignature.
+    return reply
+
+
+def _covers(gathered: _Gathered, view: LogView, shard: Shard) -> bool:
+    """Say whether what was gathered is for this checkpoint, or for a later one of the log."""
+    return gathered.note == view.note or view.size < gathered.size <= shard.view().size
 
 
 def _is_whole(gathered: _Gathered, roster: Roster) -> bool:
@@ -318,7 +276,7 @@ def _statuses(shard: Shard, roster: Roster, gathered: _Gathered) -> list[Witness
 
 def _gathered(shard: Shard) -> _Gathered:
     with suppress(StoreError), shard.store.snapshot() as transaction:
-        return _read(transaction, "gathered", _Gathered)
+        return read_record(transaction, "gathered", _Gathered)
     return _Gathered()
 
 
@@ -326,29 +284,4 @@ def _keep(shard: Shard, gathered: _Gathered) -> None:
     # Only a cache: a ledger that cannot be written to can still be exported.
     if gathered != (kept := _gathered(shard)) and gathered.size >= kept.size:
         with suppress(StoreError), shard.store.transaction() as transaction:
-            Records(transaction, "witnesses").put({"gathered": msgspec.json.encode(gathered)})
-
-
-def _change(shards: Sequence[Shard], change: Callable[[Roster], Roster]) -> Roster:
-    """Shard 0 commits last, so that after a crash the same change can be made again."""
-    with shards[0].store.transaction() as home:
-        roster = change(_read(home, "roster", Roster))
-        if not 0 <= roster.quorum <= len(roster.witnesses):
-            raise InputError(
-                f"a quorum of {roster.quorum} cannot be met by {len(roster.witnesses)} witnesses; "
-                "add witnesses first, or lower it with `bitmeter witness quorum`"
-            )
-        record = {"roster": msgspec.json.encode(roster)}
-        for shard in shards[1:]:
-            with shard.store.transaction() as transaction:
-                Records(transaction, "witnesses").put(record)
-        Records(home, "witnesses").put(record)
-    return roster
-
-
-def _read(transaction: Transaction, name: str, kind: type[T]) -> T:
-    data = Records(transaction, "witnesses").get(name)
-    try:
-        return kind() if data is None else msgspec.json.decode(data, type=kind)
-    except (msgspec.DecodeError, TypeError):
-        raise StoreError("the list of witnesses is damaged, or is from a later version") from None
+            write_record(transaction, "gathered", gathered)

@@ -15,7 +15,7 @@ from bitmeter import Cost, Ledger, Request, StoreError
 from bitmeter.remote import Client, RemoteDevice
 from bitmeter.witness.cosigner import Witness
 from ledger.keys.files import read_verifier_keys
-from ledger.witnesses.cosigning import remove_witness
+from ledger.witnesses.roster import remove_witness
 from protocol.coordinator.coordinator import Coordinator
 from tests.released.make import PASSPHRASE
 from tests.support.ledgers import Clock, run_fleet

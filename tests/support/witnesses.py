@@ -6,7 +6,7 @@ from contextlib import contextmanager
 from bitmeter.witness.cosigner import Witness
 from bitmeter.witness.server import WitnessServer
 from ledger.keys.files import read_verifier_keys
-from ledger.witnesses.cosigning import add_witness
+from ledger.witnesses.roster import add_witness
 
 
 class Served:

@@ -7,7 +7,8 @@ import pytest
 
 from ledger.errors import VerificationError
 from ledger.ledger import Ledger
-from ledger.witnesses.cosigning import WitnessError, last_statuses, remove_witness
+from ledger.witnesses.cosigning import WitnessError, last_statuses
+from ledger.witnesses.roster import remove_witness
 from protocol.fleet_compare import compare_simulated
 from tests.support.ledgers import grants, make_ledger, run_fleet
 

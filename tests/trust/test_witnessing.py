@@ -15,14 +15,8 @@ from ledger.formats.entries import ReceiptEntry
 from ledger.formats.note import COSIGNATURE, Note, SignerKey, VerifierKey
 from ledger.ledger import Ledger
 from ledger.witnesses import cosigning as witnessing
-from ledger.witnesses.cosigning import (
-    WitnessError,
-    add_witness,
-    cosign,
-    remove_witness,
-    set_quorum,
-    submit,
-)
+from ledger.witnesses.cosigning import WitnessError, cosign, submit
+from ledger.witnesses.roster import add_witness, remove_witness, set_quorum
 from protocol import fleet
 from protocol.coordinator.tickets import Issuer
 from protocol.fleet import Fleet
