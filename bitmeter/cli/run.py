@@ -1,6 +1,6 @@
 """`run`: a query to a table of simulated devices."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -10,7 +10,7 @@ from bitmeter.cli.arguments import AcceptClock, LedgerDir, Purpose, cores
 from bitmeter.cli.budget import spent_in_words
 from bitmeter.cli.output import REFUSED, JsonFlag, progress, say, say_json, warn
 from bitmeter.cli.query_options import with_query_options
-from bitmeter.cli.table_options import with_table_options
+from bitmeter.cli.table_options import Warnings, with_table_options
 
 if TYPE_CHECKING:
     from ledger.formats.policy import Policy
@@ -74,6 +74,7 @@ def run(
     from ledger.ledger import Ledger
     from protocol.query import Query
 
+    warned = Warnings()
     with Ledger.open(folder, accept_clock=accept_clock) as ledger, progress() as report:
         result = api.run(
             ledger,
@@ -89,10 +90,11 @@ def run(
             new_ids=new_ids,
             workers=workers or min(cores(), _MOST_WORKERS),
             progress=report,
+            warn=warned,
         )
         hints = list(_hints(result, ledger.policy))
     try:
-        finish_with(result, as_json)
+        finish_with(result, as_json, warned.said)
     finally:
         for hint in hints:
             warn(f"hint: {hint}")
@@ -110,12 +112,13 @@ def _hints(result: "Result", policy: "Policy") -> Iterator[str]:
         yield "`bitmeter budget DIR ID` shows the spends that filled a budget, and when it frees"
 
 
-def finish_with(result: "Result", as_json: bool) -> None:
+def finish_with(result: "Result", as_json: bool, warned: Sequence[str] = ()) -> None:
     """Print a query's result, and exit 3 if the policy left it without an estimate."""
     if as_json:
         say_json(result.as_dict())
         for line in filter(None, (result.reason, *result.notes)):
-            warn(line)
+            if line not in warned:
+                warn(line)
     else:
         say_result(result)
     if result.reason:

@@ -1,20 +1,19 @@
 """`simulate` and `plan`: what a query would achieve, before anyone is charged for it."""
 
-from decimal import Decimal
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
 from bitmeter.cli.option_groups import option_group
-from bitmeter.cli.output import CHECK_FAILED, JsonFlag, progress, say, say_json, say_table, warn
+from bitmeter.cli.output import CHECK_FAILED, JsonFlag, progress, say, say_json, say_table
 from bitmeter.cli.query_options import with_query_options
-from bitmeter.cli.table_options import with_table_options
+from bitmeter.cli.table_options import Warnings, with_table_options
 from ledger.errors import InputError
 
 if TYPE_CHECKING:
-    from protocol.query import Query
-    from protocol.simulation.accuracy import Population, Simulation
+    from ledger.formats.policy import Policy
+    from protocol.simulation.accuracy import Simulation
     from protocol.wire.domain import Domain
 
 Data = Annotated[Path, typer.Argument(metavar="DATA", help="A table with values like the fleet's.")]
@@ -27,6 +26,9 @@ def _option(name: str, metavar: str, text: str) -> Any:
 
 def _metric_options(
     column: Annotated[list[str], _option("--column", "COL", "The column; twice for two metrics.")],
+    id_column: Annotated[
+        str | None, _option("--id", "COL", "The column that names each client, for --combine.")
+    ] = None,
     low: Annotated[
         list[str] | None, _option("--min", "A", "The metric's min; once, or once for each column.")
     ] = None,
@@ -45,7 +47,7 @@ def _metric_options(
         list[str] | None, _option("--metric", "M", "Its metric, if not named as the column is.")
     ] = None,
 ) -> None:
-    """What a policy would say of the metrics."""
+    """The columns, and what a policy would say of their metrics."""
 
 
 def _fleet_options(
@@ -97,28 +99,26 @@ def simulate(
     Example:
       bitmeter simulate people.csv --column age --min 0 --max 127 --clients 10000 --epsilon 2
     """
-    from protocol.simulation import accuracy
+    from bitmeter.api import simulate as api
 
-    query, population, minimums = _load(data, metrics, options, reading)
+    warned = Warnings()
     with progress() as advance:
-        result = accuracy.simulate(
-            query,
-            population,
+        result = api.simulate(
+            data,
             clients=clients,
             repeat=repeat,
             liars=liars,
             progress=advance,
-            **minimums | fleet,
+            warn=warned,
+            **_table_arguments(metrics, options, reading) | fleet,
         )
-    if result.clients > len(population):
-        warn(f"note: the table has {len(population):,} rows, so rows were drawn more than once")
     if as_json:
         say_json(result)
     else:
-        _show(result)
+        _show(result, warned.said)
 
 
-def _show(result: "Simulation") -> None:
+def _show(result: "Simulation", warned: list[str]) -> None:
     runs = len(result.estimates)
     say(f"{result.stat} by {result.method}: {result.clients:,} clients, {runs:,} runs")
     rows = []
@@ -141,7 +141,8 @@ def _show(result: "Simulation") -> None:
         rows.append(("runs with no estimate", f"{result.failures:,}"))
     say_table(rows[0], rows[1:])
     for note in result.notes:
-        say(f"note, from the first run: {note}")
+        if note not in warned:
+            say(f"note, from the first run: {note}")
 
 
 @_with_metric_options
@@ -171,24 +172,23 @@ def plan(
       bitmeter plan people.csv --column age --min 0 --max 127 --error 1%
       bitmeter plan people.csv --column age --min 0 --max 127 --error 1% --clients 50000
     """
-    from protocol.simulation import planning
+    from bitmeter.api import simulate as api
 
     relative = error.strip().endswith("%")
     try:
         wanted = float(error.strip().removesuffix("%")) / (100 if relative else 1)
     except ValueError:
         raise InputError(f"--error is {error[:40]!r}; write 1%, or a number like 0.5") from None
-    query, population, minimums = _load(data, metrics, options, reading)
     with progress() as advance:
-        found = planning.plan(
-            query,
-            population,
-            wanted,
+        found = api.plan(
+            data,
+            error=wanted,
             relative=relative,
             clients=clients,
             repeat=repeat,
             progress=advance,
-            **minimums | fleet,
+            warn=Warnings(),
+            **_table_arguments(metrics, options, reading) | fleet,
         )
     if as_json:
         say_json(found)
@@ -206,65 +206,31 @@ def plan(
         raise typer.Exit(CHECK_FAILED)
 
 
-def _load(
-    data: Path, metrics: dict[str, Any], options: dict[str, Any], reading: dict[str, Any]
-) -> tuple["Query", "Population", dict[str, Any]]:
-    from bitmeter.tables import Field, Reading, read_table
+def _table_arguments(
+    flags: dict[str, Any], options: dict[str, Any], reading: dict[str, Any]
+) -> dict[str, Any]:
+    """Return the library's arguments that say what to ask, and of which columns."""
+    from bitmeter.tables import Reading
     from protocol.query import Query
-    from protocol.simulation.accuracy import Population
 
-    names = metrics["column"]
-    query = Query(metrics=tuple(names), **options)
-    minimums: dict[str, Any] = {}
-    if metrics["policy"] is None:
-        domains = _domains_from_flags(metrics, query.stat)
-    else:
-        query, domains, minimums = _from_policy(metrics, query)
-    pairs = zip(names, domains, strict=True)
-    fields = [Field(name, domain.categories, domain.length) for name, domain in pairs]
-    table = read_table(data, fields, reading=Reading(**reading))
-    needed = [index for index, domain in enumerate(domains) if domain.missing is None]
-    rows = [
-        row
-        for row in zip(*table.columns, strict=True)
-        if all(row[index] is not None for index in needed)
-    ]
-    if not rows:
-        raise InputError(f"{data} has no values in {' and '.join(names)}; choose another --column")
-    if len(rows) < len(table):
-        warn(f"note: rows with a blank were left out: {len(table) - len(rows):,}")
-    columns = list(zip(*rows, strict=True))
-    for domain, column in zip(domains, columns, strict=True):
-        _warn_of_changes(domain, column)
-    return query, Population.of(domains, columns), minimums
+    query = Query(metrics=tuple(flags["metric"] or flags["column"]), **options)
+    return {
+        "query": query,
+        "metrics": _policy(flags) if flags["policy"] else _domains_from_flags(flags, query.stat),
+        "columns": flags["column"],
+        "id_column": flags["id_column"],
+        "reading": Reading(**reading),
+    }
 
 
-def _from_policy(
-    metrics: dict[str, Any], query: "Query"
-) -> tuple["Query", list["Domain"], dict[str, Any]]:
-    from msgspec.structs import replace
-
-    from ledger.budget.cost import Cost
-    from ledger.formats.units import format_amount
+def _policy(metrics: dict[str, Any]) -> "Policy":
     from ledger.policies.reading import load_policy
-    from protocol.wire.domain import Domain
 
     if any(metrics[name] for name in ("low", "high", "resolution", "length", "category")):
         raise InputError("--policy gives the range and categories; drop it or the flags for them")
-    policy, names = load_policy(metrics["policy"]), metrics["metric"] or metrics["column"]
-    if len(names) != len(metrics["column"]):
+    if metrics["metric"] and len(metrics["metric"]) != len(metrics["column"]):
         raise InputError("give --metric once for each --column")
-    domains = []
-    for name in names:
-        if (metric := policy.metric(name)) is None:
-            listed = ", ".join(each.name for each in policy.metrics)
-            raise InputError(f"the policy has no metric {name!r}; give --metric, one of {listed}")
-        domains.append(Domain.of(metric))
-    if query.epsilon is None and query.keep is None:
-        compulsory = Cost.of(policy, names).noise.epsilon
-        query = replace(query, epsilon=None if compulsory is None else format_amount(compulsory))
-    minimums = {"min_cohort": policy.min_cohort, "min_cell": policy.min_reports_per_cell}
-    return query, domains, minimums
+    return load_policy(metrics["policy"])
 
 
 def _domains_from_flags(metrics: dict[str, Any], stat: str) -> list["Domain"]:
@@ -291,19 +257,3 @@ def _domains_from_flags(metrics: dict[str, Any], stat: str) -> list["Domain"]:
         Domain.between(name, low, high, resolution, length=metrics["length"])
         for name, low, high, resolution in zip(names, *given, strict=True)
     ]
-
-
-def _warn_of_changes(domain: "Domain", column: tuple[Any, ...]) -> None:
-    """The truth is of the values as devices hold them, so say when that is not the table's."""
-    import numpy as np
-
-    if domain.categories is not None or domain.length is not None:
-        return
-    values = np.array([Decimal(value) for value in column if value is not None], dtype=float)
-    step = float(domain.resolution)
-    inside = (values >= domain.value(0)) & (values <= domain.value(domain.steps))
-    if outside := int((~inside).sum()):
-        warn(f"note: {outside:,} values of {domain.name} are outside the range, and were clipped")
-    places = (values[inside] - domain.value(0)) / step
-    if len(places) and np.abs(places - places.round()).mean() > 0.01 * max(places.std(), 1e-3):
-        warn(f"note: {domain.name} was rounded to steps of {step:g}; consider a finer --resolution")

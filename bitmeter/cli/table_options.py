@@ -5,6 +5,18 @@ from typing import Annotated, Any
 import typer
 
 from bitmeter.cli.option_groups import option_group
+from bitmeter.cli.output import warn
+
+
+class Warnings:
+    """Prints each doubt about a table at once, and remembers which were said."""
+
+    def __init__(self) -> None:
+        self.said: list[str] = []
+
+    def __call__(self, text: str) -> None:
+        self.said.append(text)
+        warn(f"warning: {text}")
 
 
 def _option(name: str, metavar: str, text: str) -> Any:

@@ -11,6 +11,8 @@ from bitmeter.tables.grid import Row, filled_rows, named_row, read_grid, usual
 from bitmeter.tables.limits import HEAD_ROWS, MAX_COLUMNS, MAX_LINE
 from bitmeter.tables.numerals import looks_numeric
 from bitmeter.tables.request import Cells, Request
+from bitmeter.tables.spelling import setting
+from ledger.errors import argument
 from protocol.wire.spelling import is_blank
 
 _ONE_COLUMN = "\x1f"
@@ -71,7 +73,7 @@ def _choose_dialect(head: list[str], separator: str | None, request: Request) ->
         if request.reading.decimal is None:
             raise request.error(
                 "each line could be two columns, or one number with a comma in it; "
-                "pass --separator comma for two, or --decimal comma for one"
+                f"pass {setting('separator', 'comma')} for two, or {setting('decimal', 'comma')} for one"
             )
         if request.reading.decimal == ",":
             return _Dialect(_ONE_COLUMN)
@@ -117,7 +119,11 @@ def _rows(lines: Iterable[str], skipped: int, dialect: _Dialect, request: Reques
             problem = "a quote is never closed"
         else:
             problem = "a quote is not closed, or text follows it"
-        other = "pass over a title with --skip-rows" if start == 1 else "check --separator"
+        other = (
+            f"pass over a title with {argument('skip_rows')}"
+            if start == 1
+            else f"check {argument('separator')}"
+        )
         raise request.error(
             f'{problem}; close it and write a quote inside a cell as "", or {other}',
             f"line {start}",

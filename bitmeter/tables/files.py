@@ -12,11 +12,13 @@ from pathlib import Path
 from typing import IO, Any
 
 from bitmeter.tables.delimited import read_delimited
-from bitmeter.tables.extras import read_parquet, read_workbook
 from bitmeter.tables.limits import MAX_BYTES_IN_MEMORY, MAX_LINE, TOO_EXPANSIVE, expands_too_far
+from bitmeter.tables.parquet import PARQUET_START, read_parquet, read_partitions
 from bitmeter.tables.records import json_document, json_lines, read_records
 from bitmeter.tables.request import Cells, Request
-from bitmeter.tables.spelling import ENCODING_ADVICE
+from bitmeter.tables.spelling import encoding_advice
+from bitmeter.tables.workbook import read_workbook
+from ledger.errors import argument
 
 _START_BYTES = 4096
 _BYTE_ORDER_MARKS = {
@@ -61,10 +63,19 @@ class _Stream(io.RawIOBase):
         return len(data)
 
 
-def read_file(path: str | os.PathLike[str], request: Request) -> Cells:
-    """Read a file or pipe in one pass, writing nothing to disk."""
+def read_file(source: str | os.PathLike[str] | IO[Any], request: Request) -> Cells:
+    """Read a file, pipe, open file or folder of Parquet in one pass, writing nothing to disk."""
     try:
-        with Path("/dev/stdin" if path == "-" else path).open("rb") as file:
+        if isinstance(source, io.TextIOBase):
+            text = _whole(source, request).encode("utf-8", "surrogateescape")
+            return _read(io.BytesIO(codecs.BOM_UTF8 + text.removeprefix(codecs.BOM_UTF8)), request)
+        if not isinstance(source, str | os.PathLike):
+            return _read(source, request)
+        path = Path("/dev/stdin" if source == "-" else source)
+        if path.is_dir():
+            _refuse_skipping(request.reading.skip_rows or request.reading.skip_footer, request)
+            return read_partitions(path, request)
+        with path.open("rb") as file:
             return _read(file, request)
     except (gzip.BadGzipFile, EOFError, zlib.error):
         raise request.error("the gzip data is damaged or cut off; fetch the file again") from None
@@ -72,7 +83,7 @@ def read_file(path: str | os.PathLike[str], request: Request) -> Cells:
         raise request.error(f"cannot read the table: {error.strerror}; check the path") from None
     except UnicodeError:
         raise request.error(
-            f"the text is cut off, or not in the encoding it was read as; {ENCODING_ADVICE}"
+            f"the text is cut off, or not in the encoding it was read as; {encoding_advice()}"
         ) from None
 
 
@@ -87,8 +98,8 @@ def _read(file: IO[bytes], request: Request) -> Cells:
         stream = _Stream(gzip.GzipFile(fileobj=io.BufferedReader(packed)), check)
     is_workbook = stream.start.startswith(b"PK\x03\x04")
     if request.reading.sheet is not None and not is_workbook:
-        raise request.error("this is not an xlsx workbook; leave out --sheet")
-    if is_workbook or re.match(rb"PAR1[\x00-\x08\x15]", stream.start):
+        raise request.error(f"this is not an xlsx workbook; leave out {argument('sheet')}")
+    if is_workbook or PARQUET_START.match(stream.start):
         if not is_workbook:
             _refuse_skipping(request.reading.skip_rows or request.reading.skip_footer, request)
         if stream is not packed or not file.seekable():
@@ -102,10 +113,13 @@ def _read(file: IO[bytes], request: Request) -> Cells:
 
 def _refuse_skipping(rows: int | None, request: Request) -> None:
     if rows:
-        raise request.error("this format has no title or footer; leave out the --skip options")
+        raise request.error(
+            "this format has no title or footer; "
+            f"leave out {argument('skip_rows')} and {argument('skip_footer')}"
+        )
 
 
-def _whole(stream: IO[Any], request: Request) -> Any:
+def _whole(stream: IO[Any] | io.TextIOBase, request: Request) -> Any:
     pieces, size = [stream.read(0)], 0
     while piece := stream.read(1 << 20):
         pieces.append(piece)

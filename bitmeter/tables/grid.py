@@ -11,11 +11,11 @@ from bitmeter.tables.limits import HEAD_ROWS
 from bitmeter.tables.numerals import DeclaredMissing, looks_numeric
 from bitmeter.tables.request import Cells, Picks, Request, is_position
 from bitmeter.tables.spelling import fold_name, means_total, quoted
+from ledger.errors import argument
 from protocol.wire.spelling import fold, is_blank, means_missing
 
 Row = tuple[int, list[Any]]  # A line or row number, and its cells.
 
-FOOTER_ADVICE = "drop it with --skip-footer {}, or keep it with --skip-footer 0"
 _FOOTER_ROWS = 3
 _SUBTOTALS = frozenset(
     spell(word)
@@ -24,6 +24,12 @@ _SUBTOTALS = frozenset(
 )
 # Under a header: a ruled line, or a unit in brackets.
 _UNDERLINE = re.compile(r"[-+:=\u2013\u2014 ]*|\(.*\)|\[[^0-9].*\]")
+
+
+def footer_advice(rows: int) -> str:
+    """Say how to drop the last rows of a table, or keep them."""
+    drop, keep = argument(f"skip_footer={rows}"), argument("skip_footer=0")
+    return f"drop it with {drop}, or keep it with {keep}"
 
 
 def filled_rows(rows: Iterable[Row], request: Request, *, quoted_blanks: bool) -> Iterator[Row]:
@@ -111,13 +117,15 @@ class _Head:
             absent = next((name for name in names if fold_name(name) not in found), names[0])
             raise request.error(
                 f"no column {quoted(absent)}, and {place} may be data, so it is not shown. "
-                "If it names the columns, --header lists them; if not, pass --no-header and "
+                f"If it names the columns, {argument('header=True')} lists them; "
+                f"if not, pass {argument('header=False')} and "
                 f"give columns by number, 1 to {_extent(self._rows[top][1])}"
             )
         if top == 0 and self._is_data():
             return None
         raise request.error(
-            f"cannot tell whether {place} names the columns; pass --header or --no-header"
+            f"cannot tell whether {place} names the columns; "
+            f"pass {argument('header=True')} or {argument('header=False')}"
         )
 
     def _finds_all(self, index: int) -> bool:
@@ -190,7 +198,7 @@ class _Head:
                 return header + 2
             raise self._request.error(
                 "this could be a row of units or a missing value; delete it, "
-                "or keep it by naming its spelling with --missing-as",
+                f"or keep it by naming its spelling with {argument('missing_as')}",
                 f"{self._word} {place}",
             )
         return header + 1
@@ -208,7 +216,7 @@ class _Head:
         ):
             raise self._request.error(
                 f"this looks like data, but the header is below it; move the header to the top, "
-                f"or ignore what is above it with --skip-rows {place}",
+                f"or ignore what is above it with {argument(f'skip_rows={place}')}",
                 f"{self._word} {place}",
             )
 
@@ -298,7 +306,8 @@ def _collect(
             continue
         if cells[0] in subtotals:
             raise request.error(
-                "this looks like a row of totals; delete it, or keep it with --skip-footer 0",
+                "this looks like a row of totals; delete it, "
+                f"or keep it with {argument('skip_footer=0')}",
                 f"{found.place_word} {place}",
             )
         if len(cells) != width or (unnamed_end and _extent(cells) > len(names)):
@@ -320,8 +329,14 @@ def _ragged(cells: list[Any], width: int, named: int) -> str:
     expected = named if len(cells) == width else width
     problem = f"{len(cells)} cell{'s' * (len(cells) != 1)} where the table has {expected}; "
     if len(cells) > expected:
-        return problem + "quote cells that hold the separator, or name it with --separator"
-    return problem + "complete the row or, if it is a note below the table, pass --skip-footer"
+        return (
+            problem
+            + f"quote cells that hold the separator, or name it with {argument('separator')}"
+        )
+    return (
+        problem
+        + f"complete the row or, if it is a note below the table, pass {argument('skip_footer')}"
+    )
 
 
 def _check_footer(tail: list[Row], head: list[Row], request: Request, word: str) -> None:
@@ -337,5 +352,5 @@ def _check_footer(tail: list[Row], head: list[Row], request: Request, word: str)
         ):
             count = len(tail) - offset + (request.reading.skip_footer or 0)
             raise request.error(
-                f"this looks like a row of totals; {FOOTER_ADVICE.format(count)}", f"{word} {place}"
+                f"this looks like a row of totals; {footer_advice(count)}", f"{word} {place}"
             )

@@ -6,6 +6,7 @@ MAX_CELLS = 50_000_000  # Of the asked columns; the others are not kept.
 MAX_LINE = 1 << 20  # Characters, in a line or in one quoted cell.
 MAX_EMPTY_ROWS = 1_100_000  # More than the data rows. A spreadsheet may save all 1,048,576 it has.
 MAX_ID_LENGTH = 256
+MAX_PARTS = 100_000  # Files in a folder of Parquet.
 MAX_NESTING = 16
 HEAD_ROWS = 100  # The header and the separator are looked for this far down.
 

@@ -10,7 +10,7 @@ from dataclasses import dataclass, field
 from typing import Any, Self
 
 from bitmeter.tables.spelling import fold_name
-from ledger.errors import InputError
+from ledger.errors import InputError, argument
 from ledger.formats.policy import Metric
 from protocol.wire.spelling import trim
 
@@ -59,20 +59,23 @@ class Reading:
 
     def __post_init__(self) -> None:
         if self.combine not in (None, "mean", "sum", "last"):
-            raise InputError(f"--combine is mean, sum or last, not {self.combine!r}")
+            raise InputError(f"{argument('combine')} is mean, sum or last, not {self.combine!r}")
         if self.skip_rows < 0 or (self.skip_footer or 0) < 0:
-            raise InputError("--skip-rows and --skip-footer count rows, so cannot be negative")
+            raise InputError(
+                f"{argument('skip_rows')} and {argument('skip_footer')} count rows, "
+                "so cannot be negative"
+            )
         if self.encoding is not None:
             object.__setattr__(self, "encoding", _codec_name(self.encoding))
         if self.decimal is not None:
             if self.decimal.lower() not in _DECIMAL_MARKS:
-                raise InputError(f"--decimal is point or comma, not {self.decimal!r}")
+                raise InputError(f"{argument('decimal')} is point or comma, not {self.decimal!r}")
             object.__setattr__(self, "decimal", _DECIMAL_MARKS[self.decimal.lower()])
         if self.separator is not None:
             separator = _SEPARATORS.get(self.separator.lower(), self.separator)
             if len(separator) != 1 or separator in '"\r\n':
                 raise InputError(
-                    f"--separator is one character, tab or space, not {self.separator!r}"
+                    f"{argument('separator')} is one character, tab or space, not {self.separator!r}"
                 )
             object.__setattr__(self, "separator", separator)
         if self.missing_as is not None:
@@ -91,7 +94,7 @@ def _codec_name(encoding: str) -> str:
         return codecs.lookup(encoding).name
     except (LookupError, ValueError):
         raise InputError(
-            f"--encoding {encoding!r} is unknown; usual ones are utf-8, cp1252 and shift_jis"
+            f"{argument('encoding')} {encoding!r} is unknown; usual ones are utf-8, cp1252 and shift_jis"
         ) from None
 
 

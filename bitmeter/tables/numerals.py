@@ -9,7 +9,8 @@ from numbers import Integral, Rational, Real
 from typing import Any
 
 from bitmeter.tables.model import Reading
-from bitmeter.tables.spelling import ENCODING_ADVICE, decodings, is_undecoded
+from bitmeter.tables.spelling import decodings, encoding_advice, is_undecoded, setting
+from ledger.errors import argument
 from protocol.wire.spelling import (
     DASHES,
     EXACT,
@@ -28,11 +29,9 @@ from protocol.wire.spelling import (
     written_number,
 )
 
-_INFINITE = "the number is infinite; correct it, or leave it out with --missing-as"
 _PLAIN_INTEGER = re.compile(r"-?[0-9]{1,18}")
 _PLAIN_FRACTION = re.compile(r"-?(?![1-9][0-9]{0,2}\.[0-9]{3}\Z)[0-9]{0,18}\.[0-9]{1,30}")
 _MARK_NAMES = {".": "point", ",": "comma"}
-_DECIMAL_ADVICE = "say which with --decimal point or --decimal comma"
 
 _ROUNDED = Context(prec=50)
 
@@ -43,6 +42,10 @@ class CellError(UnreadableError):
     def __init__(self, problem: str, index: int = 0, other: int | None = None) -> None:
         super().__init__(problem)
         self.problem, self.index, self.other = problem, index, other
+
+
+def _infinite() -> str:
+    return f"the number is infinite; correct it, or leave it out with {argument('missing_as')}"
 
 
 def convert(cells: Sequence[Any], parse: Callable[[Any, int], Any]) -> list[Any]:
@@ -61,7 +64,7 @@ def convert(cells: Sequence[Any], parse: Callable[[Any, int], Any]) -> list[Any]
         error.index = len(values)
         raise
     except UnreadableError as error:
-        problem = _INFINITE if isinstance(error, InfiniteError) else str(error)
+        problem = _infinite() if isinstance(error, InfiniteError) else str(error)
         raise CellError(problem, len(values)) from None
     return values
 
@@ -107,13 +110,15 @@ def looks_numeric(cell: object) -> bool:
 def _not_a_number(text: str) -> CellError:
     folded = fold(text)
     if folded.lstrip("+-\u2212") in ("inf", "infinity", "\u221e", "1.#inf"):
-        return CellError(_INFINITE)
+        return CellError(_infinite())
     if "%" in folded:
-        return CellError("a percentage could mean two things; --unit % reads n% as n, not n/100")
+        return CellError(
+            f"a percentage could mean two things; {setting('unit', '%')} reads n% as n, not n/100"
+        )
     if folded.startswith(("#", "=")):
         return CellError(
             "the cell holds a spreadsheet's error or formula, not a number; "
-            "correct it, or leave it out with --missing-as"
+            f"correct it, or leave it out with {argument('missing_as')}"
         )
     if re.fullmatch(r"[0-9]+([-/.:])[0-9]+(\1[0-9]+)([ t].*)?", folded):
         return CellError("the cell looks like a date or time, not a number")
@@ -121,12 +126,12 @@ def _not_a_number(text: str) -> CellError:
         return CellError("not a number: a sign, decimal mark or thousands separator is misplaced")
     return CellError(
         "not a number; correct it, delete the row if it holds units or notes, name a unit to "
-        "drop with --unit, or name a spelling of no value with --missing-as"
+        f"drop with {argument('unit')}, or name a spelling of no value with {argument('missing_as')}"
     )
 
 
 class DeclaredMissing:
-    """The cells that --missing-as names: by their text, and by their value if they are numbers."""
+    """The cells that `missing_as` names: by their text, and by their value if they are numbers."""
 
     def __init__(self, reading: Reading) -> None:
         spellings = reading.missing_as or ()
@@ -178,7 +183,8 @@ class _Column:
             self.currencies.setdefault(currency, index)
         if mark := self._reading.decimal:
             if mark not in values:
-                raise CellError(f"the number does not fit --decimal {_MARK_NAMES[mark]}")
+                given = argument(f"decimal={_MARK_NAMES[mark]!r}")
+                raise CellError(f"the number does not fit {given}")
             return values[mark]
         if len(values) == 1:
             [(mark, value)] = values.items()
@@ -199,7 +205,7 @@ class _Column:
                 self.yes_or_no = index
             return answer
         if undecoded:
-            raise CellError(f"not a number, and the file is not UTF-8; {ENCODING_ADVICE}")
+            raise CellError(f"not a number, and the file is not UTF-8; {encoding_advice()}")
         raise _not_a_number(text)
 
     def check(self) -> None:
@@ -217,7 +223,7 @@ class _Column:
         if self.dash is not None and (self.currencies or self.bracketed):
             raise CellError(
                 "in a column of accounts a dash may be zero or no value; "
-                "write a zero, or pass --missing-as=-",
+                "write a zero, or pass " + argument("missing_as='-'", "--missing-as=-"),
                 self.dash,
             )
 
@@ -225,7 +231,7 @@ class _Column:
         if self.yes_or_no is not None and any(value not in (0, 1, None) for value in values):
             raise CellError(
                 "a yes or no among other numbers may not mean 1 or 0; write the number, "
-                "or count it as no value with --missing-as",
+                f"or count it as no value with {argument('missing_as')}",
                 self.yes_or_no,
             )
         if self.percentages:
@@ -245,7 +251,8 @@ class _Column:
         sign = "," if "," in self.undecided else "."
         raise CellError(
             f"the {_MARK_NAMES[sign]} could be a decimal mark or a thousands separator, and "
-            f"nothing else in the column settles it; {_DECIMAL_ADVICE}",
+            f"nothing else in the column settles it; say which with "
+            f"{setting('decimal', 'point')} or {setting('decimal', 'comma')}",
             self.undecided[sign],
         )
 

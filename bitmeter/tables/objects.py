@@ -76,7 +76,9 @@ def _cells(column: Any) -> list[Any]:
         return [None if code < 0 else words[code] for code in codes]
     kind = str(dtype).lower()
     # As Python objects these would turn into long fractions and counts of nanoseconds.
-    if _NARROW_FLOAT.search(kind):
+    if narrow := _NARROW_FLOAT.search(kind):
+        if kind.startswith("sparse"):
+            return list(column.to_numpy(narrow[0]))
         return list(column.to_numpy() if hasattr(column, "to_numpy") else column)
     if kind.startswith(("datetime", "timedelta")):
         return list(column)

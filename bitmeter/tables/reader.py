@@ -1,5 +1,6 @@
 """The one way in: find the cells, interpret all of them, then merge or refuse repeated ids."""
 
+import io
 import os
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
@@ -7,15 +8,15 @@ from decimal import localcontext
 from typing import Any
 
 from bitmeter.tables.files import read_file
-from bitmeter.tables.grid import FOOTER_ADVICE
+from bitmeter.tables.grid import footer_advice
 from bitmeter.tables.ids import read_ids
 from bitmeter.tables.model import Field, Reading, Table, one_or_many
 from bitmeter.tables.numerals import CellError, divide, read_numbers
 from bitmeter.tables.objects import read_object
 from bitmeter.tables.request import Cells, Request, TextField
-from bitmeter.tables.spelling import means_total, quoted
+from bitmeter.tables.spelling import means_total, quoted, setting
 from bitmeter.tables.values import read_labels, read_texts, read_vectors
-from ledger.errors import InputError
+from ledger.errors import InputError, argument
 from protocol.wire.spelling import EXACT, Number
 
 _AS_FOUND = Reading()
@@ -48,13 +49,14 @@ def read_table(
         if field.categories is not None and reading.combine in ("mean", "sum"):
             raise InputError(
                 f"{quoted(field.column)} holds labels, which have no {reading.combine}; "
-                "use --combine last"
+                f"use {setting('combine', 'last')}"
             )
-    is_file = isinstance(source, str | os.PathLike)
+    is_path = isinstance(source, str | os.PathLike)
+    is_file = is_path or isinstance(source, io.IOBase)
     if not is_file and (reading.skip_rows or reading.skip_footer):
         raise InputError("skip_rows and skip_footer are for files; slice the data instead")
     request = Request(
-        os.fspath(source) if is_file else "the data", values + texts, id_column, reading
+        os.fspath(source) if is_path else "the data", values + texts, id_column, reading
     )
     cells = read_file(source, request) if is_file else read_object(source, request)
     if not cells.places:
@@ -66,7 +68,10 @@ def read_table(
             ids = read_ids(cells.columns[cells.picks.id], reading)
         _check_for_totals_among(ids, cells, request)
     elif reading.combine:
-        raise request.error("--combine merges the rows of one id, so name the ids with --id")
+        raise request.error(
+            f"{argument('combine')} merges the rows of one id, "
+            f"so name the ids with {argument('id_column', '--id')}"
+        )
     columns = [
         _read_field(cells, field, indexes, reading)
         for field, indexes in zip(request.fields, cells.picks.fields, strict=True)
@@ -134,7 +139,8 @@ def _check_for_totals_among(ids: list[str], cells: Cells, request: Request) -> N
         for row, client in enumerate(ids):
             if "total" in client.lower() and means_total(client):
                 raise request.error(
-                    "this looks like a row of totals; delete it, or keep it with --skip-footer 0",
+                    "this looks like a row of totals; delete it, "
+                    f"or keep it with {argument('skip_footer=0')}",
                     cells.place(row),
                 )
 
@@ -152,7 +158,7 @@ def _check_for_bare_totals(cells: Cells, columns: list[list[Any]], request: Requ
             adds_up = len(others) >= enough and sum(others) == last
             by_chance = len(others) == 2 and isinstance(last, int) and abs(last) <= _CHANCE_TOTAL
             if adds_up and not by_chance and abs(last) > max(map(abs, others)):
-                advice = FOOTER_ADVICE.format((request.reading.skip_footer or 0) + 1)
+                advice = footer_advice((request.reading.skip_footer or 0) + 1)
                 raise request.error(f"this looks like a row of totals; {advice}", cells.place(-1))
 
 
@@ -163,7 +169,8 @@ def _rows_by_id(ids: list[str], cells: Cells, request: Request) -> dict[str, lis
         if rows and request.reading.combine is None:
             raise request.error(
                 f"{cells.place(rows[0])} and {cells.place(row)} have the same id; "
-                "merge each client's rows with --combine mean|sum|last"
+                "merge each client's rows with "
+                + argument("combine='mean'|'sum'|'last'", "--combine mean|sum|last")
             )
         rows.append(row)
     return groups

@@ -10,14 +10,14 @@ from typing import Any
 from bitmeter.tables.limits import MAX_CELLS, MAX_COLUMNS, MAX_EMPTY_ROWS, MAX_ROWS
 from bitmeter.tables.model import Field, Reading
 from bitmeter.tables.spelling import (
-    ENCODING_ADVICE,
     decodings,
+    encoding_advice,
     fold_name,
     is_undecoded,
     listed,
     quoted,
 )
-from ledger.errors import InputError
+from ledger.errors import InputError, argument
 from protocol.wire.spelling import trim
 
 _NUMBERED = re.compile(r"(.*?)[_.\[]?([0-9]{1,6})\]?")
@@ -155,7 +155,10 @@ class Request:
         picks = Picks(id_index, [finder.all_of(field) for field in self.fields])
         private = self.value_columns(picks)
         if id_index in private:
-            raise self.error("one column cannot be both the id and a private value; change --id")
+            raise self.error(
+                "one column cannot be both the id and a private value; "
+                f"change {argument('id_column', '--id')}"
+            )
         for field, indexes in zip(self.fields, picks.fields, strict=True):
             if isinstance(field, TextField) and indexes[0] in (id_index, *private):
                 raise self.error(
@@ -234,5 +237,5 @@ class _Finder:
             problem += f" (did you mean {quoted(self._names[self._indexes[close[0]][0]])}?)"
         problem += f"; the columns are {listed([name for name in self._names if trim(name)])}"
         if any(map(is_undecoded, self._names)):
-            problem += f". The file is not UTF-8: {ENCODING_ADVICE}"
+            problem += f". The file is not UTF-8: {encoding_advice()}"
         return _AbsentError(problem)

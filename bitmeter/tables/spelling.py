@@ -4,6 +4,7 @@ import re
 from collections.abc import Iterator
 from contextlib import suppress
 
+from ledger.errors import argument
 from protocol.wire.spelling import DASHES as DASHES
 from protocol.wire.spelling import fold
 from protocol.wire.spelling import trim as trim
@@ -21,6 +22,18 @@ _TOTAL = re.compile(
     re.IGNORECASE,
 )
 ENCODING_ADVICE = "name its code page with --encoding, such as --encoding cp1252"
+
+
+def setting(name: str, value: str) -> str:
+    """Name an option with a word for its value, as the reader of a message would type it."""
+    return argument(f"{name}={value!r}")
+
+
+def encoding_advice() -> str:
+    """Say how to name a file's code page."""
+    return (
+        f"name its code page with {argument('encoding')}, such as {setting('encoding', 'cp1252')}"
+    )
 
 
 def fold_name(name: str) -> str:

@@ -14,7 +14,8 @@ from bitmeter.tables.numerals import (
     native_number,
     read_numbers,
 )
-from bitmeter.tables.spelling import ENCODING_ADVICE, decodings, is_undecoded, listed
+from bitmeter.tables.spelling import decodings, encoding_advice, is_undecoded, listed
+from ledger.errors import argument
 from protocol.wire.spelling import (
     Categories,
     Number,
@@ -62,7 +63,7 @@ def read_labels(
         if len(found) == 1:
             return found.pop()
         if is_undecoded(text):
-            raise CellError(f"the label is not UTF-8; {ENCODING_ADVICE}")
+            raise CellError(f"the label is not UTF-8; {encoding_advice()}")
         if found and was_float:
             raise CellError(
                 "the label was saved as a number, and without its last zeros could be several "
@@ -74,7 +75,7 @@ def read_labels(
             return None
         raise CellError(
             f"the label is not one of the categories ({listed(categories, 20)}); correct it, "
-            "add it to the policy's `categories`, or count it as no value with --missing-as"
+            f"add it to the policy's `categories`, or count it as no value with {argument('missing_as')}"
         )
 
     return convert(cells, parse)
@@ -87,7 +88,7 @@ def read_texts(cells: Sequence[Any]) -> list[str | None]:
         if not (text := _label(cell)):
             return None
         if is_undecoded(text):
-            raise CellError(f"the label is not UTF-8; {ENCODING_ADVICE}")
+            raise CellError(f"the label is not UTF-8; {encoding_advice()}")
         # A spreadsheet holds a date as its midnight.
         text = text.removesuffix(" 00:00:00") if isinstance(cell, datetime) else text
         return unicodedata.normalize("NFC", text)

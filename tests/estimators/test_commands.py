@@ -105,3 +105,13 @@ def test_plan_finds_the_least_budget_for_a_fixed_cohort(cli, table):
     assert (tight["epsilon"], tight["bits_per_client"] > 1) == (None, True)
     hopeless = budget("0.01%")
     assert (hopeless.returncode, json.loads(hopeless.stdout)["reached"]) == (1, False)
+
+
+def test_simulate_and_plan_combine_the_rows_of_an_id(cli, tmp_path):
+    visits = tmp_path / "visits.csv"
+    visits.write_text("who,age\n" + "".join(f"p{n},{age}\n" for n in range(200) for age in (1, 4)))
+    options = visits, *AGE, "--id", "who", "--repeat", 2, "--json"
+    found = result(cli("simulate", *options, "--combine", "sum"))
+    assert (found["truth"], found["clients"]) == (5, 200)
+    assert result(cli("plan", *options, "--combine", "sum", "--error", "90%"))["reached"]
+    assert "--combine" in cli("simulate", *options).stderr

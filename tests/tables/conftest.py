@@ -1,7 +1,7 @@
 import pytest
 
 from bitmeter.tables import Field, Reading, read_table
-from ledger.errors import InputError
+from ledger.errors import InputError, naming_flags
 
 
 @pytest.fixture
@@ -21,10 +21,10 @@ def read(tmp_path):
 
 @pytest.fixture
 def refusal(read, tmp_path):
-    """Return the message with which `read` refuses, less the folder's name."""
+    """Return the message with which `read` refuses a command, less the folder's name."""
 
     def refusal(*arguments, **options):
-        with pytest.raises(InputError) as caught:
+        with pytest.raises(InputError) as caught, naming_flags():
             read(*arguments, **options)
         # A chained error would print a library's own message, which may quote a cell.
         assert caught.value.__context__ is None or caught.value.__suppress_context__

@@ -9,7 +9,7 @@ from typer.testing import CliRunner
 from bitmeter.cli.option_groups import option_group
 from bitmeter.cli.table_options import with_table_options
 from bitmeter.tables import Reading
-from ledger.errors import InputError
+from ledger.errors import InputError, naming_flags
 
 MANUAL = (Path(__file__).parents[2] / "docs/reference/tables.md").read_text(encoding="utf-8")
 FLAGS = {"--" + field.name.replace("_", "-") for field in dataclasses.fields(Reading)}
@@ -55,7 +55,10 @@ def test_every_reading_option_has_a_documented_flag():
     ],
 )
 def test_a_bad_option_names_its_flag(options):
-    with pytest.raises(InputError, match="--" + next(iter(options)).replace("_", "-")):
+    with (
+        pytest.raises(InputError, match="--" + next(iter(options)).replace("_", "-")),
+        naming_flags(),
+    ):
         Reading(**options)
 
 
