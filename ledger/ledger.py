@@ -1,24 +1,25 @@
 """The ledger: the one door to a folder's shards, by clients' outside ids."""
 
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+import os
+from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, Self
+from typing import TYPE_CHECKING, Any, Self
 
-from ledger.budget.cost import Cost, Number
-from ledger.budget.decisions import FORGOTTEN, ClientBudget, Decision, Refusal, Request
-from ledger.budget.meter import rule_usage
+from ledger.budget.cost import Cost, Number, metric_names
+from ledger.budget.decisions import ClientBudget, Decision, Refusal, Request
 from ledger.errors import InputError
 from ledger.folder import Folder
 from ledger.formats.entries import shard_of
 from ledger.formats.note import SignerKey
 from ledger.formats.policy import Policy
-from ledger.outside_ids import OutsideId
+from ledger.outside_ids import OutsideId, flat_list
 from ledger.shard import links
-from ledger.shard.accounts import ClientRow, ClientState
-from ledger.shard.commit import Commit
+from ledger.shard.accounts import ClientRow
+from ledger.shard.clients import Clients
+from ledger.shard.directory import Directory
 from ledger.shard.links import NAMED_IDS
 from ledger.shard.log_view import LogView
-from ledger.shard.requests import decide_alike, decide_all
+from ledger.shard.requests import Rounds, decide_alike, decide_all
 from ledger.shard.shard import Shard
 from ledger.stores import open_store
 from ledger.util.clock import Clock, system_clock
@@ -29,7 +30,8 @@ if TYPE_CHECKING:
     from ledger.policies.diff import Change
 
 
-_Clients = Sequence[ClientRow | None]
+_Rows = Sequence[ClientRow | None]
+PolicySource = Policy | Mapping[str, Any] | str | Path
 
 
 class Ledger:
@@ -46,14 +48,14 @@ class Ledger:
             Shard(origin, open_store(store, folder.path), signer, clock, accept_clock)
             for origin, store in zip(settings.origins, settings.stores, strict=True)
         ]
-        self._id_kind: bytes | None = None
-        self._links_counted: set[int] = set()
+        self.directory = Directory(folder, self.shards)
+        self._clients = Clients(self.shards, self.directory)
 
     @classmethod
     def create(
         cls,
         path: str | Path,
-        policy: Policy | str | Path,
+        policy: PolicySource,
         *,
         stores: Sequence[str] = (),
         origin: str | None = None,
@@ -69,6 +71,7 @@ class Ledger:
         from ledger.lifecycle.create import create
 
         folder, encrypt_keys = Folder(path, passphrase), encrypt_keys or passphrase is not None
+        stores = list(map(os.fspath, flat_list(stores, "stores")))
         create(folder, _policy_of(policy), stores, origin, clock, encrypt_keys)
         return cls(folder, clock, accept_clock=False)
 
@@ -107,7 +110,7 @@ class Ledger:
 
     def apply_policy(
         self,
-        policy: Policy | str | Path,
+        policy: PolicySource,
         *,
         allow_looser: bool = False,
         signing_keys: Sequence[SignerKey] = (),
@@ -122,7 +125,7 @@ class Ledger:
     def request(
         self,
         id: OutsideId,
-        metric: str | Sequence[str],
+        metric: str | Iterable[str],
         *,
         bits: int = 1,
         epsilon: Number | None = None,
@@ -144,7 +147,7 @@ class Ledger:
     def request_many(
         self,
         ids: Iterable[OutsideId],
-        metric: str | Sequence[str],
+        metric: str | Iterable[str],
         *,
         bits: int = 1,
         epsilon: Number | None = None,
@@ -153,70 +156,66 @@ class Ledger:
         public_bits: int = 0,
     ) -> list[Decision]:
         """Ask the same of many clients, in one commit a shard. New ids are enrolled."""
-        if isinstance(ids, str):
-            raise InputError("request_many takes a list of ids; for one id, call request")
+        metrics = metric_names(metric)
 
-        def decide(commit: Commit, _: Sequence[int], clients: _Clients) -> list[Decision]:
+        def decide(rounds: Rounds, _: Sequence[int], clients: _Rows) -> list[Decision]:
             cost = Cost.of(
-                commit.compiled_policy().policy,
-                metric,
+                rounds.commit.compiled_policy().policy,
+                metrics,
                 purpose=purpose,
                 bits=bits,
                 epsilon=epsilon,
                 keep=keep,
                 public_bits=public_bits,
             )
-            return decide_alike(commit, cost, clients)
+            return decide_alike(rounds, cost, clients)
 
-        return self._in_each_shard(list(ids), decide)
+        return self._clients.decide(ids, decide)
 
-    def decide(self, requests: Sequence[Request]) -> list[Decision]:
-        """Decide requests of any costs, in order, in one commit a shard. New ids are enrolled."""
+    def decide(self, requests: Iterable[Request]) -> list[Decision]:
+        """Decide requests of any costs, in one commit a shard. New ids are enrolled.
 
-        def decide(commit: Commit, places: Sequence[int], clients: _Clients) -> list[Decision]:
-            return decide_all(commit, [requests[place] for place in places], clients)
+        Each client's own requests are decided in the order given.
+        """
+        asked: list[Request] = flat_list(requests, "requests")
+        if not all(isinstance(each, Request) and isinstance(each.cost, Cost) for each in asked):
+            raise InputError("each of `requests` must be a Request(id, Cost.of(...))")
 
-        return self._in_each_shard([request.id for request in requests], decide)
+        def decide(rounds: Rounds, places: Sequence[int], clients: _Rows) -> list[Decision]:
+            return decide_all(rounds, [asked[place] for place in places], clients)
 
-    def preview(self, ids: Sequence[OutsideId], cost: Cost) -> list[Refusal | None]:
+        return self._clients.decide([request.id for request in asked], decide)
+
+    def preview(self, ids: Iterable[OutsideId], cost: Cost) -> list[Refusal | None]:
         """Say who would be refused this cost now, and why. Nothing is written."""
-        if isinstance(ids, str):
-            raise InputError("preview takes a list of ids; put a single id in a list")
-        tags = self._tags(ids)
-        refusals: list[Refusal | None] = [None] * len(tags)
-        for number, places in self._by_shard(tags):
-            with self.shards[number].snapshot() as now:
-                meter = now.compiled_policy.meter(cost)
-                clients = links.resolve(now.transaction, [tags[place] for place in places])
-                for place in places:
-                    client = clients.get(tags[place], ClientRow(-1, "", ClientState()))
-                    if client is None:
-                        refusals[place] = Refusal(None, None, now.time, cost, FORGOTTEN)
-                    elif breach := now.accounts.check(client, meter, now.time):
-                        pseudonym = client.pseudonym or None
-                        refusals[place] = Refusal.of(pseudonym, None, now.time, cost, breach)
-        return refusals
+        if not isinstance(cost, Cost):
+            raise InputError("`cost` must be a Cost, such as Cost.of(ledger.policy, metric)")
+        return self._clients.preview(ids, cost)
+
+    def joint_refusals(self, ids: Iterable[OutsideId], cost: Cost) -> dict[int, Refusal]:
+        """Say, by place in `ids`, who has room as one client but not as all that 0.1.0 made of them.
+
+        A round knows only pseudonyms, so whoever starts one from ids must leave these out.
+        """
+        return self._clients.joint_refusals(self.directory.locate(ids), cost)
 
     def budget(self, id: OutsideId) -> ClientBudget:
         """Read one client's meters."""
-        [tag] = self._tags([id])
-        with self.shards[self.shard_of_id(id)].snapshot() as now:
-            client = _known(links.resolve(now.transaction, [tag]), tag)
-            budgets = rule_usage(now.compiled_policy.policy, now.accounts.history(client), now.time)
-        state = client.state
-        return ClientBudget(
-            client.pseudonym, state.revoked, now.time, state.account().spent(), budgets
-        )
+        return self._clients.budget(id)
 
-    def pseudonyms(self, ids: Sequence[OutsideId]) -> list[str | None]:
+    def pseudonyms(self, ids: Iterable[OutsideId]) -> list[str | None]:
         """Return the log's name for each id, or None if it is unknown or forgotten."""
-        tags = self._tags(ids)
-        found: dict[bytes, str] = {}
-        for number, places in self._by_shard(tags):
-            with self.shards[number].store.snapshot() as transaction:
-                clients = links.resolve(transaction, [tags[place] for place in places])
-            found |= {tag: client.pseudonym for tag, client in clients.items() if client}
-        return [found.get(tag) for tag in tags]
+        tags = self.link_tags(ids)
+        clients = self.directory.clients(tags)
+        return [client.pseudonym if client else None for client in map(clients.get, tags)]
+
+    def link_tags(self, ids: Iterable[OutsideId]) -> list[bytes]:
+        """Return the tag under which each id is linked, or would be, however it is spelt."""
+        return self.directory.locate(ids).tags
+
+    def all_link_tags(self, id: OutsideId) -> list[bytes]:
+        """Return `link_tags` of one id, then the tag of each further client that 0.1.0 gave it."""
+        return self.directory.all_tags(id)
 
     def enrol(
         self, keys: Mapping[str, bytes | None], *, id_kind: bytes = NAMED_IDS
@@ -228,48 +227,35 @@ class Ledger:
         """
         if any(key is not None and len(key) != 32 for key in keys.values()):
             raise InputError("a device's key is an Ed25519 public key of 32 bytes")
-        tags, values = self._tags(list(keys)), list(keys.values())
-        found: dict[bytes, str] = {}
-        for number, places in self._by_shard(tags):
-            self.check_id_kind(id_kind, claim=True)
-            own = {tags[place]: values[place] for place in places}
-            with self.shards[number].commit() as commit:
-                for tag, client in self._find_or_enrol(commit, number, own).items():
-                    if client and not client.state.revoked:
-                        found[tag] = client.pseudonym
-                        if key := own[tag]:
-                            links.replace_key(commit, client, key)
-        return [found.get(tag) for tag in tags]
+        return self._clients.enrol(list(keys), list(keys.values()), id_kind)
 
     def revoke(self, id: OutsideId) -> str:
         """Refuse a client from now on, and return its pseudonym."""
-        return self._revoke(id, unlink=False)
+        return self._clients.revoke(id, unlink=False)
 
     def unlink(self, id: OutsideId) -> str:
         """Revoke a client and leave a tombstone for its link, and return its pseudonym.
 
         This is the first step of `bitmeter.forget`, which also wipes what stays on the disk.
         """
-        return self._revoke(id, unlink=True)
+        return self._clients.revoke(id, unlink=True)
 
     def is_forgotten(self, id: OutsideId) -> bool:
         """Say whether this id had a client, and only tombstones are left of its links."""
-        [tag] = self._tags([id])
-        with self.shards[self.shard_of_id(id)].store.snapshot() as transaction:
-            return links.resolve(transaction, [tag]) == {tag: None}
+        clients = self.directory.clients(self.all_link_tags(id))
+        return bool(clients) and not any(clients.values())
 
     def check_id_kind(self, kind: bytes, *, claim: bool = False) -> None:
         """Raise unless this ledger's clients are, or may be, known by this kind of id."""
-        if self._id_kind != kind:
-            store = self.shards[0].store
-            with store.transaction() if claim else store.snapshot() as transaction:
-                links.check_id_kind(transaction, kind, claim=claim)
-            if claim:
-                self._id_kind = kind
+        self.directory.check_id_kind(kind, claim=claim)
 
     def shard_of_id(self, id: OutsideId) -> int:
-        """Return the number of the shard that has, or would have, this id's client."""
-        return links.shard_of_tag(self._tags([id])[0], len(self.shards))
+        """Return the number of the shard that a new client with this id gets. This reads no store.
+
+        A client that 0.1.0 linked under another spelling may be elsewhere: see `link_tags`.
+        """
+        [tag] = links.tags_of([id], self.folder.link_key)
+        return self.directory.number_of(tag)
 
     def shard_of_client(self, pseudonym: str) -> Shard:
         """Return the shard that a pseudonym belongs to."""
@@ -318,74 +304,6 @@ class Ledger:
         ):
             repair(self.folder, number, saved, trust_unsigned_entries)
 
-    def _tags(self, ids: Sequence[OutsideId]) -> list[bytes]:
-        return links.tags_of(ids, self.folder.link_key)
-
-    def _by_shard(self, tags: Sequence[bytes]) -> Iterator[tuple[int, Sequence[int]]]:
-        count = len(self.shards)
-        if count == 1 and tags:
-            yield 0, range(len(tags))
-            return
-        places: dict[int, list[int]] = {}
-        for place, tag in enumerate(tags):
-            places.setdefault(links.shard_of_tag(tag, count), []).append(place)
-        yield from sorted(places.items())
-
-    def _in_each_shard(
-        self,
-        ids: Sequence[OutsideId],
-        decide: Callable[[Commit, Sequence[int], _Clients], list[Decision]],
-    ) -> list[Decision]:
-        """Call `decide` in each shard's commit, with the places and clients of that shard's ids."""
-        tags = self._tags(ids)
-        decisions: dict[int, Decision] = {}
-        groups = list(self._by_shard(tags))
-        if self.shards[1:]:
-            self._make_ready([number for number, _ in groups])
-        for number, places in groups:
-            self.check_id_kind(NAMED_IDS, claim=True)
-            own_tags = [tags[place] for place in places]
-            with self.shards[number].commit() as commit:
-                clients = self._find_or_enrol(commit, number, dict.fromkeys(own_tags))
-                made = decide(commit, places, [clients[tag] for tag in own_tags])
-            if len(made) == len(ids):
-                return made
-            decisions.update(zip(places, made, strict=True))
-        return [decisions[place] for place in range(len(ids))]
-
-    def _make_ready(self, numbers: list[int]) -> None:
-        """Before any is charged, see that these shards are up and have shard 0's policy."""
-        serials = {}
-        for number in dict.fromkeys([0, *numbers]):
-            with self.shards[number].snapshot() as now:
-                serials[number] = now.head.policy_serial
-        if behind := [self.shards[n] for n, serial in serials.items() if serial < serials[0]]:
-            from ledger.shard.policy_updates import catch_up
-
-            catch_up([self.shards[0], *behind])
-
-    def _find_or_enrol(
-        self, commit: Commit, number: int, keys: dict[bytes, bytes | None]
-    ) -> dict[bytes, ClientRow | None]:
-        clients = links.resolve(commit.transaction, list(keys))
-        if len(clients) < len(keys):
-            if number not in self._links_counted:
-                links.require_links_whole(commit.transaction)
-                self._links_counted.add(number)
-            new = {tag: key for tag, key in keys.items() if tag not in clients}
-            clients |= links.enrol_new(commit, new, number, len(self.shards))
-        return clients
-
-    def _revoke(self, id_: OutsideId, unlink: bool) -> str:
-        [tag] = self._tags([id_])
-        shard = self.shards[self.shard_of_id(id_)]
-        with shard.commit() as commit:
-            client = _known(links.resolve(commit.transaction, [tag]), tag)
-            links.revoke(commit, client)
-            if unlink:
-                links.unlink(commit, tag)
-        return client.pseudonym
-
 
 def _refuse_to_sign(vkey: str) -> SignerKey:
     raise InputError(
@@ -394,20 +312,13 @@ def _refuse_to_sign(vkey: str) -> SignerKey:
     )
 
 
-def _known(clients: dict[bytes, ClientRow | None], tag: bytes) -> ClientRow:
-    if tag not in clients:
-        raise InputError(
-            "this ledger has no client with that id; ids are text (007 is not 7), "
-            "and with --row-ids they count from 1"
-        )
-    if (client := clients[tag]) is None:
-        raise InputError("that id was forgotten, so nothing links it to a client any more")
-    return client
-
-
-def _policy_of(policy: Policy | str | Path) -> Policy:
+def _policy_of(policy: PolicySource) -> Policy:
     if isinstance(policy, Policy):
         return policy
-    from ledger.policies.reading import load_policy
+    from ledger.policies.reading import load_policy, policy_from_mapping
 
+    if isinstance(policy, Mapping):
+        return policy_from_mapping(policy)
+    if not isinstance(policy, str | os.PathLike):
+        raise InputError(f"`policy` is a Policy, a dict or a path, not {type(policy).__name__}")
     return load_policy(policy)

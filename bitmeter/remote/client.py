@@ -6,18 +6,20 @@ import time
 from collections.abc import Callable, Iterable, Sequence
 from decimal import Decimal, InvalidOperation
 from typing import Self, TypeVar
+from uuid import UUID
 
 from msgspec.structs import replace
 
 from bitmeter.remote import messages
 from bitmeter.remote.connection import PATIENCE, Connection, ServiceError
 from bitmeter.remote.messages import MAX_BATCH, Ask, QueryStatus
-from ledger.budget.cost import Number
-from ledger.budget.decisions import Decision
+from ledger.budget.cost import Number, metric_names, plain_count, plain_name
+from ledger.budget.decisions import Decision, idempotency_key_text
 from ledger.errors import InputError, VerificationError
 from ledger.formats.ids import is_id, random_id
 from ledger.formats.units import SECOND
-from ledger.outside_ids import OutsideId, id_text
+from ledger.outside_ids import OutsideId, id_texts, plain_id
+from ledger.util.shuffling import random_order, random_order_by_owner
 from protocol.coordinator.result import Result
 from protocol.query import Query
 
@@ -102,43 +104,60 @@ class Client:
     def authorise(
         self,
         ids: Iterable[OutsideId],
-        metric: str | Sequence[str],
+        metric: str | Iterable[str],
         *,
         bits: int = 1,
         epsilon: Number | None = None,
         keep: Number | None = None,
         purpose: str | None = None,
         public_bits: int = 0,
-        idempotency_key: str | None = None,
+        idempotency_key: str | UUID | None = None,
     ) -> list[Decision]:
         """Ask the meter for the same disclosure by each client, as `Ledger.request_many` does.
 
         Calling again with the same `idempotency_key` returns the same decisions, uncharged.
         """
-        metrics = (metric,) if isinstance(metric, str) else tuple(metric)
-        terms = Ask(0, metrics, bits, _decimal(epsilon), _decimal(keep), purpose, public_bits)
-        key = secrets.token_hex(16) if idempotency_key is None else idempotency_key
-        asks, seen = [], dict[OutsideId, int]()
-        for id_ in _listed(ids):
+        terms = Ask(
+            id=0,
+            metrics=metric_names(metric),
+            bits=plain_count("bits", bits),
+            epsilon=_decimal(epsilon),
+            keep=_decimal(keep),
+            purpose=None if purpose is None else plain_name(purpose),
+            public_bits=plain_count("public_bits", public_bits),
+        )
+        if idempotency_key is None:
+            idempotency_key = secrets.token_hex(16)
+        key, texts = idempotency_key_text(idempotency_key), id_texts(ids)
+        clients = list(map(plain_id, texts))
+        asks, seen = [], dict[str, int]()
+        for text, client in zip(texts, clients, strict=True):
             # An id given twice is two disclosures, so its second must not pass for a retry.
-            repeats = seen[id_] = seen.get(id_, -1) + 1
-            asks.append(replace(terms, id=id_, idempotency_key=key + f"#{repeats}" * bool(repeats)))
-        decisions: list[Decision] = []
-        for start in range(0, len(asks), MAX_BATCH):
-            batch = messages.Asks(asks[start : start + MAX_BATCH])
-            decisions += self._call("POST", "/v1/authorise", batch, messages.Decisions).decisions
-        return _one_each(decisions, asks)
+            repeats = seen[client] = seen.get(client, -1) + 1
+            own_key = f"{key}#{repeats}" if repeats else key
+            asks.append(replace(terms, id=text, idempotency_key=own_key))
+
+        def send(places: list[int]) -> list[Decision]:
+            batch = messages.Asks([asks[place] for place in places])
+            return self._call("POST", "/v1/authorise", batch, messages.Decisions).decisions
+
+        return _in_batches(random_order_by_owner(clients), send)
 
     def enrolment_tokens(
         self, ids: Iterable[OutsideId], *, seconds: float = messages.ENROLMENT_LIFETIME / SECOND
     ) -> list[str | None]:
         """Issue each id a token for its device, voiding any earlier one. None is a revoked id."""
-        wanted = _listed(ids)
-        tokens: list[str | None] = []
-        for start in range(0, len(wanted), MAX_BATCH):
-            invite = messages.Invite(wanted[start : start + MAX_BATCH], round(seconds * SECOND))
-            tokens += self._call("POST", "/v1/enrolments", invite, messages.Invitations).tokens
-        return _one_each(tokens, wanted)
+        texts, lifetime = id_texts(ids), round(float(seconds) * SECOND)
+        # Each client is asked for once, or a later batch would void the token of an earlier one.
+        spelling_of = {plain_id(text): text for text in texts}
+        wanted = list(spelling_of.values())
+
+        def send(places: list[int]) -> list[str | None]:
+            invite = messages.Invite([wanted[place] for place in places], lifetime)
+            return self._call("POST", "/v1/enrolments", invite, messages.Invitations).tokens
+
+        tokens = dict(zip(spelling_of, _in_batches(random_order(len(wanted)), send), strict=True))
+        return [tokens[plain_id(text)] for text in texts]
 
     def _call(self, method: str, path: str, message: object, reply: type[T]) -> T:
         return self._connection.call(method, path, message, reply, self._bearer, _MAX_REPLY_BYTES)
@@ -150,16 +169,15 @@ def _path_of(query_id: str) -> str:
     return f"/v1/queries/{query_id}"
 
 
-def _listed(ids: Iterable[OutsideId]) -> list[OutsideId]:
-    if isinstance(ids, str):
-        raise InputError("give a list of ids, even for one")
-    return [id_text(id_).strip() for id_ in ids]
-
-
-def _one_each(replies: list[T], requests: Sequence[object]) -> list[T]:
-    if len(replies) != len(requests):
-        raise VerificationError("the service did not answer once for each id")
-    return replies
+def _in_batches(order: list[int], send: Callable[[list[int]], list[T]]) -> list[T]:
+    """Send places in a shuffled order, which is all that the log shows, and sort the replies back."""
+    replies: dict[int, T] = {}
+    for start in range(0, len(order), MAX_BATCH):
+        places = order[start : start + MAX_BATCH]
+        if len(answered := send(places)) != len(places):
+            raise VerificationError("the service did not answer once for each id")
+        replies.update(zip(places, answered, strict=True))
+    return [replies[place] for place in range(len(order))]
 
 
 def _decimal(number: Number | None) -> Decimal | None:

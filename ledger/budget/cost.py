@@ -1,9 +1,10 @@
 """What a disclosure costs on each meter, in exact millionths rounded against the asker."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable
 from decimal import ROUND_CEILING, ROUND_FLOOR, Context, Decimal, InvalidOperation, localcontext
 from functools import lru_cache
+from numbers import Integral, Real
 
 import msgspec
 
@@ -11,6 +12,7 @@ from ledger.errors import InputError
 from ledger.formats.entries import MAX_BITS_A_GRANT, MAX_METRICS_A_ROUND, RoundEntry
 from ledger.formats.policy import MAX_NAME_LENGTH, Policy
 from ledger.formats.units import MILLION, format_amount, to_decimal
+from ledger.outside_ids import flat_list
 
 Number = str | int | float | Decimal
 
@@ -98,7 +100,7 @@ class Cost(msgspec.Struct, frozen=True, cache_hash=True):
     def of(
         cls,
         policy: Policy,
-        metrics: str | Sequence[str],
+        metrics: str | Iterable[str],
         *,
         purpose: str | None = None,
         bits: int = 1,
@@ -107,20 +109,27 @@ class Cost(msgspec.Struct, frozen=True, cache_hash=True):
         public_bits: int = 0,
     ) -> "Cost":
         """Check a request's terms. With no noise asked for, the metrics' `max_epsilon` applies."""
-        given = [metrics] if isinstance(metrics, str) else list(metrics)
-        names = tuple(sorted(set(given), key=str))
+        if not isinstance(policy, Policy):
+            raise InputError("`policy` must be a Policy, such as `ledger.policy`")
+        names = tuple(sorted(set(metric_names(metrics))))
         if epsilon is None and keep is None:
             listed = filter(None, map(policy.metric, names))
             if caps := [metric.max_epsilon for metric in listed if metric.max_epsilon]:
                 epsilon = format_amount(min(*caps, MAX_EPSILON_A_BIT * MILLION))
-        cost = cls(names, purpose, bits, Noise.of(epsilon, keep), public_bits)
+        cost = cls(
+            names,
+            None if purpose is None else plain_name(purpose),
+            plain_count("bits", bits),
+            Noise.of(epsilon, keep),
+            plain_count("public_bits", public_bits),
+        )
         cost.validate()
         return cost
 
     def validate(self) -> None:
         """Refuse terms that the log cannot hold or that would be charged too little."""
         for name in self.metrics if self.purpose is None else [*self.metrics, self.purpose]:
-            _require_name(name)
+            plain_name(name)
         _require_count("the number of metrics", len(self.metrics), 1, MAX_METRICS_A_ROUND)
         if self.metrics != tuple(sorted(set(self.metrics))):
             raise InputError("a cost's metrics must be sorted and distinct; make it with Cost.of")
@@ -160,11 +169,28 @@ class Spent(msgspec.Struct, frozen=True):
     public_bits: int = 0
 
 
-def _require_name(name: object) -> None:
+def metric_names(metrics: str | Iterable[str]) -> tuple[str, ...]:
+    """Return one metric's name, or several, as Python's own strings."""
+    given = [metrics] if isinstance(metrics, str) else flat_list(metrics, "metrics")
+    return tuple(map(plain_name, given))
+
+
+def plain_count(what: str, count: object) -> int:
+    """Return a whole number of any numeric type as Python's own."""
+    if isinstance(count, Integral) and not isinstance(count, bool):
+        return int(count)
+    if isinstance(count, Real) and not isinstance(count, bool) and float(count).is_integer():
+        return int(float(count))
+    raise InputError(f"{what} must be a whole number")
+
+
+def plain_name(name: object) -> str:
+    """Return a metric's or purpose's name as Python's own string, which numpy's is not."""
     if not isinstance(name, str) or not 0 < len(name) <= MAX_NAME_LENGTH or not name.isprintable():
         raise InputError(
             f"a metric or purpose is named by 1 to {MAX_NAME_LENGTH} printable characters"
         )
+    return str.__str__(name)
 
 
 def _require_count(what: str, count: object, least: int, most: int) -> None:

@@ -2,13 +2,16 @@
 
 from decimal import Decimal
 from typing import ClassVar
+from uuid import UUID
 
 import msgspec
 
 from ledger.budget.cost import Cost, Spent
 from ledger.budget.meter import Breach, RuleUsage, Spend
+from ledger.errors import InputError
 from ledger.formats import policy as rules
 from ledger.formats.units import format_time
+from ledger.outside_ids import OutsideId
 
 FORGOTTEN = "forgotten"
 MAX_IDEMPOTENCY_KEY_LENGTH = 200
@@ -30,9 +33,19 @@ class Request(msgspec.Struct, frozen=True, gc=False):
     A request that repeats an `idempotency_key` for its client gets the first answer, uncharged.
     """
 
-    id: str | int
+    id: OutsideId
     cost: Cost
-    idempotency_key: str | None = None
+    idempotency_key: str | UUID | None = None
+
+
+def idempotency_key_text(key: object) -> str:
+    """Return an idempotency key as text, if it is one."""
+    text = str(key) if isinstance(key, UUID) else key
+    if isinstance(text, str) and 0 < len(text) <= MAX_IDEMPOTENCY_KEY_LENGTH and text.isprintable():
+        return str.__str__(text)
+    raise InputError(
+        f"an idempotency key has 1 to {MAX_IDEMPOTENCY_KEY_LENGTH} printable characters"
+    )
 
 
 class Grant(msgspec.Struct, frozen=True, tag="grant", tag_field="decision", gc=False):
@@ -49,7 +62,7 @@ class Refusal(msgspec.Struct, frozen=True, tag="refusal", tag_field="decision", 
     """A disclosure that must not happen. It is false in an `if`, and no meter moved.
 
     `frees` is when `rule` would first allow it, or None for never. A budget's refusal also has the
-    limit, the use and the latest spends that filled it. A forgotten id has no client or index.
+    limit, the use and the latest spends that filled it. One that is not logged has no index.
     """
 
     granted: ClassVar[bool] = False

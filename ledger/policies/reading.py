@@ -1,17 +1,25 @@
 """From a policy file to the Policy that the log stores."""
 
+import json
+from collections.abc import Iterable, Iterator, Mapping
+from decimal import Decimal
+from itertools import count
+from numbers import Number
 from pathlib import Path
+from typing import Any
 
 from ledger.errors import BitmeterError
 from ledger.formats.canonical import encode
 from ledger.formats.entries import PolicyEntry, format_entry, parse_entry
 from ledger.formats.policy import MAX_POLICY_BYTES, Budget, Metric, Policy, Purpose
-from ledger.policies.document import Document, load_document, parse_document
+from ledger.policies.document import MAX_DEPTH, MAX_VALUES, Document, load_document, parse_document
 from ledger.policies.models import SKIP, BudgetSection, MetricSection, PolicyFile
-from ledger.policies.problems import PolicyError
+from ledger.policies.problems import PolicyError, Problem
 from ledger.policies.validation import validate
 
-__all__ = ["PolicyError", "load_policy", "parse_policy", "policy_of"]
+__all__ = ["PolicyError", "load_policy", "parse_policy", "policy_from_mapping", "policy_of"]
+
+_ARGUMENT = "`policy`"
 
 
 def load_policy(path: str | Path) -> Policy:
@@ -22,6 +30,40 @@ def load_policy(path: str | Path) -> Policy:
 def parse_policy(text: str, filename: str = "<policy>") -> Policy:
     """Read a policy from YAML text. Raises PolicyError with every problem in it."""
     return policy_of(parse_document(text, filename))
+
+
+def policy_from_mapping(mapping: Mapping[str, Any]) -> Policy:
+    """Read a policy from a dict that is laid out like the file, with all of a file's checks."""
+    text = json.dumps(_as_written(mapping, 0, count()), ensure_ascii=False)
+    try:
+        return parse_policy(text, _ARGUMENT)
+    except PolicyError as error:
+        problems = [Problem(_ARGUMENT, None, p.cause, p.suggestion) for p in error.problems]
+        raise PolicyError(problems) from None
+
+
+def _as_written(value: Any, depth: int, values_seen: Iterator[int]) -> Any:
+    """Turn Python's and numpy's values into the mappings, lists and text that a file holds."""
+    if depth > MAX_DEPTH or next(values_seen) > MAX_VALUES:
+        cause = f"it is nested over {MAX_DEPTH} deep, or has over {MAX_VALUES:,} values"
+        raise PolicyError([Problem(_ARGUMENT, None, cause, "shorten it")])
+    if value is None or isinstance(value, str):
+        return value
+    if type(value).__name__ == "bool":
+        return str(value).lower()
+    if isinstance(value, Number):
+        text = str(value)
+        return f"{Decimal(text):f}" if "e" in text else text  # Floats print 0.00001 as 1e-05.
+    if isinstance(value, Mapping):
+        return {
+            str(_as_written(key, depth, values_seen)): _as_written(item, depth + 1, values_seen)
+            for key, item in value.items()
+        }
+    is_flat = len(getattr(value, "shape", (0,))) == 1
+    if isinstance(value, Iterable) and is_flat and not isinstance(value, bytes | set | frozenset):
+        return [_as_written(item, depth + 1, values_seen) for item in value]
+    cause = f"it holds a {type(value).__name__}"
+    raise PolicyError([Problem(_ARGUMENT, None, cause, "use dicts, lists, text and numbers")])
 
 
 def policy_of(document: Document) -> Policy:

@@ -5,11 +5,7 @@ import hashlib
 import msgspec
 
 from ledger.budget.cost import Cost
-from ledger.budget.decisions import (
-    MAX_IDEMPOTENCY_KEY_LENGTH,
-    Decision,
-    Request,
-)
+from ledger.budget.decisions import Decision, Request, idempotency_key_text
 from ledger.errors import InputError
 from ledger.formats.units import DAY
 from ledger.shard.accounts import ClientRow
@@ -66,9 +62,6 @@ def reply_name(request: Request, client: ClientRow | None) -> str | None:
     key = request.idempotency_key
     if key is None or client is None:
         return None
-    if not 0 < len(key) <= MAX_IDEMPOTENCY_KEY_LENGTH or not key.isprintable():
-        raise InputError(
-            f"an idempotency key has 1 to {MAX_IDEMPOTENCY_KEY_LENGTH} printable characters"
-        )
+    key = idempotency_key_text(key)
     # Hashed, because callers build keys from the very ids that `forget` must erase.
     return hashlib.blake2s(f"{client.pseudonym}\n{key}".encode(), digest_size=16).hexdigest()

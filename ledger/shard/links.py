@@ -6,10 +6,10 @@ Forgetting an id leaves its hash pointing nowhere: a tombstone, so the id gets n
 import hashlib
 from collections.abc import Iterable, Sequence
 
-from ledger.errors import DamagedLedgerError, InputError
+from ledger.errors import DamagedLedgerError, InputError, argument
 from ledger.formats.entries import EnrolEntry, RevokeEntry, shard_of
 from ledger.formats.ids import random_id
-from ledger.outside_ids import MAX_ID_LENGTH, OutsideId, id_text
+from ledger.outside_ids import OutsideId, id_texts, plain_id
 from ledger.shard.accounts import ClientRow, decode_client
 from ledger.shard.commit import Commit
 from ledger.stores import Transaction
@@ -17,18 +17,22 @@ from ledger.stores.checksummed_rows import damaged
 from ledger.stores.records import Records
 
 NAMED_IDS = b"named"
+ID_COLUMNS = "ledger/id-columns"  # The records that name the id columns of tables run so far.
+_PLAIN_SPELLINGS = "plain-spellings"
 
 
 def tags_of(ids: Iterable[OutsideId], link_key: bytes) -> list[bytes]:
-    """Hash outside ids. The number 7 is the id "7"; "007" is another."""
+    """Return the tags that new links would have. `Ledger.link_tags` also finds older ones."""
+    return hash_spellings(map(plain_id, id_texts(ids)), link_key)
+
+
+def hash_spellings(spellings: Iterable[str], link_key: bytes) -> list[bytes]:
+    """Hash ids exactly as they are spelt."""
     keyed = hashlib.blake2s(key=link_key, digest_size=16, person=b"bm-link1")
     tags = []
-    for id_ in ids:
-        text = id_ if type(id_) is str and id_.isascii() else id_text(id_)
-        if not 0 < len(text := text.strip()) <= MAX_ID_LENGTH:
-            raise InputError(f"a client's id must have 1 to {MAX_ID_LENGTH} characters")
+    for spelling in spellings:
         digest = keyed.copy()
-        digest.update(text.encode(errors="surrogatepass"))
+        digest.update(spelling.encode("utf-8", "surrogatepass"))
         tags.append(digest.digest())
     return tags
 
@@ -51,6 +55,16 @@ def resolve(transaction: Transaction, tags: Sequence[bytes]) -> dict[bytes, Clie
             raise damaged("a client's meter is missing")
         clients[tag] = None if enrolled_at is None else decode_client(enrolled_at, pseudonym, state)
     return clients
+
+
+def linked(transaction: Transaction, tags: Sequence[bytes]) -> set[bytes]:
+    """Return the tags that have a link or a tombstone."""
+    return {tag for (tag,) in transaction.query_among("SELECT tag FROM links WHERE tag", tags)}
+
+
+def has_any(transaction: Transaction) -> bool:
+    """Say whether a shard has a link or a tombstone."""
+    return bool(transaction.query("SELECT 1 FROM links LIMIT 1"))
 
 
 def require_links_whole(transaction: Transaction) -> None:
@@ -99,23 +113,42 @@ def unlink(commit: Commit, tag: bytes) -> None:
     commit.transaction.query("UPDATE links SET enrolled_at = NULL WHERE tag = ?", (tag,))
 
 
+def are_all_plain(transaction: Transaction) -> bool | None:
+    """Say whether every link of the ledger is under a plain spelling, if this shard knows.
+
+    Shard 0 knows, unless there is no link yet.
+    """
+    found = Records(transaction, "ledger").get_many(["id-kind", _PLAIN_SPELLINGS])
+    if not found:
+        return None
+    return _PLAIN_SPELLINGS in found or found["id-kind"] != NAMED_IDS
+
+
+def note_all_plain(transaction: Transaction) -> None:
+    """Record that no link of the ledger was made by 0.1.0."""
+    Records(transaction, "ledger").put({_PLAIN_SPELLINGS: b"1"})
+
+
 def check_id_kind(transaction: Transaction, kind: bytes, *, claim: bool) -> None:
     """Keep a ledger to one kind of id. With `claim`, the first kind asked for becomes that kind."""
     records = Records(transaction, "ledger")
     known = records.get("id-kind")
-    if known is None and transaction.query("SELECT 1 FROM links LIMIT 1"):
+    if known is None and has_any(transaction):
         raise DamagedLedgerError(
             "the record of how this ledger knows its clients is missing, and the log cannot "
             "rebuild it; restore a backup"
         )
     if known is None and claim:
+        # This comes before the first link of any shard, so none of them was made by 0.1.0.
         records.put({"id-kind": kind})
+        note_all_plain(transaction)
     if known in (None, kind):
         return
     if known == NAMED_IDS:
-        cause = "knows its clients by id, not by row number; use --id"
+        cause = f"knows its clients by id, not by row number; use {argument('id_column', '--id')}"
     elif kind == NAMED_IDS:
-        cause = "knows its clients by row number, not by id; use --row-ids with the same table"
+        row_ids = argument("row_ids=True")
+        cause = f"knows its clients by row number, not by id; use {row_ids} with the same table"
     else:
         cause = "knows its clients by the row numbers of another table; use that table"
     raise InputError(

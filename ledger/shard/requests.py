@@ -1,13 +1,14 @@
 """The meter used alone: batches of requests, decided in order within one commit."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 
 from ledger.budget.cost import Cost
 from ledger.budget.decisions import FORGOTTEN, Decision, Refusal, Request
-from ledger.budget.meter import Meter
+from ledger.budget.meter import Meter, Spend
 from ledger.shard.accounts import ClientRow
 from ledger.shard.commit import Commit
+from ledger.shard.duplicates import joint_breach
 from ledger.shard.idempotency import Replies, reply_name
 
 
@@ -18,18 +19,28 @@ class _OpenRound:
     asked: set[int] = field(default_factory=set)
 
 
-class _Rounds:
-    """Shares a round among equal costs, and opens another when a client comes up twice."""
+class Rounds:
+    """Shares a round among equal costs, and opens another when a client comes up twice.
 
-    def __init__(self, commit: Commit) -> None:
-        self._commit = commit
+    `spent_elsewhere` has, by pseudonym, what the same person has spent as other clients.
+    """
+
+    def __init__(self, commit: Commit, spent_elsewhere: Mapping[str, Sequence[Spend]]) -> None:
+        self.commit = commit
+        self._spent_elsewhere = spent_elsewhere
         self._open: dict[Cost, _OpenRound] = {}
         self._last_cost: Cost | None = None
 
     def decide(self, client: ClientRow | None, cost: Cost) -> Decision:
-        commit = self._commit
+        """Decide one request. None is a forgotten client."""
+        commit = self.commit
         if client is None:
             return Refusal(None, None, commit.time, cost, FORGOTTEN)
+        if self._spent_elsewhere and (others := self._spent_elsewhere.get(client.pseudonym)):
+            meter = commit.compiled_policy().meter(cost)
+            if breach := joint_breach(commit.accounts, client, others, meter, commit.time):
+                # Not logged: the log does not tie the clients, so an auditor would find no cause.
+                return Refusal.of(client.pseudonym, None, commit.time, cost, breach)
         if cost is not self._last_cost:
             self._last_cost, self._current = cost, self._open.get(cost) or self._start(cost)
         if client.enrolled_at in self._current.asked:
@@ -39,24 +50,24 @@ class _Rounds:
         return commit.decide(client, round_.meter, round_.index)
 
     def _start(self, cost: Cost) -> _OpenRound:
-        meter = self._commit.compiled_policy().meter(cost)
-        self._open[cost] = _OpenRound(meter, self._commit.open_round(cost))
+        meter = self.commit.compiled_policy().meter(cost)
+        self._open[cost] = _OpenRound(meter, self.commit.open_round(cost))
         return self._open[cost]
 
 
-def decide_alike(commit: Commit, cost: Cost, clients: Sequence[ClientRow | None]) -> list[Decision]:
+def decide_alike(rounds: Rounds, cost: Cost, clients: Sequence[ClientRow | None]) -> list[Decision]:
     """Decide one cost for each client in turn. None is a forgotten one."""
-    decide = _Rounds(commit).decide
+    decide = rounds.decide
     return [decide(client, cost) for client in clients]
 
 
 def decide_all(
-    commit: Commit, requests: Sequence[Request], clients: Sequence[ClientRow | None]
+    rounds: Rounds, requests: Sequence[Request], clients: Sequence[ClientRow | None]
 ) -> list[Decision]:
     """Decide each request, for its client, in turn."""
-    decide = _Rounds(commit).decide
+    decide = rounds.decide
     names = list(map(reply_name, requests, clients))
-    replies = Replies(commit, list(filter(None, names)))
+    replies = Replies(rounds.commit, list(filter(None, names)))
     decisions = []
     for request, client, name in zip(requests, clients, names, strict=True):
         decision = None if name is None else replies.recall(name, request.cost)

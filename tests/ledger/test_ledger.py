@@ -72,7 +72,7 @@ def test_ids_are_text_and_never_stored(ledger):
     assert not any(b"a@example.org" in path.read_bytes() for path in files)
 
 
-@pytest.mark.parametrize("bad", ["", "  ", "x" * 1025, None, 7.0, True, b"7"])
+@pytest.mark.parametrize("bad", ["", "  ", "x" * 1025, None, 7.5, True, b"7"])
 def test_one_bad_id_charges_nobody(ledger, bad):
     with pytest.raises(InputError, match="id"):
         ledger.request_many(["alice", bad], "age")

@@ -2,16 +2,17 @@
 
 import hashlib
 import hmac
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 from bitmeter.remote.credentials import client_of_token, new_enrolment_token
 from bitmeter.remote.messages import ENROLMENT_LIFETIME
 from ledger.errors import InputError
 from ledger.formats.units import DAY, SECOND
 from ledger.ledger import Ledger
-from ledger.outside_ids import OutsideId, id_text
+from ledger.outside_ids import OutsideId, id_texts
 from ledger.shard import links
 from ledger.shard.shard import Shard
+from ledger.util.shuffling import random_order_by_owner
 from protocol.wire.messages import Enrolment
 
 # A value is the expiry (8 bytes, so that values sort by it), the token's SHA-256, and, once the
@@ -21,22 +22,20 @@ _UNUSED_BYTES = 40
 
 
 def enrolment_tokens(
-    ledger: Ledger, ids: Sequence[OutsideId], lifetime: int = ENROLMENT_LIFETIME
+    ledger: Ledger, ids: Iterable[OutsideId], lifetime: int = ENROLMENT_LIFETIME
 ) -> list[str | None]:
     """Issue each id a token that enrols one device within `lifetime` milliseconds.
 
     It voids the id's earlier tokens, and a known id keeps its budget. None is a revoked id.
     """
-    if isinstance(ids, str):
-        raise InputError("give a list of ids, even for one")
     if not SECOND <= lifetime <= 365 * DAY:
         raise InputError("an enrolment token lasts from one second to 365 days")
-    texts = [id_text(id_).strip() for id_ in ids]
+    texts = id_texts(ids)
     distinct = dict.fromkeys(texts)
     clients = dict(zip(distinct, ledger.enrol(distinct), strict=True))
     tokens = {client: new_enrolment_token(client) for client in clients.values() if client}
     by_shard: dict[Shard, list[str]] = {}
-    for client in tokens:
+    for client in sorted(tokens):  # The store's rows must not keep the input's order either.
         by_shard.setdefault(ledger.shard_of_client(client), []).append(client)
     for shard, own in by_shard.items():
         expiry = (shard.now() + lifetime).to_bytes(8)
@@ -48,25 +47,25 @@ def enrolment_tokens(
 def redeem(shard: Shard, enrolments: Sequence[Enrolment]) -> list[bool]:
     """Give each token's client its device's key, in one commit. Say which tokens were good."""
     names = [client_of_token(enrolment.token) or "" for enrolment in enrolments]
-    verdicts, used = [], {}
+    verdicts, used = [False] * len(names), {}
     with shard.commit() as commit:
         records = commit.records(_SPACE)
         stored, clients = records.get_many(names), commit.accounts.by_pseudonym(names)
-        for name, enrolment in zip(names, enrolments, strict=True):
+        for place in random_order_by_owner(names):
+            name, enrolment = names[place], enrolments[place]
             value, client, key = stored.get(name, b""), clients.get(name), enrolment.key
             if (
                 client is None
                 or client.state.revoked
                 or not hmac.compare_digest(value[8:_UNUSED_BYTES], _hash(enrolment.token))
             ):
-                verdicts.append(False)
-            elif len(value) > _UNUSED_BYTES:  # A retry, which changes nothing.
-                verdicts.append(value[_UNUSED_BYTES:] == key == client.state.key)
-            else:
-                verdicts.append(commit.time < int.from_bytes(value[:8]))
-                if verdicts[-1]:
-                    links.replace_key(commit, client, key)
-                    stored[name] = used[name] = value + key
+                continue
+            if len(value) > _UNUSED_BYTES:  # A retry, which changes nothing.
+                verdicts[place] = value[_UNUSED_BYTES:] == key == client.state.key
+            elif commit.time < int.from_bytes(value[:8]):
+                verdicts[place] = True
+                links.replace_key(commit, client, key)
+                stored[name] = used[name] = value + key
         records.put(used)
     return verdicts
 

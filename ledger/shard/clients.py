@@ -1,0 +1,169 @@
+"""What a ledger does for clients that it is given by outside id, one shard after another.
+
+Every batch is shuffled before it is logged, or the log would publish the order of the input.
+"""
+
+from collections.abc import Callable, Iterable, Sequence
+from typing import cast
+
+from ledger.budget.cost import Cost
+from ledger.budget.decisions import FORGOTTEN, ClientBudget, Decision, Refusal
+from ledger.budget.meter import Spend, rule_usage
+from ledger.errors import InputError, argument
+from ledger.outside_ids import OutsideId
+from ledger.shard import links
+from ledger.shard.accounts import ClientRow, ClientState
+from ledger.shard.directory import Directory, Located
+from ledger.shard.duplicates import account_of, joint_breach, joint_history
+from ledger.shard.requests import Rounds
+from ledger.shard.shard import Shard
+from ledger.util.shuffling import random_order, random_order_by_owner
+
+# Decides one shard's part of a batch, given the places in the batch and the client at each.
+Decide = Callable[[Rounds, Sequence[int], Sequence[ClientRow | None]], list[Decision]]
+
+
+class Clients:
+    """The work behind the `Ledger` methods of the same names."""
+
+    def __init__(self, shards: Sequence[Shard], directory: Directory) -> None:
+        self._shards = shards
+        self._directory = directory
+
+    def decide(self, ids: Iterable[OutsideId], decide: Decide) -> list[Decision]:
+        """Call `decide` in each shard's commit, and return its decisions in the order of `ids`."""
+        directory = self._directory
+        located = directory.locate(ids)
+        tags, spent_elsewhere = located.tags, directory.duplicates_spends(located)
+        groups = list(directory.by_shard(tags, random_order_by_owner(tags)))
+        if self._shards[1:]:
+            self._make_ready([number for number, _ in groups])
+        decisions: list[Decision | None] = [None] * len(tags)
+        for number, places in groups:
+            directory.check_id_kind(links.NAMED_IDS, claim=True)
+            own_tags = [tags[place] for place in places]
+            with self._shards[number].commit() as commit:
+                clients = directory.find_or_enrol(commit, number, dict.fromkeys(own_tags))
+                others = {
+                    client.pseudonym: spends
+                    for tag, spends in spent_elsewhere.items()
+                    if (client := clients.get(tag))
+                }
+                made = decide(Rounds(commit, others), places, [clients[tag] for tag in own_tags])
+            for place, decision in zip(places, made, strict=True):
+                decisions[place] = decision
+        return cast(list[Decision], decisions)
+
+    def preview(self, ids: Iterable[OutsideId], cost: Cost) -> list[Refusal | None]:
+        """Say who would be refused this cost now."""
+        located = self._directory.locate(ids)
+        tags = located.tags
+        refusals: list[Refusal | None] = [None] * len(tags)
+        for number, places in self._directory.by_shard(tags):
+            with self._shards[number].snapshot() as now:
+                meter = now.compiled_policy.meter(cost)
+                clients = links.resolve(now.transaction, [tags[place] for place in places])
+                for place in places:
+                    client = clients.get(tags[place], ClientRow(-1, "", ClientState()))
+                    if client is None:
+                        refusals[place] = Refusal(None, None, now.time, cost, FORGOTTEN)
+                    elif breach := now.accounts.check(client, meter, now.time):
+                        pseudonym = client.pseudonym or None
+                        refusals[place] = Refusal.of(pseudonym, None, now.time, cost, breach)
+        for place, refusal in self.joint_refusals(located, cost).items():
+            refusals[place] = refusal
+        return refusals
+
+    def joint_refusals(self, located: Located, cost: Cost) -> dict[int, Refusal]:
+        """Return, by place, the refusals that only a person's other clients' spending causes."""
+        spent_elsewhere = self._directory.duplicates_spends(located)
+        tags, refusals = list(spent_elsewhere), {}
+        for number, places in self._directory.by_shard(tags):
+            with self._shards[number].snapshot() as now:
+                meter, time = now.compiled_policy.meter(cost), now.time
+                clients = links.resolve(now.transaction, [tags[place] for place in places])
+                for tag, client in clients.items():
+                    others = spent_elsewhere[tag]
+                    if client and (
+                        breach := joint_breach(now.accounts, client, others, meter, time)
+                    ):
+                        refusals[tag] = Refusal.of(client.pseudonym, None, time, cost, breach)
+        return {place: refusals[tag] for place, tag in enumerate(located.tags) if tag in refusals}
+
+    def budget(self, id_: OutsideId) -> ClientBudget:
+        """Read one person's meters."""
+        located = self._directory.locate([id_])
+        [tag] = located.tags
+        others = self._directory.duplicates_spends(located).get(tag)
+        with self._shards[self._directory.number_of(tag)].snapshot() as now:
+            clients = links.resolve(now.transaction, [tag])
+            if (client := clients.get(tag)) is None:
+                raise _no_client(is_forgotten=tag in clients)
+            history: Iterable[Spend] = now.accounts.history(client)
+            account = client.state.account()
+            if others:
+                history = joint_history(history, others)
+                account = account_of(history)
+            budgets = rule_usage(now.compiled_policy.policy, history, now.time)
+        revoked = client.state.revoked
+        return ClientBudget(client.pseudonym, revoked, now.time, account.spent(), budgets)
+
+    def enrol(
+        self, ids: Iterable[OutsideId], keys: Sequence[bytes | None], id_kind: bytes
+    ) -> list[str | None]:
+        """Enrol each id with its key, and return the pseudonyms of those in good standing."""
+        directory = self._directory
+        tags = directory.locate(ids).tags
+        key_of: dict[bytes, bytes] = {}
+        for tag, key in zip(tags, keys, strict=True):
+            if key is not None and key_of.setdefault(tag, key) != key:
+                raise InputError("two spellings of one id are given different keys; keep one")
+        found: dict[bytes, str] = {}
+        for number, places in directory.by_shard(tags, random_order(len(tags))):
+            directory.check_id_kind(id_kind, claim=True)
+            own = {tags[place]: key_of.get(tags[place]) for place in places}
+            with self._shards[number].commit() as commit:
+                clients = directory.find_or_enrol(commit, number, own)
+                for tag, key in own.items():
+                    if (client := clients[tag]) and not client.state.revoked:
+                        found[tag] = client.pseudonym
+                        if key:
+                            links.replace_key(commit, client, key)
+        return [found.get(tag) for tag in tags]
+
+    def revoke(self, id_: OutsideId, *, unlink: bool) -> str:
+        """Revoke every client that an id has, and return the first one's pseudonym."""
+        tags = self._directory.all_tags(id_)
+        revoked, is_linked = [], False
+        for tag in tags:
+            with self._shards[self._directory.number_of(tag)].commit() as commit:
+                clients = links.resolve(commit.transaction, [tag])
+                is_linked |= tag in clients
+                if client := clients.get(tag):
+                    revoked.append(client.pseudonym)
+                    links.revoke(commit, client)
+                    if unlink:
+                        links.unlink(commit, tag)
+        if not revoked:
+            raise _no_client(is_forgotten=is_linked)
+        return revoked[0]
+
+    def _make_ready(self, numbers: list[int]) -> None:
+        """Before any is charged, see that these shards are up and have shard 0's policy."""
+        serials = {}
+        for number in dict.fromkeys([0, *numbers]):
+            with self._shards[number].snapshot() as now:
+                serials[number] = now.head.policy_serial
+        if behind := [self._shards[n] for n, serial in serials.items() if serial < serials[0]]:
+            from ledger.shard.policy_updates import catch_up
+
+            catch_up([self._shards[0], *behind])
+
+
+def _no_client(*, is_forgotten: bool) -> InputError:
+    if is_forgotten:
+        return InputError("that id was forgotten, so nothing links it to a client any more")
+    return InputError(
+        "this ledger has no client with that id; ids are text (007 is not 7), "
+        f"and with {argument('row_ids=True')} they count from 1"
+    )

@@ -1,0 +1,29 @@
+"""One budget for a person of whom 0.1.0 made several clients, by linking two spellings of an id."""
+
+from collections.abc import Iterable, Sequence
+
+from ledger.budget.meter import Account, Breach, Meter, Spend, charge_for
+from ledger.shard.accounts import Accounts, ClientRow
+
+
+def joint_history(own: Iterable[Spend], others: Sequence[Spend]) -> list[Spend]:
+    """Return a person's spends as all their clients, from the newest back."""
+    return sorted([*own, *others], key=lambda spend: spend.time, reverse=True)
+
+
+def account_of(spends: Iterable[Spend]) -> Account:
+    """Add spends up."""
+    account = Account()
+    for spend in spends:
+        account.charge(charge_for(spend.cost))
+    return account
+
+
+def joint_breach(
+    accounts: Accounts, client: ClientRow, others: Sequence[Spend], meter: Meter, now: int
+) -> Breach | None:
+    """Return what forbids a cost to the person, where their client's own meters allow it."""
+    if accounts.check(client, meter, now):
+        return None
+    history = joint_history(accounts.history(client), others)
+    return meter.check(account_of(history), history, now)
