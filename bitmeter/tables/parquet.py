@@ -122,10 +122,13 @@ def _read_part(
             if index not in chunks:
                 columns[index] = list(keys[name] if name in keys else counted[name])
                 continue
+            twin = stored[:index].count(name)  # Two columns may share a name.
             columns[index] = [
                 cell
                 for piece in _pieces(parquet, file, source.metadata, name, chunks[index], unpacked)
-                for cell in arrow_cells(piece.column(stored[:index].count(name)))
+                for cell in arrow_cells(
+                    piece.column(piece.schema.get_all_field_indices(name)[twin])
+                )
             ]
             if len(columns[index]) != rows:
                 raise ValueError("a column is shorter or longer than the file says")

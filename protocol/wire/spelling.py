@@ -7,7 +7,7 @@ import re
 import unicodedata
 from collections.abc import Sequence
 from decimal import Context, Decimal, Inexact, InvalidOperation
-from numbers import Integral, Real
+from numbers import Integral, Rational, Real
 from typing import NamedTuple
 
 Number = int | Decimal
@@ -181,7 +181,9 @@ def label_text(value: object) -> str | None:
         return str(value).lower()
     if isinstance(value, bytes):
         return trim(value.decode("utf-8", "surrogateescape"))
-    if not isinstance(value, Real | Decimal):
+    if type(value).__name__ == "timedelta64" or not (
+        is_float(value) or isinstance(value, Integral | Decimal)
+    ):
         return trim(str(value)) if value == value else None
     number = Decimal(int(value)) if isinstance(value, Integral) else Decimal(str(value), EXACT)
     if number.is_nan():
@@ -227,4 +229,4 @@ class Categories:
 
 def is_float(value: object) -> bool:
     """Tell a binary float of any width."""
-    return isinstance(value, Real) and not isinstance(value, Integral)
+    return isinstance(value, Real) and not isinstance(value, Rational)

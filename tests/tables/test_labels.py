@@ -1,7 +1,9 @@
 """Labels: those that a policy lists as categories, and plain ones read beside the values."""
 
 from datetime import datetime
+from fractions import Fraction
 
+import numpy as np
 import pandas as pd
 import pytest
 
@@ -32,6 +34,11 @@ def test_plain_labels_from_a_frame_are_spelled_as_its_csv_would_mean_them():
         "paid": ["true", None, "false"],
         "day": ["2026-01-02", None, None],
     }
+
+
+def test_a_label_of_any_type_is_text():
+    odd = {"x": [Fraction(1, 3), np.timedelta64(2, "D"), np.datetime64("NaT"), np.int8(3)]}
+    assert read_table(odd, labels="x").labels == {"x": ["1/3", "2 days", None, "3"]}
 
 
 def test_a_clients_rows_must_agree_on_a_label():
