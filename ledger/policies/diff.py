@@ -1,8 +1,8 @@
 """What a change of policy means. Devices and the ledger decide by it, so doubt counts as looser.
 
 If no change is looser then, after any history, a disclosure that the new policy grants is one that
-the old would have granted (but for the name of its purpose, if the old had no purposes), about a
-value told no more finely, and counted in a group no smaller.
+the old would have granted (but for the name of its purpose, if the old had no purposes), and
+is counted in a group no smaller. Two values that looked alike under the old policy still do.
 """
 
 from collections import Counter
@@ -14,6 +14,7 @@ import msgspec
 
 from ledger.formats.policy import Metric, Policy, Rule, purpose_scope
 from ledger.formats.units import format_amount, format_window
+from ledger.policies.grids import Grid
 from ledger.policies.implication import Limits
 
 Effect = Literal["tighter", "looser", "neither"]
@@ -76,7 +77,7 @@ def _metrics(before: Limits, after: Limits) -> Iterator[Change]:
             yield Change("tighter", f"the metric {name} is removed")
         else:
             old, new = olds[name], news[name]
-            changes = [*_values(old, new), *_missing(old, new)]
+            changes = list(_values(old, new))
             if old.max_epsilon != new.max_epsilon:
                 caps = before.epsilon_a_bit(name), after.epsilon_a_bit(name)
                 changes.append(_noise(old, new, *caps))
@@ -90,37 +91,78 @@ def _kind(metric: Metric) -> list[bool]:
 def _values(old: Metric, new: Metric) -> Iterator[Change]:
     if _kind(old) != _kind(new):
         yield Change("looser", "it becomes another kind of value, which counts as a new metric")
+    elif old.categories is not None:
+        yield from _categories(old, new)
+    elif old != new:
+        yield from _numbers(old, new)
+
+
+def _numbers(old: Metric, new: Metric) -> Iterator[Change]:
+    before, after = Grid.of(old), Grid.of(new)
+    if before is None or after is None:
+        yield Change("looser", "its range, resolution or stand-in is not a valid one")
         return
-    # Values outside the range, or within one step, look alike. More range or steps tell them apart.
-    for key, wider in (("min", -1), ("max", 1), ("resolution", -1)):
+    coarsens = after.coarsens(before)
+    for key, widening in (("min", -1), ("max", 1), ("resolution", -1)):
         was, now = getattr(old, key), getattr(new, key)
-        if was is not None and (direction := Decimal(now).compare(Decimal(was))):
-            yield Change(_looser_if(direction == wider), f"{key} goes from {was} to {now}")
+        direction = Decimal(now).compare(Decimal(was))
+        if not direction:
+            continue
+        message = f"{key} goes from {was} to {now}"
+        if coarsens and after.steps == before.steps:
+            yield Change("neither", f"{message}, which leaves the steps as they were")
+        elif not coarsens and direction == widening:
+            yield Change("looser", message)
+        elif key != "max" and not after.lines_up_with(before):
+            yield Change("looser", f"{message}, which parts values that rounded to one step")
+        else:
+            yield Change("tighter", message)
     if old.length and new.length and old.length != new.length:
         grows = new.length > old.length
         yield Change(_looser_if(grows), f"length goes from {old.length} to {new.length}")
-    if old.categories != new.categories:
-        added, removed = _added_and_removed(old.categories or (), new.categories or ())
+    # A grid that is looser has been reported, whatever it does to a stand-in that stays.
+    goes_unremarked = not coarsens and old.missing == new.missing
+    yield from _missing(old, new, goes_unremarked or after.keeps_stand_in(before))
+
+
+def _categories(old: Metric, new: Metric) -> Iterator[Change]:
+    olds, news = old.categories or (), new.categories or ()
+    if olds != news:
+        added, removed = _added_and_removed(olds, news)
         if added:
             yield Change("looser", f"categories gain {added}")
         if removed:
             yield Change("tighter", f"categories lose {removed}")
         if not added and not removed:
             yield Change("neither", "the categories are in another order")
+    if all(names and len(set(names)) == len(names) for names in (olds, news)):
+        was, now = old.missing or olds[0], new.missing or news[0]
+        both_unlisted = was not in news and now not in news
+        yield from _missing(old, new, was == now or both_unlisted)
+    elif old != new:
+        # No file can say this. A repeated name could give missing values a code of their own.
+        yield Change("looser", "its categories are not a list of different names")
 
 
 def _added_and_removed(old: Sequence[str], new: Sequence[str]) -> tuple[str, str]:
     return ", ".join(sorted(set(new) - set(old))), ", ".join(sorted(set(old) - set(new)))
 
 
-def _missing(old: Metric, new: Metric) -> Iterator[Change]:
+def _missing(old: Metric, new: Metric, keeps_stand_in: bool) -> Iterator[Change]:
+    """A stand-in hides a missing or unreadable value among real ones. Moving it parts them."""
+    message = f"the stand-in for a missing value goes from {_stand_in(old)} to {_stand_in(new)}"
     if new.skip_missing and not old.skip_missing:
         yield Change("looser", "missing becomes skip, which makes absence public")
+    elif not keeps_stand_in:
+        yield Change("looser", f"{message}, which parts it from the values that it looked like")
     elif old.skip_missing and not new.skip_missing:
         yield Change("tighter", "missing is no longer skip, so absence stays private")
     elif old.missing != new.missing:
-        was, now = old.missing or "unset", new.missing or "unset"
-        yield Change("neither", f"the stand-in for a missing value goes from {was} to {now}")
+        yield Change("neither", message)
+
+
+def _stand_in(metric: Metric) -> str | None:
+    return metric.missing or (metric.categories[0] if metric.categories else metric.min)
 
 
 def _noise(old: Metric, new: Metric, cap_before: int | None, cap_after: int | None) -> Change:
@@ -173,10 +215,19 @@ def _budgets(before: Limits, after: Limits) -> Iterator[Change]:
         elif now and not before.implying(now):
             yield Change("tighter", message)
         else:
-            holder = after.implying(was) if was else None
-            holder = holder if holder and holder != now else now and before.implying(now)
-            reason = f", but {holder.name} is as strict" if holder and holder != was else ""
-            yield Change("neither", message + reason)
+            holder = _holder(was, now, before, after)
+            yield Change(
+                "neither", f"{message}, but {holder.name} is as strict" if holder else message
+            )
+
+
+def _holder(was: Rule | None, now: Rule | None, before: Limits, after: Limits) -> Rule | None:
+    """Return another rule that makes this change idle, if there is one to name."""
+    if was and (holder := after.implying(was)) != now:
+        return holder
+    if now and (holder := before.implying(now)) != was:
+        return holder
+    return None
 
 
 def _paired(gone: list[Rule], come: list[Rule]) -> Iterator[tuple[Rule | None, Rule | None]]:

@@ -46,7 +46,9 @@ class Limits:
 
     def over(self, scope: str) -> list[Rule]:
         """Return the rules that every request in `scope` must pass."""
-        return self._by_scope[scope] + self._by_scope[CLIENT_SCOPE] * (scope != CLIENT_SCOPE)
+        if scope == CLIENT_SCOPE:
+            return self._by_scope[scope]
+        return self._by_scope[scope] + self._by_scope[CLIENT_SCOPE]
 
     def implying(self, rule: Rule) -> Rule | None:
         """Return a rule of this policy that is at least as strict as `rule`."""
