@@ -1,6 +1,7 @@
 """Setting one simulated device's memory against the log, and recalling its answers in words."""
 
 import msgspec
+from msgspec.structs import replace
 
 from ledger.errors import InputError
 from ledger.formats.entries import PolicyEntry
@@ -37,10 +38,11 @@ def compare_simulated(ledger: Ledger, id: str) -> tuple[Comparison, list[Recolle
     shard = ledger.shard_of_client(device.client)
     issuer = Issuer(shard)
     device.trust = pin_witnesses(device.trust, roster_of(shard))
+    news = issuer.news(device.trust.size)
     try:
-        listing = list_grants_by(issuer, device.client, device.trust.size)
+        listing = replace(list_grants_by(issuer, device.client), news=news)
     except InputError:  # The log has lost the enrolment too.
-        listing = GrantList(device.client, issuer.news(device.trust.size), None, ())
+        listing = GrantList(device.client, news, None, ())
     policies = [(at, e.policy) for at, e in shard.governance() if isinstance(e, PolicyEntry)]
     answers = [
         recall(answer, [policy for at, policy in policies if at < answer.spend.index][-1])

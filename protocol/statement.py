@@ -22,9 +22,17 @@ from ledger.ledger import Ledger
 from ledger.outside_ids import OutsideId
 from ledger.shard.log_view import LogView
 from ledger.util.files import read_text
+from ledger.util.text import counted
 from protocol.coordinator.tickets import Issuer, list_grants_by
 from protocol.wire.describe import describe_cost
-from protocol.wire.ticket import GrantList, Included, LogNews, LogTrust, follow_log, proven_entry
+from protocol.wire.ticket import (
+    GrantList,
+    Included,
+    LogTrust,
+    NewsWithKeyProofs,
+    follow_any,
+    proven_entry,
+)
 
 WORDS_FILE = "statement.txt"
 _TITLE = "bitmeter statement, format 1"
@@ -61,15 +69,15 @@ class Statement(msgspec.Struct, frozen=True):
 
     def text(self) -> str:
         """Write `statement.txt`. Its wording is part of the format."""
-        count = len(self.disclosures)
-        bits = sum(each.cost.bits for each in self.disclosures)
+        disclosures = counted(len(self.disclosures), "disclosure")
+        bits = counted(sum(each.cost.bits for each in self.disclosures), "private bit")
         lines = [
             _TITLE,
             "",
             f"Client {self.client}, enrolled {format_time(self.enrolled)}",
             f"Log {self.origin}, as of its first {self.size:,} entries",
             "",
-            f"{count:,} disclosure{'s' * (count != 1)}, of {bits:,} private bit{'s' * (bits != 1)}.",
+            f"{disclosures}, of {bits}.",
             *(f"{format_time(d.time)}  {d.words} (entry {d.index})" for d in self.disclosures),
         ]
         return "\n".join([*map(_on_one_line, lines), "", _LIMITS])
@@ -120,20 +128,22 @@ def verify_statement(
         raise InputError(f"{folder} is a {title[0]}; upgrade bitmeter to check it")
     note, items = _read_proofs(folder / _PROOFS)
     checkpoint = Checkpoint.parse(Note.parse(note).text)
-    handovers = tuple(item.entry for item in items if _is_handover(parse_entry(item.entry)))
-    wanted = tuple(map(str, witnesses)), count if quorum is None else quorum
-    fault = VerificationError(f"the statement is from {checkpoint.origin}, and the key is not")
-    for key in (key for key in keys if key.name == checkpoint.origin):
-        try:
-            trust = follow_log(LogTrust(str(key), 0, 0, b"", *wanted), LogNews(note, (), handovers))
-            break
-        except VerificationError as error:
-            fault = VerificationError(
-                f"the statement's checkpoint does not hold: {error}. It needs the log key of its "
-                "day, or an earlier one"
-            )
-    else:
-        raise fault
+    handovers = tuple(item for item in items if _is_handover(parse_entry(item.entry)))
+    news = NewsWithKeyProofs(note, (), tuple(item.entry for item in handovers), handovers)
+    pins = [
+        LogTrust(str(key), witnesses=tuple(map(str, witnesses)), quorum=quorum or count)
+        for key in keys
+        if key.name == checkpoint.origin
+    ]
+    if not pins:
+        raise VerificationError(f"the statement is from {checkpoint.origin}, and the key is not")
+    try:
+        trust = follow_any(pins, news)
+    except VerificationError as error:
+        raise VerificationError(
+            f"the statement's checkpoint does not hold: {error}. It needs the log key of its "
+            "day, or an earlier one"
+        ) from None
     statement = _statement(checkpoint, {item.index: proven_entry(item, trust) for item in items})
     if words.strip() != statement.text().strip():
         raise VerificationError(f"{WORDS_FILE} does not say what the proven entries say")

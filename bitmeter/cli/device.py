@@ -1,5 +1,8 @@
 """`device`: one real device, and its owner's controls."""
 
+import logging
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -20,8 +23,6 @@ from bitmeter.cli.query import UnsafeHttp, seconds_in
 from ledger.errors import InputError
 
 if TYPE_CHECKING:
-    from collections.abc import Callable
-
     from bitmeter.remote import RemoteDevice
     from bitmeter.remote.device import Visit
     from bitmeter.remote.local_device import DeviceStatus, Proposal
@@ -62,6 +63,12 @@ def enrol(
     quorum: Annotated[
         int | None, typer.Option(metavar="N", help="How many must cosign (default: a majority).")
     ] = None,
+    policy: Annotated[
+        Path | None,
+        typer.Option(
+            metavar="FILE", help="The policy to pin (default: the one the service shows)."
+        ),
+    ] = None,
     unsafe_http: UnsafeHttp = False,
     as_json: JsonFlag = False,
 ) -> None:
@@ -80,11 +87,14 @@ def enrol(
         trust_server_key=trust_server_key,
         witnesses=witness or (),
         quorum=quorum,
+        policy=policy,
         unsafe_http=unsafe_http,
     ) as device:
         state, promises = device.status(), explain_policy(device.policy).sentences
     if trust_server_key:
         warn(f"warning: pinned {state.log_key} on the service's word; check it with the platform")
+    if state.proposal:
+        _warn_of_proposal(folder)
     if as_json:
         say_json(state)
         return
@@ -105,23 +115,29 @@ def answer(
         str | None, typer.Option(metavar="TIME", help="Leave after this long, asked or not.")
     ] = None,
     follow: Annotated[bool, typer.Option("--follow", help="Keep answering until stopped.")] = False,
+    read_time: Annotated[
+        str | None,
+        typer.Option(metavar="TIME", help="The fixed time for reading the file (default: 1s)."),
+    ] = None,
+    check: Annotated[
+        bool, typer.Option("--check", help="Only check the file against the policy, offline.")
+    ] = False,
     as_json: JsonFlag = False,
 ) -> None:
     """Check in for the queries that the policy allows, and answer each when its grant comes.
 
     Example: bitmeter device answer phone --values me.json
     """
-    from bitmeter.remote.values import read_values
+    from bitmeter.remote import RemoteDevice
+    from bitmeter.remote.value_reader import READ_SECONDS
 
+    if check:
+        _check_values(folder, values, as_json)
+        return
     if follow and (wait or timeout or as_json):
         raise InputError("--follow never ends, so it takes no --wait, --timeout or --json")
-    with _open(folder) as device:
-        policy = device.policy
-        for name in read_values(values, policy):
-            if policy.metric(name) is None:
-                warn(
-                    f"warning: {values}: the policy has no metric {printable(name)}; is it misspelt?"
-                )
+    read_seconds = seconds_in(read_time, "--read-time") if read_time else READ_SECONDS
+    with RemoteDevice(folder, read_seconds=read_seconds) as device, _showing_warnings():
         if follow:
             device.follow(values, _tell)
         visit = device.answer(
@@ -130,19 +146,63 @@ def answer(
             timeout=seconds_in(timeout, "--timeout") if timeout else None,
         )
         if device.status().proposal:
-            warn(f"The platform proposes a looser policy; see `bitmeter device consent {folder}`.")
+            _warn_of_proposal(folder)
     if as_json:
         say_json(visit)
     else:
         _tell(visit)
         if not visit.sent:
-            why = "no grant came in time" if visit.waiting else "no query wants it now"
-            say(f"Nothing left this device: {'it is paused' if visit.paused else why}.")
+            say(f"Nothing left this device: {_why_nothing_left(visit)}.")
     if visit.declined and not visit.sent:
         raise typer.Exit(REFUSED)
 
 
+def _check_values(folder: Path, values: Path, as_json: bool) -> None:
+    from bitmeter.remote.value_reader import unknown_names
+    from bitmeter.remote.values import read_values
+
+    with _open(folder) as device:
+        policy = device.policy
+    warnings = unknown_names(values, read_values(values, policy), policy)
+    for warning in warnings:
+        warn(f"warning: {printable(warning)}")
+    if as_json:
+        say_json({"warnings": warnings})
+    else:
+        say(f"{values} fits the policy {policy.name}.")
+
+
+class _WarningHandler(logging.Handler):
+    def emit(self, record: logging.LogRecord) -> None:
+        with suppress(OSError):  # A closed terminal must not turn a bad value into a silence.
+            warn(f"warning: {printable(record.getMessage())}")
+
+
+@contextmanager
+def _showing_warnings() -> Iterator[None]:
+    from bitmeter.remote.value_reader import log
+
+    handler = _WarningHandler()
+    log.addHandler(handler)
+    try:
+        yield
+    finally:
+        log.removeHandler(handler)
+
+
+def _warn_of_proposal(folder: Path) -> None:
+    warn(f"The platform proposes a looser policy; see `bitmeter device consent {folder}`.")
+
+
+def _why_nothing_left(visit: "Visit") -> str:
+    if visit.paused:
+        return "it is paused"
+    return "no grant came in time" if visit.waiting else "no query wants it now"
+
+
 def _tell(visit: "Visit | Exception") -> None:
+    if isinstance(visit, InputError):
+        raise visit  # A mistyped path, found before any contact, is not worth waiting out.
     if isinstance(visit, Exception):
         warn(f"warning: {visit}")
         return
@@ -168,7 +228,8 @@ def status(folder: DeviceDir, as_json: JsonFlag = False) -> None:
 def _say_status(state: "DeviceStatus", folder: Path) -> None:
     from ledger.formats.units import format_time
 
-    say(f"Client {state.client} of {state.urls[0]}{', paused' * state.paused}")
+    paused = ", paused" if state.paused else ""
+    say(f"Client {state.client} of {state.urls[0]}{paused}")
     if state.alarm:
         say(f"It rejected the service's last word: {state.alarm}.")
     if state.opted_out:

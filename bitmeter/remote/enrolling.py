@@ -5,38 +5,48 @@ from contextlib import closing, suppress
 from pathlib import Path
 
 import msgspec
+from msgspec.structs import replace
 
 from bitmeter.remote.connection import Authorise, Connection
 from bitmeter.remote.credentials import client_of_token, sign_request
-from bitmeter.remote.local_device import CONFIG_FILE, NAME, STORE_FILE, DeviceConfig, write_config
+from bitmeter.remote.local_device import (
+    CONFIG_FILE,
+    NAME,
+    STORE_FILE,
+    DeviceConfig,
+    changing_policy,
+    write_config,
+)
 from ledger.errors import InputError, VerificationError
 from ledger.formats import canonical, signing
-from ledger.formats.entries import PolicyEntry, shard_of
+from ledger.formats.entries import shard_of
 from ledger.formats.note import COSIGNATURE, VerifierKey
 from ledger.keys.files import read_verifier_keys
+from ledger.policies.diff import loosens
 from ledger.util.clock import Clock
 from ledger.util.files import locked, write_durably
-from protocol.device.device import Device
+from protocol.device.device import Device, compile_policy, proven_policy
 from protocol.device.store import DeviceStore
 from protocol.wire.messages import Enrolment, LogKeys, Update
-from protocol.wire.ticket import Included, LogTrust, follow_log, proven_entry
+from protocol.wire.ticket import LogTrust, follow_any
 
 Keys = str | Path | VerifierKey | Sequence[str | Path | VerifierKey]
 
 _SEED_FILE = "enrolling.key"
 
 
+class Pins(msgspec.Struct, frozen=True):
+    """What a device is told from outside. Where it has no keys or policy, it takes the service's."""
+
+    keys: list[VerifierKey] | None
+    witnesses: tuple[str, ...]
+    quorum: int
+    policy: bytes | None
+
+
 def signer(secret: bytes, origin: str, client: str, clock: Clock) -> Authorise:
     """Return what signs a device's requests."""
     return lambda *request: sign_request(secret, origin, client, clock(), *request)
-
-
-def proven_policy(item: Included, trust: LogTrust) -> bytes:
-    """Return a policy in canonical form, if it is in the log that auditors see."""
-    entry = proven_entry(item, trust)
-    if not isinstance(entry, PolicyEntry):
-        raise VerificationError("what the service offers as its policy is another kind of entry")
-    return canonical.encode(entry.policy)
 
 
 def read_keys(given: Keys) -> list[VerifierKey]:
@@ -64,17 +74,17 @@ def enrol(
     folder: Path,
     connection: Connection,
     token: str,
-    pins: list[VerifierKey] | None,
-    witnesses: tuple[tuple[str, ...], int],
+    pins: Pins,
     unsafe_http: bool,
     clock: Clock,
 ) -> None:
-    """Make `folder` a device. With `pins` of None, the key that the service claims is pinned."""
+    """Make `folder` a device."""
     if (client := client_of_token(token := token.strip())) is None:
         raise InputError("that is not an enrolment token, which starts with bme1_; copy it again")
     claims = connection.call("GET", "/v1/log", None, LogKeys).keys
     claimed = VerifierKey.parse(claims[shard_of(client, len(claims))])
-    keys = [claimed] if pins is None else [key for key in pins if key.name == claimed.name]
+    offered_keys = [claimed] if pins.keys is None else pins.keys
+    keys = [key for key in offered_keys if key.name == claimed.name]
     if not keys:
         raise VerificationError(
             f"the service keeps the log {claimed.name[:200]}, and the key given is for another; "
@@ -85,29 +95,37 @@ def enrol(
         known = store.load([NAME]).get(NAME)
         if known and (known.client, known.trust.origin) != (client, claimed.name):
             raise InputError(f"{folder} holds another client's device and meter; use a new folder")
+        if known and pins.policy and loosens(known.policy, compile_policy(pins.policy).policy):
+            raise InputError(
+                f"the policy given is looser than the one that {folder} follows; enrol without it, "
+                "and have the owner accept it with `bitmeter device consent`"
+            )
         secret = known.secret if known else signing.new_secret(_seed(folder))
         request = Enrolment(token, signing.public_key(secret), known.trust.size if known else 0)
         sign = signer(secret, claimed.name, client, clock)
         update = connection.call("POST", "/v1/device/enrol", request, Update, sign)
         if update.policy is None:
             raise VerificationError("the service enrolled this device without giving it a policy")
+        config = DeviceConfig(connection.urls, unsafe_http, b"", _earlier_policies(folder))
         if known:
             # It keeps its meter, its policy and what it has seen of the log.
-            with store.edit(NAME) as device:
-                if witnesses[0]:
-                    device.trust = msgspec.structs.replace(
-                        device.trust, witnesses=witnesses[0], quorum=witnesses[1]
+            config.offered = known.pinned_policy
+            with changing_policy(folder, store, config) as device:
+                if pins.witnesses:
+                    device.trust = replace(
+                        device.trust, witnesses=pins.witnesses, quorum=pins.quorum
                     )
-                device.observe(update.news)
+                device.observe(update.whole_news())
+                if pins.policy:
+                    device.follow_policy(pins.policy)
+                device.see_policy(proven_policy(update.policy, device.trust), update.policy.index)
         else:
-            trust = _first_trust(keys, witnesses, update)
-            device = Device(secret, client, trust, proven_policy(update.policy, trust))
+            trust = _first_trust(keys, pins, update)
+            entry = proven_policy(update.policy, trust)
+            config.offered = canonical.encode(entry.policy)
+            device = Device(secret, client, trust, pins.policy or config.offered)
+            device.see_policy(entry, update.policy.index)
             store.save({NAME: device})
-        config = DeviceConfig(connection.urls, unsafe_http, device.pinned_policy)
-        with suppress(FileNotFoundError, msgspec.DecodeError, UnicodeError):
-            config.earlier = msgspec.json.decode(
-                (folder / CONFIG_FILE).read_bytes(), type=DeviceConfig
-            ).earlier
         write_config(folder, config)
         (folder / _SEED_FILE).unlink(missing_ok=True)
 
@@ -120,12 +138,17 @@ def _seed(folder: Path) -> bytes:
     return path.read_bytes()
 
 
-def _first_trust(
-    keys: list[VerifierKey], witnesses: tuple[tuple[str, ...], int], update: Update
-) -> LogTrust:
-    for key in keys:
-        try:
-            return follow_log(LogTrust(str(key), 0, 0, b"", *witnesses), update.news)
-        except VerificationError as error:
-            fault = error
-    raise VerificationError(f"the service's checkpoint fails against the keys given: {fault}")
+def _earlier_policies(folder: Path) -> list[tuple[int, bytes]]:
+    with suppress(FileNotFoundError, msgspec.DecodeError, UnicodeError):
+        return msgspec.json.decode((folder / CONFIG_FILE).read_bytes(), type=DeviceConfig).earlier
+    return []
+
+
+def _first_trust(keys: list[VerifierKey], pins: Pins, update: Update) -> LogTrust:
+    trusts = [LogTrust(str(key), witnesses=pins.witnesses, quorum=pins.quorum) for key in keys]
+    try:
+        return follow_any(trusts, update.whole_news())
+    except VerificationError as error:
+        raise VerificationError(
+            f"the service's checkpoint fails against the keys given: {error}"
+        ) from None

@@ -29,7 +29,7 @@ class DeviceConfig(msgspec.Struct, tag="device1", tag_field="format"):
 
     urls: tuple[str, ...]
     unsafe_http: bool
-    offered: bytes  # The policy last seen in force, followed or not.
+    offered: bytes  # The policy last seen in force, for a device whose store does not yet say.
     # Policies followed before, each with the number of answers given by the time it went.
     earlier: list[tuple[int, bytes]] = []
     alarm: str | None = None
@@ -144,34 +144,21 @@ class LocalDevice:
 
         Both must allow an answer, so nothing in the owner's policy can loosen the platform's.
         """
-        if isinstance(policy, str | Path):
-            from ledger.policies.reading import load_policy
-
-            policy = load_policy(policy)
+        owner_policy = None if policy is None else canonical_policy(policy)
         with self._store.edit(NAME) as device:
-            device.owner_policy = None if policy is None else canonical.encode(policy)
+            device.owner_policy = owner_policy
 
     def consent(self, code: str) -> None:
         """Accept the looser policy that `status` showed under this code."""
         with self._editing_config() as config:
-            proposal = _proposal(self._device(), config)
+            device = self._device()
+            proposal = _proposal(device, config)
             if proposal is None:
                 raise InputError("no looser policy awaits consent")
             if proposal.code != code.strip().lower():
                 raise InputError("that is not the code of the policy on offer; look at it again")
-            self._follow(config, config.offered, owner_consents=True)
-
-    def _follow(
-        self, config: DeviceConfig, offered: bytes, *, owner_consents: bool = False
-    ) -> None:
-        with self._store.edit(NAME) as device:
-            was = device.pinned_policy
-            device.follow_policy(offered, owner_consents=owner_consents)
-            if device.pinned_policy != was and device.answers:
-                # Written first: old questions count in the steps of the old ranges.
-                config.earlier.append((len(device.answers), was))
-                write_config(self.folder, config)
-        config.offered = offered
+            with changing_policy(self.folder, self._store, config) as stored:
+                stored.follow_policy(_offered(device, config), owner_consents=True)
 
     def _device(self) -> Device:
         if (device := self._store.load([NAME]).get(NAME)) is None:
@@ -200,9 +187,31 @@ class LocalDevice:
             write_config(self.folder, config)
 
 
+def canonical_policy(policy: Policy | str | Path) -> bytes:
+    """Return a policy, given as such or as a file, in the form in which a device keeps it."""
+    if isinstance(policy, str | Path):
+        from ledger.policies.reading import load_policy  # Only a file needs YAML.
+
+        policy = load_policy(policy)
+    return canonical.encode(policy)
+
+
 def write_config(folder: Path, config: DeviceConfig) -> None:
     """Replace a device's config durably."""
     write_durably(folder / CONFIG_FILE, msgspec.json.encode(config), mode=0o600)
+
+
+@contextmanager
+def changing_policy(folder: Path, store: DeviceStore, config: DeviceConfig) -> Iterator[Device]:
+    """Edit a device whose policy may change, keeping the old one to word its earlier answers."""
+    with store.edit(NAME) as device:
+        was = device.pinned_policy
+        yield device
+        if device.pinned_policy != was and device.answers:
+            # Written first: old questions count in the steps of the old ranges.
+            config.earlier.append((len(device.answers), was))
+            write_config(folder, config)
+    config.offered = _offered(device, config)
 
 
 def disclosure(device: Device, config: DeviceConfig, number: int) -> Disclosure:
@@ -216,10 +225,16 @@ def disclosure(device: Device, config: DeviceConfig, number: int) -> Disclosure:
     return Disclosure(spend.time, spend.index, spend.cost, describe_cost(spend.cost), question)
 
 
+def _offered(device: Device, config: DeviceConfig) -> bytes:
+    if device.seen_policy is None:
+        return config.offered
+    return device.unfollowed_policy or device.pinned_policy
+
+
 def _proposal(device: Device, config: DeviceConfig) -> Proposal | None:
-    if config.offered == device.pinned_policy:
+    if _offered(device, config) == device.pinned_policy:
         return None
-    offered = compile_policy(config.offered)
+    offered = compile_policy(_offered(device, config))
     return Proposal(offered.digest.hex()[:24], diff_policies(device.policy, offered.policy))
 
 

@@ -5,50 +5,83 @@ from pathlib import Path
 
 from ledger.errors import InputError
 from ledger.formats.policy import Metric, Policy
-from ledger.policies.document import Document, load_document
+from ledger.policies.document import MAX_CHARACTERS, Document, parse_document
+from ledger.util.files import read_text
+from protocol.wire.domain import UNREADABLE
 
 _TRUTHS = {"true": "1", "false": "0"}
+_MAX_BYTES = 4 * MAX_CHARACTERS + 4  # The longest document, in the widest encoding.
+
+
+class ValuesFile:
+    """A file that is parsed again only when its text changes."""
+
+    def __init__(self, path: str | Path) -> None:
+        self.path = Path(path)
+        self._parsed: tuple[str, Document] | None = None
+
+    def load(self) -> Document:
+        """Return the file as it is now. What raises here is wrong under every policy."""
+        text = read_text(self.path, "the device's values", _MAX_BYTES)
+        if self._parsed and self._parsed[0] == text:
+            return self._parsed[1]
+        document = parse_document(text, str(self.path))
+        if document.problems:
+            raise InputError(str(document.problems[0]))
+        if not isinstance(document.data, dict):
+            raise InputError(
+                f'{self.path}: give each metric and its value, like {{"age": 34}} or age: 34'
+            )
+        self._parsed = text, document
+        return document
 
 
 def read_values(path: str | Path, policy: Policy) -> dict[str, object]:
-    """Return a file's values. One that cannot be read is an error here, before anything is sent.
+    """Return a file's values, or raise if one does not fit the policy. Other names are kept.
 
-    Names that the policy lacks are kept, and no message quotes a value.
+    The service chooses the policy, so whether a device contacts it must never hang on this.
     """
-    document = load_document(path, "the device's values")
-    if document.problems:
-        raise InputError(str(document.problems[0]))
-    if not isinstance(document.data, dict):
-        raise InputError(f'{path}: give each metric and its value, like {{"age": 34}} or age: 34')
-    return {
-        name: _value(document, metric, given) if (metric := policy.metric(name)) else given
-        for name, given in document.data.items()
-    }
+    document = ValuesFile(path).load()
+    values = dict(document.data)
+    for metric in policy.metrics:
+        if metric.name in values:
+            values[metric.name], problem = value_in(document, metric)
+            if problem:
+                raise InputError(problem)
+    return values
 
 
-def _value(document: Document, metric: Metric, given: object) -> object:
+def value_in(document: Document, metric: Metric) -> tuple[object, str | None]:
+    """Return as much of a metric's value as can be read, and any problem. It quotes no value."""
+    given = document.data.get(metric.name, "")
     if given == "":
-        return None
-    try:
-        if metric.categories is not None:
-            wanted = "one category's name"
-            if isinstance(given, str):
-                return given
-        elif metric.length is None:
-            wanted = "a plain number, like 1234.5, or null"
-            return _number(given)
-        else:
-            wanted = f"a list of {metric.length} numbers"
-            if isinstance(given, list) and len(given) == metric.length:
-                return list(map(_number, given))
-    except InvalidOperation:
-        pass
-    place = (metric.name,)
-    raise InputError(str(document.problem(place, f"cannot read {metric.name}", f"write {wanted}")))
+        return None, None
+    value: object
+    if metric.categories is not None:
+        wanted = "one category's name"
+        value = given if isinstance(given, str) else UNREADABLE
+        fits = value is not UNREADABLE
+    elif metric.length is None:
+        wanted = "a plain number, like 1234.5, or null"
+        value = _number(given)
+        fits = value is not UNREADABLE
+    else:
+        wanted = f"a list of {metric.length} numbers"
+        # A list of another length is cut or filled, or the answer would show what length it has.
+        numbers = list(map(_number, given)) if isinstance(given, list) else []
+        value = numbers
+        fits = len(numbers) == metric.length and all(each is not UNREADABLE for each in numbers)
+    if fits:
+        return value, None
+    problem = document.problem((metric.name,), f"cannot read {metric.name}", f"write {wanted}")
+    return value, str(problem)
 
 
-def _number(given: object) -> Decimal | None:
+def _number(given: object) -> object:
     if not isinstance(given, str):
-        raise InvalidOperation
-    number = Decimal(_TRUTHS.get(given.lower(), given) or "NaN")
+        return UNREADABLE
+    try:
+        number = Decimal(_TRUTHS.get(given.lower(), given) or "NaN")
+    except InvalidOperation:
+        return UNREADABLE
     return None if number.is_nan() else number

@@ -18,6 +18,8 @@ from protocol.wire.ticket import (
     LogTrust,
     Opening,
     Ticket,
+    attach_key_proofs,
+    detach_key_proofs,
 )
 
 
@@ -45,18 +47,24 @@ class Issuer:
     def __init__(self, shard: Shard) -> None:
         self.shard = shard
         self.view = cosign(shard).view
-        self._key_entries = tuple(
-            format_entry(entry)
+        self._key_entries = {
+            index: format_entry(entry)
             for index, entry in shard.governance()
             if isinstance(entry, KeyEntry) and entry.role == "log" and index < self.view.size
-        )
+        }
         self._news: dict[int, LogNews] = {}
 
     def news(self, known_size: int) -> LogNews:
         """Return the checkpoint, for a device that last saw the log at `known_size`."""
         if known_size not in self._news:
             proof = tuple(self.view.prove_consistency(known_size))
-            self._news[known_size] = LogNews(self.view.note, proof, self._key_entries)
+            news = LogNews(self.view.note, proof, tuple(self._key_entries.values()))
+            key_proofs = tuple(
+                self._included(index, entry)
+                for index, entry in self._key_entries.items()
+                if index >= known_size
+            )
+            self._news[known_size] = attach_key_proofs(news, key_proofs)
         return self._news[known_size]
 
     def tickets(
@@ -104,4 +112,5 @@ def list_grants_by(issuer: Issuer, pseudonym: str, known_size: int = 0) -> Grant
             raise damaged(f"a spend points to entry {index}, which is not that client's grant")
         grants.append(ListedGrant(grant, issuer.included(entry.round)))
     enrolment = issuer.included(client.enrolled_at)
-    return GrantList(pseudonym, issuer.news(known_size), enrolment, tuple(grants))
+    news, _ = detach_key_proofs(issuer.news(known_size))  # A list has no field for them.
+    return GrantList(pseudonym, news, enrolment, tuple(grants))

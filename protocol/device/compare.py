@@ -1,6 +1,5 @@
 """How the ledger's list of a client's grants compares with its device's own memory."""
 
-from collections.abc import Iterator
 from enum import StrEnum
 
 import msgspec
@@ -15,6 +14,7 @@ from protocol.wire.describe import describe_cost
 from protocol.wire.ticket import (
     GrantList,
     ListedGrant,
+    LogNews,
     LogTrust,
     follow_log,
     proven_entry,
@@ -52,26 +52,20 @@ class Comparison(msgspec.Struct, frozen=True):
 
 def compare(device: Device, listing: GrantList) -> Comparison:
     """Set a device's answers against a ledger's list, trusting none of it. Nothing is changed."""
-    differences: list[Difference] = []
-    trust = None
-    for attempt in _ever_laxer(device.trust):
-        try:
-            trust = follow_log(attempt, listing.news)
-            break
-        except VerificationError as error:
-            difference = Difference(DifferenceKind.CHECKPOINT, None, str(error))
-            if difference not in differences:
-                differences.append(difference)
+    trust, differences = _follow_as_far_as_possible(device.trust, listing.news)
+    if trust is None:
+        counts = len(device.answers), len(listing.grants), 0
+        return Comparison(False, device.client, *counts, tuple(differences))
     proven: dict[int, tuple[bytes, Cost]] = {}
-    for item in listing.grants if trust else ():
+    for item in listing.grants:
         index = item.grant.index
         try:
-            cost = _proven_cost(item, trust or device.trust, device.client)
+            cost = _proven_cost(item, trust, device.client)
             proven[index] = merkle.leaf_hash(item.grant.entry), cost
         except VerificationError as error:
             differences.append(Difference(DifferenceKind.UNPROVEN, index, str(error)))
     matched = 0
-    for answer in device.answers if trust else ():
+    for answer in device.answers:
         if mismatch := _mismatch(answer, proven.pop(answer.spend.index, None)):
             differences.append(mismatch)
         else:
@@ -84,11 +78,21 @@ def compare(device: Device, listing: GrantList) -> Comparison:
     return Comparison(ok, device.client, *counts, tuple(differences))
 
 
-def _ever_laxer(trust: LogTrust) -> Iterator[LogTrust]:
-    """A forked log is still worth reading, to show which answers it has lost."""
-    yield trust
-    yield replace(trust, witnesses=(), quorum=0)
-    yield LogTrust(trust.key, trust.key_serial)
+def _follow_as_far_as_possible(
+    trust: LogTrust, news: LogNews
+) -> tuple[LogTrust | None, list[Difference]]:
+    """A forked or unwitnessed log is still worth reading, to show which answers it has lost."""
+    without_witnesses = replace(trust, witnesses=(), quorum=0)
+    without_memory = LogTrust(trust.key, trust.key_serial)
+    differences: list[Difference] = []
+    for attempt in (trust, without_witnesses, without_memory):
+        try:
+            return follow_log(attempt, news), differences
+        except VerificationError as error:
+            difference = Difference(DifferenceKind.CHECKPOINT, None, str(error))
+            if difference not in differences:
+                differences.append(difference)
+    return None, differences
 
 
 def _proven_cost(item: ListedGrant, trust: LogTrust, client: str) -> Cost:

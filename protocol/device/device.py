@@ -12,22 +12,38 @@ from collections.abc import Callable, Sequence
 from functools import lru_cache
 
 import msgspec
+from msgspec.structs import replace
 
 from ledger.budget.compiled_policy import CompiledPolicy
 from ledger.budget.cost import Cost
 from ledger.budget.meter import Account, Breach, Spend, charge_for
 from ledger.errors import InputError, VerificationError
 from ledger.formats import canonical, signing
-from ledger.formats.entries import GRANT_LIFETIME, GrantEntry, RoundEntry, report_header
+from ledger.formats.entries import (
+    GRANT_LIFETIME,
+    GrantEntry,
+    PolicyEntry,
+    RoundEntry,
+    report_header,
+)
 from ledger.formats.merkle import leaf_hash
 from ledger.formats.policy import Metric, Policy
 from ledger.formats.report import Report
 from ledger.formats.units import MINUTE
 from ledger.policies.diff import loosens
 from protocol.device.private import PrivateValue
-from protocol.wire.domain import Domain
+from protocol.wire.domain import Domain, is_missing
 from protocol.wire.questions import check_question, parse_question
-from protocol.wire.ticket import LogNews, LogTrust, Ticket, follow_log, shapes_digest, verify_grant
+from protocol.wire.ticket import (
+    Included,
+    LogNews,
+    LogTrust,
+    Ticket,
+    follow_log,
+    proven_entry,
+    shapes_digest,
+    verify_grant,
+)
 
 CLOCK_SKEW = 5 * MINUTE
 
@@ -37,6 +53,7 @@ OPTED_OUT = "opted_out"
 EXPIRED = "expired"
 OTHER_RANGE = "other_range"
 NO_VALUE = "no_value"
+UNSEEN_POLICY = "unseen_policy"
 
 ValueSource = Callable[[str], object]
 
@@ -59,8 +76,21 @@ class Answer(msgspec.Struct, frozen=True, array_like=True):
     report: Report
 
 
+class SeenPolicy(msgspec.Struct, frozen=True, array_like=True):
+    """The latest policy entry that was proved to a device."""
+
+    index: int
+    serial: int
+    digest: bytes
+    unfollowed: bytes | None  # The policy itself, for as long as it awaits the owner's consent.
+
+
 class Device(msgspec.Struct, array_like=True):
-    """All that a device keeps. Its policies are in canonical form; `time` never falls."""
+    """All that a device keeps. Its policies are in canonical form; `time` never falls.
+
+    Without a `seen_policy` it cannot check which policy a round names. That suits a simulated
+    device, which is handed the policy in force; a real one takes no grant until it has one.
+    """
 
     secret: bytes
     client: str
@@ -72,6 +102,7 @@ class Device(msgspec.Struct, array_like=True):
     time: int = 0
     account: Account = msgspec.field(default_factory=Account)
     answers: list[Answer] = msgspec.field(default_factory=list)
+    seen_policy: SeenPolicy | None = None
 
     def __repr__(self) -> str:
         return f"Device(client={self.client!r})"
@@ -81,9 +112,26 @@ class Device(msgspec.Struct, array_like=True):
         """The platform's policy that this device follows."""
         return compile_policy(self.pinned_policy).policy
 
+    @property
+    def unfollowed_policy(self) -> bytes | None:
+        """The log's latest policy, if it is looser than the one that this device follows."""
+        return self.seen_policy.unfollowed if self.seen_policy else None
+
     def observe(self, news: LogNews) -> None:
         """Move on to a newer checkpoint, or raise if it does not extend the last."""
         self.trust = follow_log(self.trust, news)
+
+    def see_policy(self, entry: PolicyEntry, index: int) -> None:
+        """Take note of a proved policy entry, and follow it if it is no looser. Never go back."""
+        seen = self.seen_policy
+        if seen and index != seen.index and (index < seen.index or entry.serial <= seen.serial):
+            raise VerificationError(
+                f"the service offers policy {entry.serial} as the one in force, and this device "
+                f"has already seen policy {seen.serial}"
+            )
+        policy = canonical.encode(entry.policy)
+        unfollowed = None if self.follow_policy(policy) else policy
+        self.seen_policy = SeenPolicy(index, entry.serial, entry.policy.digest(), unfollowed)
 
     def follow_policy(self, offered: bytes, *, owner_consents: bool = False) -> bool:
         """Adopt a policy that is no looser, or that the owner agreed to. Say whether it did."""
@@ -92,6 +140,8 @@ class Device(msgspec.Struct, array_like=True):
             if not owner_consents and loosens(self.policy, policy):
                 return False
             self.pinned_policy = offered
+        if self.seen_policy and self.seen_policy.unfollowed == offered:
+            self.seen_policy = replace(self.seen_policy, unfollowed=None)
         return True
 
     def would_decline(self, cost: Cost, now: int) -> Breach | None:
@@ -101,7 +151,7 @@ class Device(msgspec.Struct, array_like=True):
         if not set(cost.metrics).isdisjoint(self.opted_out):
             return Breach(OPTED_OUT)
         self.time = max(self.time, now)
-        for policy in filter(None, (self.pinned_policy, self.owner_policy)):
+        for policy in filter(None, (self.pinned_policy, self.owner_policy, self.unfollowed_policy)):
             try:
                 meter = compile_policy(policy).meter(cost)
             except InputError as error:
@@ -110,6 +160,21 @@ class Device(msgspec.Struct, array_like=True):
             if breach := meter.check(self.account, history, self.time):
                 return breach
         return None
+
+    def has_shapes(self, metrics: tuple[str, ...], shapes: bytes) -> bool:
+        """Say whether a question is planned for the ranges that these metrics have."""
+        return all(
+            _metrics_of(policy, metrics)[2] == shapes for policy in self._platform_policies()
+        )
+
+    def is_publicly_missing(self, metrics: Sequence[str], value_of: ValueSource) -> bool:
+        """Say whether a value is absent under `missing: skip`. No other value is looked at."""
+        policies = [compile_policy(policy).policy for policy in self._platform_policies()]
+        return any(
+            is_missing(value_of(name))
+            for name in metrics
+            if all((metric := policy.metric(name)) and metric.skip_missing for policy in policies)
+        )
 
     def answer(self, ticket: Ticket, value_of: ValueSource, now: int) -> Report | Breach:
         """Return a report, or why the device declines. A ticket that lies raises.
@@ -121,6 +186,8 @@ class Device(msgspec.Struct, array_like=True):
         grant_hash = leaf_hash(ticket.grant.entry)
         for earlier in reversed(self.answers):
             if earlier.grant_hash == grant_hash:
+                if not set(earlier.metrics).isdisjoint(self.opted_out):
+                    return Breach(OPTED_OUT)
                 return earlier.report  # Fresh noise on a retry could be averaged away.
         self.observe(ticket.news)
         round_, grant = verify_grant(ticket, self.trust, self.client)
@@ -128,19 +195,22 @@ class Device(msgspec.Struct, array_like=True):
             raise VerificationError("the round has no key to seal an answer to")
         if any(earlier.report.round == round_.id for earlier in self.answers):
             raise VerificationError("this is a second grant for a round already answered")
+        if not self._knows_policy_of(round_, ticket.round.index):
+            return Breach(UNSEEN_POLICY)
         cost = Cost.of_round(round_)
         if breach := _expired(round_, grant, max(now, self.time)) or self.would_decline(cost, now):
             return breach
         opening = ticket.opening
-        metrics, domains, shapes = _metrics_of(self.pinned_policy, opening.metrics)
-        if shapes != opening.shapes:
+        if not self.has_shapes(opening.metrics, opening.shapes):
             return Breach(OTHER_RANGE)
+        metrics, domains, _ = _metrics_of(self.pinned_policy, opening.metrics)
         question = parse_question(opening.question)
         check_question(question, domains, cost.bits)
 
-        values = [value_of(metric.name) for metric in metrics]
-        if any(m.skip_missing and is_missing(v) for m, v in zip(metrics, values, strict=True)):
-            return Breach(NO_VALUE)  # The policy has declared this absence public.
+        by_name = {metric.name: value_of(metric.name) for metric in metrics}
+        if self.is_publicly_missing(opening.metrics, by_name.get):
+            return Breach(NO_VALUE)
+        values = [by_name[metric.name] for metric in metrics]
         header = report_header(self.trust.origin, round_.id, self.client)
         bits = PrivateValue(domains, values).answer(question, cost.bits, secrets.randbelow)
         sealed = bits.seal(cost.noise.keep, secrets.randbelow, round_.key, header)
@@ -151,6 +221,23 @@ class Device(msgspec.Struct, array_like=True):
         spend = Spend(self.time, cost, ticket.grant.index)
         self.answers.append(Answer(spend, grant_hash, opening.question, opening.metrics, report))
         return report
+
+    def _platform_policies(self) -> list[bytes]:
+        """A policy that is looser in one part binds in the others, or an old pin would undo them."""
+        return list(filter(None, (self.pinned_policy, self.unfollowed_policy)))
+
+    def _knows_policy_of(self, round_: RoundEntry, index: int) -> bool:
+        """A round that was already open when the policy changed names an earlier one."""
+        seen = self.seen_policy
+        return seen is None or index < seen.index or round_.policy == seen.digest
+
+
+def proven_policy(item: Included, trust: LogTrust) -> PolicyEntry:
+    """Return a policy's entry, if it is in the log that auditors see."""
+    entry = proven_entry(item, trust)
+    if not isinstance(entry, PolicyEntry):
+        raise VerificationError("what the service offers as its policy is another kind of entry")
+    return entry
 
 
 def _expired(round_: RoundEntry, grant: GrantEntry, now: int) -> Breach | None:
@@ -167,11 +254,3 @@ def _metrics_of(
 ) -> tuple[Sequence[Metric], Sequence[Domain], bytes]:
     metrics = list(filter(None, map(compile_policy(policy).policy.metric, names)))
     return metrics, [Domain.of(metric) for metric in metrics], shapes_digest(metrics)
-
-
-def is_missing(value: object) -> bool:
-    """Say whether a value is absent: None, or not a number."""
-    try:
-        return value is None or bool(value != value)
-    except (ArithmeticError, TypeError, ValueError):
-        return False  # A vector, which is there even if some coordinate is not.

@@ -5,7 +5,7 @@ from typing import NoReturn
 
 from ledger.formats.units import MILLION
 from protocol.wire import sealing
-from protocol.wire.domain import Domain
+from protocol.wire.domain import Domain, LazyVector
 from protocol.wire.questions import Question, true_answer
 
 RandBelow = Callable[[int], int]
@@ -39,8 +39,10 @@ class PrivateValue(_Private):
 
     def __init__(self, domains: Sequence[Domain], values: Sequence[object]) -> None:
         self.__domains = domains
+        # Encoding a whole vector would take far longer with a value than without.
         self.__points = [
-            domain.encode(value) for domain, value in zip(domains, values, strict=True)
+            LazyVector(domain, value) if domain.length else domain.encode(value)
+            for domain, value in zip(domains, values, strict=True)
         ]
 
     def answer(self, question: Question, bits: int, randbelow: RandBelow) -> "PrivateBits":

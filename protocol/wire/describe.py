@@ -24,12 +24,14 @@ from protocol.wire.questions import (
 
 _MOST_PROBES = 8
 _MOST_CATEGORIES = 12
+_LARGEST_EXPONENT = 400  # Past every range, and still within a float.
 _EXACT = Context(prec=250)
 
 
 def describe_cost(cost: Cost) -> str:
     """Say what one disclosure gave away, such as "1 bit of age, without noise"."""
-    text = f"{cost.bits} bit{'s' * (cost.bits != 1)} of {' and '.join(cost.metrics)}"
+    unit = "bit" if cost.bits == 1 else "bits"
+    text = f"{cost.bits} {unit} of {' and '.join(cost.metrics)}"
     if cost.purpose:
         text += f" for {cost.purpose}"
     if cost.noise.epsilon is None:
@@ -81,13 +83,14 @@ def _probe(probe: Probe, domains: Sequence[Domain]) -> str:
     if len(chosen) == 1:
         return f"Is {subject} {chosen[0]}?"
     shown = ", ".join(chosen[:_MOST_CATEGORIES]) or "(none)"
-    rest = f" and {len(chosen) - _MOST_CATEGORIES:,} more" * (len(chosen) > _MOST_CATEGORIES)
-    return f"Is {subject} one of {shown}{rest}?"
+    if len(chosen) > _MOST_CATEGORIES:
+        shown += f" and {len(chosen) - _MOST_CATEGORIES:,} more"
+    return f"Is {subject} one of {shown}?"
 
 
 def _above(probe: Above, domains: Sequence[Domain]) -> str:
     amount = _amount(probe.expression, probe.threshold, domains)
-    return f"{_subject(probe.expression, domains, True)} above {amount}"
+    return f"{_subject(probe.expression, domains, only_order=True)} above {amount}"
 
 
 def _subject(expression: Expression, domains: Sequence[Domain], only_order: bool = False) -> str:
@@ -102,7 +105,8 @@ def _subject(expression: Expression, domains: Sequence[Domain], only_order: bool
                 )
             centre = _point(domain, factor.centre)
             less = f"+ {centre[1:]}" if centre.startswith("-") else f"- {centre}"
-            parts.append(f"({name} {less}){f'^{factor.power}' * (factor.power > 1)}")
+            power = f"^{factor.power}" if factor.power > 1 else ""
+            parts.append(f"({name} {less}){power}")
         return " x ".join(parts)
     domain = domains[expression.metric]
     if isinstance(expression, Log):
@@ -116,12 +120,13 @@ def _amount(expression: Expression, number: int, domains: Sequence[Domain]) -> s
         return _point(domains[expression.metric], number)
     if isinstance(expression, Log):
         domain = domains[expression.metric]
-        growth = math.exp(min(number / questions.LOG_UNIT, 400))
+        growth = math.exp(min(number / questions.LOG_UNIT, _LARGEST_EXPONENT))
         return f"about {domain.value(domain.first_positive) * growth:.6g}"
     amount = Decimal(number << expression.shift)
     for factor in expression.factors:
         amount = _EXACT.multiply(amount, domains[factor.metric].resolution ** factor.power)
-    return f"{'about ' * bool(expression.shift)}{float(amount):.12g}"
+    text = f"{float(amount):.12g}"
+    return f"about {text}" if expression.shift else text
 
 
 def _point(domain: Domain, point: int) -> str:

@@ -1,11 +1,10 @@
 """A metric's public grid, and how a device puts its value on it."""
 
 import sys
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from decimal import ROUND_HALF_EVEN, Context, Decimal
 from functools import cached_property, lru_cache, partial
-from itertools import islice
 from numbers import Integral, Rational, Real
 from typing import TypeGuard
 
@@ -15,7 +14,11 @@ from ledger.formats.policy import Metric
 
 MAX_STEPS = 2**53
 MAX_CATEGORIES = 20_000  # More than a policy has room for.
-UNLISTED = 0  # Categories are numbered from 1.
+UNLISTED = 0
+_FIRST_CATEGORY = 1
+
+# A value that is there but cannot be had. It takes the stand-in, even where absence is public.
+UNREADABLE = object()
 
 GridValue = int | tuple[int, ...]
 
@@ -85,9 +88,25 @@ class Domain:
         """
         if self.length is None:
             return self._encode_one(raw)
-        given = islice(raw, self.length) if _is_vector(raw) else ()
-        points = [self._encode_one(item) for item in given]
-        return (*points, *[self._stand_in] * (self.length - len(points)))
+        return tuple(self.encode_at(raw, coordinate) for coordinate in range(self.length))
+
+    def encode_at(self, raw: object, coordinate: int) -> int:
+        """Return one coordinate of `encode`, at a cost that owes nothing to a vector's length."""
+        if self.length is None:
+            return self._encode_one(raw)
+        try:
+            item = raw[coordinate] if _is_vector(raw) else None
+        except Exception:  # It is too short, or of a foreign type.
+            item = None
+        return self._encode_one(item)
+
+    def can_read(self, raw: object) -> bool:
+        """Say whether a value is absent or of this domain's kind. A vector's items are not read."""
+        if is_missing(raw):
+            return True
+        if self.length is None:
+            return self._read(raw) is not None
+        return _is_vector(raw) and len(raw) == self.length
 
     def value(self, point: float) -> float:
         """Return the number that a grid position, whole or not, stands for."""
@@ -106,11 +125,13 @@ class Domain:
     @cached_property
     def _stand_in(self) -> int:
         given = self._read(self.missing)
-        return given if given is not None else 1 if self.categories else 0
+        if given is not None:
+            return given
+        return _FIRST_CATEGORY if self.categories else 0
 
     @cached_property
     def _codes(self) -> dict[str, int]:
-        return {name: code for code, name in enumerate(self.categories or (), 1)}
+        return {name: code for code, name in enumerate(self.categories or (), _FIRST_CATEGORY)}
 
     @cached_property
     def _whole_low(self) -> int | None:
@@ -124,7 +145,7 @@ class Domain:
         return self._stand_in if point is None else point
 
     def _read(self, raw: object) -> int | None:
-        if raw is None:
+        if raw is None or raw is UNREADABLE:
             return None
         if self.categories is not None:
             return None if raw != raw else self._codes.get(str(raw), UNLISTED)
@@ -148,12 +169,32 @@ class Domain:
         return int(position.to_integral_value(ROUND_HALF_EVEN)) if position > 0 else 0
 
 
+class LazyVector:
+    """A vector that is put on its grid a coordinate at a time, as a question asks for them."""
+
+    __slots__ = ("_domain", "_raw")
+
+    def __init__(self, domain: Domain, raw: object) -> None:
+        self._domain, self._raw = domain, raw
+
+    def __getitem__(self, coordinate: int) -> int:
+        return self._domain.encode_at(self._raw, coordinate)
+
+
+def is_missing(value: object) -> bool:
+    """Say whether a value is absent: None, or not a number."""
+    try:
+        return value is None or bool(value != value)
+    except Exception:  # A vector is there even if some coordinate is not, and so is a foreign type.
+        return False
+
+
 def _is_numpy(raw: object, kind: str) -> bool:
     """A device does not load numpy, and whoever holds one of its types already has."""
     return isinstance(raw, getattr(sys.modules.get("numpy"), kind, ()))
 
 
-def _is_vector(raw: object) -> TypeGuard[Iterable[object]]:
+def _is_vector(raw: object) -> TypeGuard[Sequence[object]]:
     if _is_numpy(raw, "ndarray"):
         return bool(getattr(raw, "ndim", 0))
     return isinstance(raw, Sequence) and not isinstance(raw, str | bytes)

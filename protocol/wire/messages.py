@@ -8,6 +8,7 @@ from typing import Annotated
 
 import msgspec
 from msgspec import Meta
+from msgspec.structs import force_setattr, replace
 
 from ledger.budget.cost import Cost
 from ledger.budget.decisions import Decision
@@ -15,7 +16,7 @@ from ledger.formats.canonical import Bytes32, Count
 from ledger.formats.entries import MAX_METRICS_A_ROUND, MAX_SHARDS, RandomId
 from ledger.formats.policy import Name
 from ledger.formats.report import Receipt
-from protocol.wire.ticket import Included, LogNews, Ticket
+from protocol.wire.ticket import Included, LogNews, Ticket, attach_key_proofs, detach_key_proofs
 
 MAX_QUERIES_IN_FLIGHT = 32
 Metrics = Annotated[tuple[Name, ...], Meta(min_length=1, max_length=MAX_METRICS_A_ROUND)]
@@ -56,10 +57,24 @@ class Enrolment(RequestBody, frozen=True):
 
 
 class Update(ReplyBody, frozen=True):
-    """The log's latest checkpoint, and under it the policy in force if the device lacks that."""
+    """The log's latest checkpoint, and under it the policy in force if the device lacks that.
+
+    `key_proofs` show that the changes of log key since the device's last checkpoint are under it.
+    """
 
     news: LogNews
     policy: Included | None = None
+    key_proofs: tuple[Included, ...] = ()
+
+    def __post_init__(self) -> None:
+        news, key_proofs = detach_key_proofs(self.news)
+        if key_proofs:
+            force_setattr(self, "news", news)
+            force_setattr(self, "key_proofs", key_proofs)
+
+    def whole_news(self) -> LogNews:
+        """Return the news with its key proofs."""
+        return attach_key_proofs(self.news, self.key_proofs)
 
 
 class Poll(RequestBody, frozen=True):
@@ -82,13 +97,31 @@ class Offer(ReplyBody, frozen=True):
 
 
 class PollReply(ReplyBody, frozen=True):
-    """At most one of `update` and `ticket`, which is for `query`. Poll again after `pause`."""
+    """At most one of `update` and `ticket`, which is for `query`. Poll again after `pause`.
+
+    `key_proofs` are as in an update, under the ticket's checkpoint.
+    """
 
     pause: Count
     offers: Annotated[tuple[Offer, ...], Meta(max_length=MAX_QUERIES_IN_FLIGHT)] = ()
     update: Update | None = None
     query: RandomId | None = None
     ticket: Ticket | None = None
+    key_proofs: tuple[Included, ...] = ()
+
+    def __post_init__(self) -> None:
+        if self.ticket is None:
+            return
+        news, key_proofs = detach_key_proofs(self.ticket.news)
+        if key_proofs:
+            force_setattr(self, "ticket", replace(self.ticket, news=news))
+            force_setattr(self, "key_proofs", key_proofs)
+
+    def whole_ticket(self) -> Ticket | None:
+        """Return the ticket, if there is one, with its key proofs."""
+        if self.ticket is None:
+            return None
+        return replace(self.ticket, news=attach_key_proofs(self.ticket.news, self.key_proofs))
 
 
 class ReportReply(ReplyBody, frozen=True):

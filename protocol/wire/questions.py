@@ -15,7 +15,7 @@ import msgspec
 from msgspec import Meta
 
 from ledger.errors import VerificationError
-from protocol.wire.domain import MAX_STEPS, Domain, GridValue
+from protocol.wire.domain import MAX_STEPS, Domain, GridValue, LazyVector
 
 MAX_BITS = 64
 MAX_PROBES = 512
@@ -23,6 +23,7 @@ MAX_POWER = 8
 MAX_QUESTION_BYTES = 65_536
 LOG_UNIT = 2**16  # Steps of a logarithm's grid in one factor of e.
 
+_GridValues = Sequence[GridValue | LazyVector]
 _Index = Annotated[int, Meta(ge=0, le=MAX_STEPS)]
 _Whole = Annotated[int, Meta(ge=-MAX_STEPS, le=MAX_STEPS)]
 
@@ -173,7 +174,7 @@ def _fits(expression: Expression | Factor, domains: Sequence[Domain], categorica
 def true_answer(
     question: Question,
     domains: Sequence[Domain],
-    grid_values: Sequence[GridValue],
+    grid_values: _GridValues,
     randbelow: Callable[[int], int],
 ) -> tuple[int, int]:
     """Return the true bits of a checked question, first probe lowest, and the device's choice.
@@ -194,7 +195,7 @@ def true_answer(
     return answer, choice
 
 
-def _answer(probe: Probe, domains: Sequence[Domain], values: Sequence[GridValue]) -> int:
+def _answer(probe: Probe, domains: Sequence[Domain], values: _GridValues) -> int:
     if isinstance(probe, Differ):
         return _answer(probe.first, domains, values) ^ _answer(probe.second, domains, values)
     number = read(probe.expression, domains, values)
@@ -208,11 +209,11 @@ def _answer(probe: Probe, domains: Sequence[Domain], values: Sequence[GridValue]
     return (number & probe.mask).bit_count() & 1
 
 
-def read(expression: Expression, domains: Sequence[Domain], values: Sequence[GridValue]) -> int:
+def read(expression: Expression, domains: Sequence[Domain], values: _GridValues) -> int:
     """Return an expression of these grid values."""
     if isinstance(expression, Value):
         value = values[expression.metric]
-        return value[expression.coordinate] if isinstance(value, tuple) else value
+        return value[expression.coordinate] if isinstance(value, (tuple, LazyVector)) else value
     if isinstance(expression, Log):
         domain = domains[expression.metric]
         past = max(read(Value(expression.metric), domains, values) - domain.first_positive, 0)

@@ -2,6 +2,7 @@
 
 import hashlib
 from collections.abc import Sequence
+from contextlib import suppress
 from functools import lru_cache
 
 import msgspec
@@ -33,6 +34,33 @@ class Included(_Message, frozen=True):
     index: int
     entry: bytes
     proof: tuple[bytes, ...]
+
+
+class NewsWithKeyProofs(LogNews, frozen=True):
+    """News with the proofs that its key changes are under its checkpoint.
+
+    Released devices refuse a new field in `LogNews`, so replies carry the proofs beside it.
+    """
+
+    key_proofs: tuple[Included, ...] = ()
+
+
+def attach_key_proofs(news: LogNews, key_proofs: tuple[Included, ...]) -> LogNews:
+    """Join news and the proofs that came beside it."""
+    if not key_proofs:
+        return news
+    return NewsWithKeyProofs(news.checkpoint, news.consistency, news.key_entries, key_proofs)
+
+
+def detach_key_proofs(news: LogNews) -> tuple[LogNews, tuple[Included, ...]]:
+    """Return news as it goes on the wire, and the proofs that go beside it."""
+    if not isinstance(news, NewsWithKeyProofs):
+        return news, ()
+    return LogNews(news.checkpoint, news.consistency, news.key_entries), news.key_proofs
+
+
+class UnprovenKeyChangeError(VerificationError):
+    """A change of log key came without the proof that it is in the witnessed log."""
 
 
 class Opening(_Message, frozen=True):
@@ -99,9 +127,16 @@ def shapes_digest(metrics: Sequence[Metric]) -> bytes:
 @lru_cache(maxsize=1024)
 def follow_log(trust: LogTrust, news: LogNews) -> LogTrust:
     """Return the trust moved on to a checkpoint that is signed, witnessed and only appends."""
+    key_changes = []
     for data in news.key_entries:
-        trust = _follow_key(trust, data)
+        if (next_trust := _follow_key(trust, data)) != trust:
+            key_changes.append(data)
+            trust = next_trust
     checkpoint = _signed_checkpoint(news.checkpoint, trust.key, trust.witnesses, trust.quorum)
+    if trust.quorum:
+        # A cosignature covers the tree, not the key that signed it. Without witnesses a proof
+        # would add nothing, since whoever holds the key can sign any tree.
+        _require_logged(key_changes, detach_key_proofs(news)[1], checkpoint)
     if trust.size:
         proof = news.consistency if checkpoint.size != trust.size else ()
         try:
@@ -115,6 +150,14 @@ def follow_log(trust: LogTrust, news: LogNews) -> LogTrust:
     return replace(trust, size=checkpoint.size, root=checkpoint.root)
 
 
+def follow_any(pins: Sequence[LogTrust], news: LogNews) -> LogTrust:
+    """Follow the news from the first of `pins` that it holds for, or raise the last one's fault."""
+    for trust in pins[:-1]:
+        with suppress(VerificationError):
+            return follow_log(trust, news)
+    return follow_log(pins[-1], news)
+
+
 @lru_cache(maxsize=64)
 def _signed_checkpoint(
     note: bytes, key: str, witnesses: tuple[str, ...], quorum: int
@@ -126,6 +169,24 @@ def _signed_checkpoint(
             f"{len(cosigners)} known witnesses cosigned the checkpoint, and {quorum} must"
         )
     return checkpoint
+
+
+def _require_logged(
+    key_changes: Sequence[bytes], proofs: Sequence[Included], checkpoint: Checkpoint
+) -> None:
+    by_entry = {item.entry: item for item in proofs}
+    for data in key_changes:
+        if data not in by_entry:
+            raise UnprovenKeyChangeError(
+                "a change of log key comes with no proof that it is in the witnessed log; "
+                "it is forged, or the service needs an upgrade"
+            )
+        try:
+            _included(by_entry[data], checkpoint.size, checkpoint.root)
+        except VerificationError as error:
+            raise VerificationError(
+                f"a change of log key is not in the witnessed log: {error}"
+            ) from None
 
 
 def _follow_key(trust: LogTrust, data: bytes) -> LogTrust:
@@ -161,7 +222,7 @@ def verify_grant(ticket: Ticket, trust: LogTrust, client: str) -> tuple[RoundEnt
     return round_, grant
 
 
-def _included(item: Included, size: int, root: bytes) -> object:
+def _included(item: Included, size: int, root: bytes) -> Entry:
     merkle.check_inclusion(merkle.leaf_hash(item.entry), item.index, size, item.proof, root)
     return parse_entry(item.entry)
 
@@ -171,6 +232,4 @@ _included_round = lru_cache(maxsize=64)(_included)
 
 def proven_entry(item: Included, trust: LogTrust) -> Entry:
     """Return an entry if its proof leads to the trusted checkpoint."""
-    leaf = merkle.leaf_hash(item.entry)
-    merkle.check_inclusion(leaf, item.index, trust.size, item.proof, trust.root)
-    return parse_entry(item.entry)
+    return _included(item, trust.size, trust.root)

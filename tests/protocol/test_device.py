@@ -18,6 +18,7 @@ from ledger.formats.entries import (
     EnrolEntry,
     GrantEntry,
     KeyEntry,
+    PolicyEntry,
     RoundEntry,
     Signature,
     format_entry,
@@ -27,11 +28,20 @@ from ledger.formats.entries import (
 from ledger.formats.note import COSIGNATURE, SignerKey, sign_note
 from ledger.formats.report import Report
 from ledger.formats.units import HOUR
-from protocol.device.device import CLOCK_SKEW, Device, is_missing
+from protocol.device.device import CLOCK_SKEW, Device
 from protocol.device.store import DeviceStore
 from protocol.wire import sealing
+from protocol.wire.domain import Domain, is_missing
 from protocol.wire.questions import Above, Bit, Question, Value, format_question
-from protocol.wire.ticket import Included, LogNews, LogTrust, Opening, Ticket, shapes_digest
+from protocol.wire.ticket import (
+    Included,
+    LogNews,
+    LogTrust,
+    Opening,
+    Ticket,
+    attach_key_proofs,
+    shapes_digest,
+)
 from tests.support.ledgers import policy
 
 CLIENT, NOW = "c" * 24, 10**12
@@ -343,6 +353,91 @@ def test_a_device_can_insist_on_witnesses(server):
     assert isinstance(answer(device, cosigned(*witnesses)), Report)
 
 
+def test_a_device_with_witnesses_follows_only_a_key_change_that_is_in_their_log(server):
+    witness = SignerKey.generate("w", COSIGNATURE)
+    device = server.device(witnesses=(str(witness.verifier),), quorum=1)
+    change = server.rotate()
+
+    def witnessed(*proofs):
+        note = server.news(device).checkpoint
+        note += witness.signature_line(note.decode().split("\n\n")[0] + "\n", 1).encode()
+        return attach_key_proofs(LogNews(note, (), (change,)), proofs)
+
+    for news in witnessed(), witnessed(replace(server.included(1), entry=change)):
+        with pytest.raises(VerificationError, match="in the witnessed log"):
+            device.observe(news)
+    server.entries.append(change)
+    device.observe(witnessed(server.included(2)))
+    assert device.trust.key == str(server.key.verifier)
+
+
+def log_policy(server, device, rules, serial):
+    entry = PolicyEntry(NOW, serial, rules, ())
+    server.entries.append(format_entry(entry))
+    device.see_policy(entry, len(server.entries) - 1)
+    return entry, len(server.entries) - 1
+
+
+def test_a_round_must_name_the_policy_seen_unless_it_was_already_open(server):
+    first, second = policy(ROOMY), policy(ROOMY, top="min_cohort: 30")
+    device = server.device(first)
+    stale = log_policy(server, device, first, 1)
+    assert (
+        device.answer(server.ticket(device, policy=second.digest()), unread, NOW).rule
+        == "unseen_policy"
+    )
+    early = server.ticket(device, policy=first.digest())
+    log_policy(server, device, second, 2)
+    assert isinstance(answer(device, early), Report)
+    assert answer(device, server.ticket(device, policy=first.digest())).rule == "unseen_policy"
+    assert isinstance(answer(device, server.ticket(device, policy=second.digest())), Report)
+    for entry, index in stale, (stale[0], len(server.entries)):
+        with pytest.raises(VerificationError, match="already seen policy 2"):
+            device.see_policy(entry, index)
+
+
+def test_a_policy_that_awaits_consent_binds_where_it_is_tighter(server):
+    device = server.device(policy(ROOMY, metric="missing: skip"))
+    mixed = policy(top="min_cohort: 5")
+    log_policy(server, device, mixed, 2)
+    assert device.policy != mixed
+    assert isinstance(answer(device, server.ticket(device, policy=mixed.digest()), None), Report)
+    assert answer(device, server.ticket(device, policy=mixed.digest())).limit == 1
+
+    device, coarse = server.device(), policy(top="min_cohort: 5", metric="resolution: 5")
+    log_policy(server, device, coarse, 3)
+    assert answer(device, server.ticket(device, policy=coarse.digest())).rule == "other_range"
+
+
+def test_a_long_vector_costs_the_same_work_with_a_value_as_without(server, monkeypatch):
+    rules, encoded = policy(ROOMY, metric="length: 5000"), []
+    encode_one = Domain._encode_one
+    monkeypatch.setattr(Domain, "_encode_one", lambda *a: encoded.append(1) or encode_one(*a))
+    opening = {
+        "shapes": shapes_digest([rules.metric("age")]),
+        "question": format_question(Question((Above(Value(0, 4999), 3),))),
+    }
+    device = server.device(rules)
+    for value, bit in (None, 0), ([9] * 10, 0), ([9] * 5000, 1):
+        encoded.clear()
+        assert opened(answer(device, server.ticket(device, opening=opening), value)) == bit
+        assert len(encoded) == 1
+
+
+@pytest.mark.parametrize("metric", ["missing: skip", "missing: skip, length: 2"])
+def test_a_value_of_a_type_that_fails_is_answered_by_its_stand_in(server, metric):
+    class Failing(list):
+        def fail(self, *_):
+            raise OSError
+
+        __iter__ = __getitem__ = __ne__ = fail
+
+    rules = policy(metric=metric)
+    device = server.device(rules)
+    ticket = server.ticket(device, opening={"shapes": shapes_digest([rules.metric("age")])})
+    assert opened(answer(device, ticket, Failing())) == 0
+
+
 def test_a_device_follows_a_tighter_policy_and_a_looser_one_only_with_consent(server):
     device = server.device(policy(ROOMY))
     assert device.follow_policy(canonical.encode(policy()))
@@ -366,6 +461,7 @@ def test_an_owner_can_tighten_opt_out_and_pause(server):
     assert answer(device, server.ticket(device)).limit == 1
     device.opted_out = ("age",)
     assert answer(device, server.ticket(device)).rule == "opted_out"
+    assert answer(device, ticket).rule == "opted_out"  # Nor is a stored report sent again.
     device.paused = True
     assert answer(device, ticket).rule == "paused"
     assert device.would_decline(device.answers[0].spend.cost, NOW).rule == "paused"

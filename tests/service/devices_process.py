@@ -18,6 +18,11 @@ class BatteryDied(Exception):
     pass
 
 
+class Dying(RemoteDevice):
+    def _answer(self, *_):
+        raise BatteryDied
+
+
 def main(plan):
     _, most = resource.getrlimit(resource.RLIMIT_NOFILE)
     resource.setrlimit(resource.RLIMIT_NOFILE, (min(most, 8192), most))
@@ -27,16 +32,12 @@ def main(plan):
         folder = Path(plan["folder"]) / str(number)
         own_urls = urls[:: 1 if number % 2 else -1]
         token = owners[number]["token"]
-        return RemoteDevice.enrol(folder, own_urls, token, key=plan["key"], patience=120)
+        kind = Dying if owners[number]["fate"] == "dies holding its grant" else RemoteDevice
+        return kind.enrol(folder, own_urls, token, key=plan["key"], patience=120)
 
     def is_finished(number):
-        def value_of(metric):
-            if owners[number]["fate"] == "dies holding its grant":
-                raise BatteryDied
-            return owners[number][metric]
-
         try:
-            visit = devices[number].poll(value_of)
+            visit = devices[number].poll(owners[number])
         except BatteryDied:
             return True
         if visit.waiting:

@@ -8,23 +8,32 @@ from contextlib import closing
 from functools import partial
 from types import SimpleNamespace
 
+import msgspec
 import pytest
 from msgspec.structs import replace
 
 from bitmeter.remote import Client, RemoteDevice, ServiceError
 from bitmeter.remote.connection import Connection
+from bitmeter.remote.enrolling import signer
+from bitmeter.remote.local_device import NAME
 from bitmeter.remote.messages import Health
+from bitmeter.service import enrolment_tokens
+from ledger.admin.key_rotation import prepare_log_keys, rotate_log_keys
 from ledger.errors import InputError, VerificationError
 from ledger.formats.units import DAY, MINUTE
 from ledger.ledger import Ledger
 from ledger.util.clock import system_clock
+from protocol.coordinator.tickets import Issuer
 from protocol.query import Query
-from tests.support.ledgers import Clock, grants, make_ledger
+from protocol.wire.messages import Poll
+from tests.support.ledgers import Clock, grants, make_ledger, policy, policy_text
 from tests.support.service import Middleman, Served, drive, small_policy, until
+from tests.support.witnesses import witnesses_in
 
 AGE = Query(metrics=("age",), method="rounding")
 ME = {"age": 40, "height": 90}
 POLL, REPORT = "/v1/device/poll", "/v1/device/report"
+NO_POLICY = base64.b64encode(bytes(32)).decode()
 
 
 def edited(text, old, new):
@@ -251,6 +260,120 @@ def test_a_policy_that_is_not_in_the_log_is_not_pinned(shared_service):
         liar.rewrite = loosen
         with pytest.raises(VerificationError, match="proof"):
             shared_service.device("enrolling_device", url=liar.url)
+
+
+def pinned_to_the_first_policy(service, liar, **options):
+    """Enrol a device through a middleman who shows it the first policy as the one in force."""
+
+    def stale(path, reply):
+        update = reply.get("update") or reply
+        if update.get("policy"):
+            first = Issuer(service.ledger.shards[0]).included(1)
+            update["policy"] = msgspec.to_builtins(first)
+        return reply
+
+    def as_if_informed(handler):
+        if handler.path != POLL or json.loads(handler.body)["policy"] == NO_POLICY:
+            return False
+        poll = replace(
+            msgspec.json.decode(handler.body, type=Poll), policy=service.ledger.policy.digest()
+        )
+        state, handler.body = device._device(), msgspec.json.encode(poll)
+        sign = signer(state.secret, state.trust.origin, state.client, system_clock)
+        handler.headers.replace_header("Authorization", sign("POST", POLL, handler.body))
+        return False
+
+    liar.rewrite = stale
+    device = service.device("victim", url=liar.url, **options)
+    liar.instead = as_if_informed  # The honest service then acts as one that skips that check.
+    return device
+
+
+def test_a_device_pinned_to_an_old_policy_answers_no_round_of_the_new(serve):
+    service = serve(small_policy("{window: lifetime, private_bits: 9}"))
+    service.ledger.apply_policy(small_policy())
+    with Middleman(service.port) as liar:
+        device = pinned_to_the_first_policy(service, liar)
+        open_round(service, [*service.devices(5), device], service.client())
+        with pytest.raises(VerificationError, match="names another policy"):
+            until(lambda: device.poll(ME).sent)
+        assert not liar.bodies(REPORT)
+        assert "names another policy" in device.status().alarm
+
+
+def test_a_policy_pinned_from_outside_is_not_loosened_by_the_service(serve, cli, tmp_path):
+    service, phone, promise = serve(), tmp_path / "phone", tmp_path / "promise.yaml"
+    promise.write_text(policy_text())  # Its minimums are higher than the service's.
+    [token] = enrolment_tokens(service.ledger, ["phone"])
+    key = service.ledger.folder.public_key_file
+    done = cli(
+        "device", "enrol", phone, service.url, "--token", token, "--key", key, "--policy", promise
+    )
+    assert (done.returncode, "looser policy" in done.stderr) == (0, True)
+    with RemoteDevice(phone) as device:
+        device.poll(ME)
+        assert (device.policy, bool(device.status().proposal)) == (policy(), True)
+    with pytest.raises(InputError, match="looser than the one"):
+        service.device("phone", folder=phone, policy=small_policy())
+    roomier = small_policy("{window: lifetime, private_bits: 9}")
+    assert service.device("other", policy=roomier).policy == service.ledger.policy
+
+
+def test_policy_changes_around_an_open_round_waste_no_grant(serve):
+    service = serve()
+    ledger, devices, analyst = service.ledger, service.devices(6), service.client()
+    first = ledger.policy
+    unaware, state = devices[5], devices[5]._device()
+    ledger.apply_policy(replace(first, name="second"))
+    query_id = open_round(service, devices, analyst)
+    ledger.apply_policy(first)
+    # As if it had been shown neither change: the digest that it last saw is in force again.
+    with unaware._store.edit(NAME) as stored:
+        stored.seen_policy, stored.pinned_policy = state.seen_policy, state.pinned_policy
+    result = drive(devices[4:], analyst, query_id).result
+    assert (result.granted, result.reports, unaware.status().alarm) == (6, 6, None)
+
+
+def test_a_device_stored_without_a_proved_policy_accepts_nothing_until_it_has_one(serve):
+    service = serve()
+    with Middleman(service.port) as liar:
+        device = service.device("old", url=liar.url)
+        with device._store.edit(NAME) as stored:
+            stored.seen_policy = None
+        service.client().start(AGE)
+        liar.rewrite = lambda path, reply: reply | {"update": None}
+        until(lambda: device.poll(ME).waiting)
+        assert not any(json.loads(body)["check_in"] for body in liar.bodies(POLL))
+        liar.rewrite = lambda path, reply: reply
+        device.poll(ME)
+        assert json.loads(liar.bodies(POLL)[-1])["check_in"]
+
+
+def test_a_witnessed_device_follows_a_rotation_only_with_its_proof(serve, tmp_path):
+    service = serve()
+    ledger, analyst = service.ledger, service.client()
+    with witnesses_in(tmp_path) as new_witness, Middleman(service.port) as liar:
+        witness = new_witness().watch(ledger)
+        idle = service.device("idle", witnesses=witness.key)
+        fooled = service.device("fooled", witnesses=witness.key, url=liar.url)
+        asked = service.device("asked", witnesses=witness.key)
+        query_id = open_round(service, [*service.devices(5), asked], analyst)
+        witness.witness.follow(prepare_log_keys(ledger))
+        [new_key] = rotate_log_keys(ledger)
+
+        until(lambda: asked.poll(ME).sent)  # Its proof comes beside the ticket.
+        assert asked.status().log_key == str(new_key)
+        assert idle.compare().ok
+        liar.rewrite = lambda path, reply: (
+            reply | {"update": reply["update"] | {"key_proofs": []}} if path == POLL else reply
+        )
+        with pytest.raises(VerificationError, match="no proof that it is in the witnessed log"):
+            fooled.poll(ME)
+        assert [each.kind for each in fooled.compare().differences] == ["checkpoint"]
+        liar.rewrite = lambda path, reply: reply
+        fooled.poll(ME)
+        assert fooled.status().log_key == str(new_key)
+        analyst.cancel(query_id)
 
 
 def test_a_fork_is_caught_before_the_device_checks_in(serve, tmp_path):

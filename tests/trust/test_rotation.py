@@ -2,12 +2,13 @@ import json
 import shutil
 
 import pytest
+from msgspec.structs import replace
 
 from bitmeter.api.audit import audit
 from ledger.admin import key_rotation as rotation
 from ledger.admin.key_rotation import key_history, prepare_log_keys, rotate_log_keys
 from ledger.errors import VerificationError
-from ledger.formats.entries import KeyEntry
+from ledger.formats.entries import KeyEntry, format_entry, parse_entry
 from ledger.formats.note import sign_note
 from ledger.keys import files as keyfiles
 from ledger.keys.files import read_signer_keys, read_verifier_keys
@@ -15,6 +16,8 @@ from ledger.ledger import Ledger
 from ledger.witnesses.cosigning import submit
 from protocol.coordinator.tickets import Issuer
 from protocol.fleet import Fleet
+from protocol.fleet_compare import compare_simulated
+from protocol.statement import verify_statement, write_statement
 from protocol.wire.ticket import LogNews
 from tests.support.ledgers import entries, run_fleet
 
@@ -107,6 +110,25 @@ def test_a_prepared_key_keeps_witnesses_cosigning_through_a_rotation(ledger, new
     assert [s.verdict for s in submit(ledger.shards)[0].statuses] == ["cosigned", "refused"]
     untold.witness.follow(read_verifier_keys(ledger.folder.public_key_file))
     assert submit(ledger.shards)[0].cosigned == 2
+
+
+def test_witnessed_devices_and_statements_follow_a_rotation(ledger, new_witness, tmp_path):
+    witness = new_witness().watch(ledger)
+    first = read_verifier_keys(ledger.folder.public_key_file)
+    run_fleet(ledger, VALUES[:40], method="rounding")
+    witness.witness.follow(prepare_log_keys(ledger))
+    rotate_log_keys(ledger)
+    assert compare_simulated(ledger, "3")[0].ok
+    assert run_fleet(ledger, VALUES[:40], method="rounding").reports == 40
+
+    write_statement(ledger, "3", tmp_path / "S")
+    assert verify_statement(tmp_path / "S", first, witnesses=[witness.key]).disclosures
+    index = key_history(ledger.shards[0], "log")[-1].index
+    handover = tmp_path / "S" / "proofs" / f"{index}.json"
+    logged = parse_entry(handover.read_bytes())
+    handover.write_bytes(format_entry(replace(logged, time=logged.time + 1)))  # Still well signed.
+    with pytest.raises(VerificationError, match="not in the witnessed log"):
+        verify_statement(tmp_path / "S", first, witnesses=[witness.key])
 
 
 def test_keys_are_left_alone_if_the_database_is_older_than_they_are(ledger, cli, tmp_path):
