@@ -116,6 +116,8 @@ def enrol(
                         device.trust, witnesses=pins.witnesses, quorum=pins.quorum
                     )
                 device.observe(update.whole_news())
+                if pins.keys is not None:
+                    _require_key_among(keys, device.trust, update)
                 if pins.policy:
                     device.follow_policy(pins.policy)
                 device.see_policy(proven_policy(update.policy, device.trust), update.policy.index)
@@ -142,6 +144,17 @@ def _earlier_policies(folder: Path) -> list[tuple[int, bytes]]:
     with suppress(FileNotFoundError, msgspec.DecodeError, UnicodeError):
         return msgspec.json.decode((folder / CONFIG_FILE).read_bytes(), type=DeviceConfig).earlier
     return []
+
+
+def _require_key_among(keys: list[VerifierKey], held: LogTrust, update: Update) -> None:
+    """A key given to a device that already holds one must lead to that one."""
+    with suppress(VerificationError):
+        if follow_any([LogTrust(str(key)) for key in keys], update.news).key == held.key:
+            return
+    raise VerificationError(
+        "this device follows another log key than the one given, or than any it handed over to; "
+        "check the key, and if it is right, stop using this service"
+    )
 
 
 def _first_trust(keys: list[VerifierKey], pins: Pins, update: Update) -> LogTrust:

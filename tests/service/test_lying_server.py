@@ -20,7 +20,9 @@ from bitmeter.remote.messages import Health
 from bitmeter.service import enrolment_tokens
 from ledger.admin.key_rotation import prepare_log_keys, rotate_log_keys
 from ledger.errors import InputError, VerificationError
+from ledger.formats.note import SignerKey
 from ledger.formats.units import DAY, MINUTE
+from ledger.keys.files import read_verifier_keys
 from ledger.ledger import Ledger
 from ledger.util.clock import system_clock
 from protocol.coordinator.tickets import Issuer
@@ -317,6 +319,16 @@ def test_a_policy_pinned_from_outside_is_not_loosened_by_the_service(serve, cli,
         service.device("phone", folder=phone, policy=small_policy())
     roomier = small_policy("{window: lifetime, private_bits: 9}")
     assert service.device("other", policy=roomier).policy == service.ledger.policy
+
+
+def test_enrolling_again_checks_the_key_that_is_given(serve):
+    service = serve()
+    [first] = read_verifier_keys(service.ledger.folder.public_key_file)
+    service.device("phone", key=None, trust_server_key=True)
+    with pytest.raises(VerificationError, match="another log key"):
+        service.device("phone", key=SignerKey.generate(first.name).verifier)
+    [new] = rotate_log_keys(service.ledger)
+    assert service.device("phone", key=first).status().log_key == str(new)
 
 
 def test_policy_changes_around_an_open_round_waste_no_grant(serve):
