@@ -6,13 +6,14 @@ from pathlib import Path
 import msgspec
 
 from ledger.admin import backup as copies
-from ledger.admin.backup import backup
 from ledger.errors import BitmeterError, DamagedLedgerError, StoreError
 from ledger.folder import Folder
+from ledger.formats.checkpoint import Checkpoint
 from ledger.ledger import Ledger
 from ledger.lifecycle.saved_checkpoints import CheckpointSource
 from ledger.util.clock import system_clock
 from protocol.coordinator.coordinator import Coordinator
+from protocol.coordinator.state import redacted
 
 __all__ = ["Repaired", "backup", "repair", "restore"]
 
@@ -22,6 +23,15 @@ class Repaired(msgspec.Struct, frozen=True):
 
     damage: str | None
     round_keys_destroyed: int
+
+
+def backup(ledger: Ledger, out: str | Path, *, keys: bool = True) -> list[Checkpoint]:
+    """Copy a ledger as of one moment, while others write, and return each shard's checkpoint.
+
+    With `keys` the copy has the log and link keys, as they are kept. It never has a policy key, a
+    database's password, or a running query's round keys, payloads, deals or tallies.
+    """
+    return copies.backup(ledger, out, redacted, keys=keys)
 
 
 def repair(
@@ -60,7 +70,8 @@ def restore(
     Queries in flight are cancelled, since their rounds' keys and payloads were not backed up.
     """
     folder = Folder(path, passphrase)
-    copies.restore(source, folder, stores, checkpoints, keys, accept_lost_spending)
+    # Redacted again, since 0.1.0's backups have their queries' tallies.
+    copies.restore(source, folder, stores, checkpoints, keys, accept_lost_spending, redacted)
     ledger = Ledger(folder, system_clock, accept_clock)
     coordinator = Coordinator(ledger)
     try:

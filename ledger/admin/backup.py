@@ -4,7 +4,7 @@ A backup is a ledger's folder on SQLite that can be read and audited but signs n
 log and what lies beside it are copied. The cache is rebuilt in the copy, which verifies the log.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
 
@@ -22,20 +22,19 @@ from ledger.lifecycle.saved_checkpoints import (
     read_saved_checkpoints,
 )
 from ledger.shard.head import Head
-from ledger.stores import Transaction
+from ledger.stores import Row, Transaction
 from ledger.stores.scan import scan
 from ledger.util.files import locked, write_durably
 
 # Not `payloads`, which must be gone when their round closes.
 _COPIED = ("entries", "head", "links", "records")
 
+# Given a record's space and value, returns the value for the copy, or None to leave the record out.
+Redact = Callable[[str, bytes], bytes | None]
 
-def backup(ledger: Ledger, out: str | Path, *, keys: bool = True) -> list[Checkpoint]:
-    """Copy a ledger as of one moment, while others write, and return each shard's checkpoint.
 
-    With `keys` the copy has the log and link keys, as they are kept. It never has a policy key,
-    a round's key or a database's password.
-    """
+def backup(ledger: Ledger, out: str | Path, redact: Redact, *, keys: bool) -> list[Checkpoint]:
+    """Do the copying for `bitmeter.backup`. No record reaches the copy but through `redact`."""
     folder, target = ledger.folder, Folder(out)
     if target.path.is_dir() and not (target.path / DRAFT).exists() and _holds_files(target.path):
         raise InputError(f"{out} is not empty, and a backup replaces nothing; name a new folder")
@@ -48,7 +47,8 @@ def backup(ledger: Ledger, out: str | Path, *, keys: bool = True) -> list[Checkp
             public = folder.public_key_file.read_bytes()
             sources = reading.enter_context(_one_moment(ledger))
         target.path.mkdir(mode=0o700, parents=True, exist_ok=True)
-        with _copied(sources, target, settings, [[] for _ in sources], public, secrets) as heads:
+        none_saved: list[list[SavedCheckpoint]] = [[] for _ in sources]
+        with _copied(sources, target, settings, none_saved, public, secrets, redact) as heads:
             named = zip(settings.origins, heads, strict=True)
             return [Checkpoint(origin, head.size, head.root()) for origin, head in named]
 
@@ -60,6 +60,7 @@ def restore(
     checkpoints: Sequence[CheckpointSource],
     keys: str | Path | None,
     accept_lost_spending: bool,
+    redact: Redact,
 ) -> None:
     """Copy a backup into a new folder and empty stores, unless a checkpoint shows it is old."""
     with Ledger.open(source) as saved:
@@ -84,7 +85,7 @@ def restore(
         public = saved.folder.public_key_file.read_bytes()
         with (
             _one_moment(saved) as sources,
-            _copied(sources, target, settings, known, public, secrets) as heads,
+            _copied(sources, target, settings, known, public, secrets, redact) as heads,
         ):
             # Wrong keys must fail now, while the attempt can still be undone.
             target.settings = settings
@@ -113,6 +114,7 @@ def _copied(
     saved: list[list[SavedCheckpoint]],
     public: bytes,
     secrets: dict[str, bytes],
+    redact: Redact,
 ) -> Iterator[list[Head]]:
     """Fill a new folder, which becomes a ledger once the block is left."""
     with provision(target, settings) as fill:
@@ -121,13 +123,20 @@ def _copied(
             with fill(number) as (_, transaction):
                 for table in _COPIED:
                     for rows in scan(source, table):
-                        transaction.insert(table, rows)
+                        transaction.insert(
+                            table, _redacted(rows, redact) if table == "records" else rows
+                        )
                 heads.append(rebuild(transaction, settings.origins[number], saved[number]))
         for name, content in secrets.items():
             target.keys.mkdir(mode=0o700, exist_ok=True)
             write_durably(target.keys / name, content, mode=0o600)
         write_durably(target.public_key_file, public)
         yield heads
+
+
+def _redacted(records: list[Row], redact: Redact) -> list[Row]:
+    kept = [(space, name, redact(space, value)) for space, name, value in records]
+    return [record for record in kept if record[-1] is not None]
 
 
 def _secrets(folder: Folder, advice: str, keys: str | Path | None = None) -> dict[str, bytes]:

@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import Any
 
 from ledger.errors import InputError, StoreError
-from ledger.stores import Row, Transaction, pool, sqlite_wal
+from ledger.stores import Row, Transaction, pool, sqlite_forks, sqlite_wal
 from ledger.stores.schema import Schema
 from ledger.util.files import sync_path
 
@@ -108,7 +108,9 @@ class SqliteStore:
         self.path = path
         self._schema = schema
         self._pool = pool.Pool[sqlite3.Connection](str(path))
-        self._wal = sqlite_wal.WriteAheadLog(Path(os.path.realpath(path)))
+        sqlite_forks.empty_before_forks(self._pool)
+        self._file = Path(os.path.realpath(path))  # SQLite too follows links.
+        self._wal = sqlite_wal.WriteAheadLog(self._file)
         if create:
             # Closing any handle on an existing file would drop this process's locks on it.
             with suppress(FileExistsError):
@@ -191,16 +193,20 @@ class SqliteStore:
         return pool.damaged_tables(self.path, code or type(error).__name__)
 
     def _connect(self) -> sqlite3.Connection:
-        connection = sqlite3.connect(
+        connection = sqlite_forks.tracked(self._file, self._open_file)
+        connection.executescript(_PRAGMAS)
+        return connection
+
+    def _open_file(self) -> sqlite_forks.Connection:
+        return sqlite3.connect(
             f"{self.path.absolute().as_uri()}?mode=rw",
             uri=True,
             timeout=pool.LOCK_SECONDS,
             isolation_level=None,
             check_same_thread=False,
             cached_statements=_CACHED_STATEMENTS,
+            factory=sqlite_forks.Connection,
         )
-        connection.executescript(_PRAGMAS)
-        return connection
 
     def _version(self, connection: sqlite3.Connection) -> int:
         """Return the file's version, if it is this one or can be migrated to it."""

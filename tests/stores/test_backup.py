@@ -1,14 +1,20 @@
 import json
 import shutil
 import threading
+import time
 
 import pytest
+from msgspec import msgpack
 
+import bitmeter
 from bitmeter.api import recovery
 from bitmeter.api.audit import audit
 from ledger.budget.decisions import Grant, Refusal
 from ledger.errors import BitmeterError, DamagedLedgerError, InputError, VerificationError
 from ledger.ledger import Ledger
+from ledger.lifecycle.repair import rebuild
+from ledger.shard import sealed_rounds
+from protocol.coordinator.state import QueryStates
 from protocol.fleet import Fleet
 from protocol.query import Query
 from tests.support.ledgers import make_ledger, run_fleet
@@ -188,3 +194,59 @@ def test_the_commands_replace_nothing(cli, ledger, tmp_path):
         assert (result.returncode, cause in result.stderr) == (2, True), result
     assert audit(ledger).ok
     assert json.loads(cli(*restore, backup, tmp_path / "x", "--json").stdout)["entries"] == 7
+
+
+def test_a_backup_at_any_step_of_a_query_has_no_tally_or_deal_and_restores(tmp_path, monkeypatch):
+    backups, private = [], set()
+
+    def backed_up(step):
+        def wrapper(*arguments, **options):
+            result = step(*arguments, **options)
+            for state in states.running():
+                counted = state.round and state.round.outcome and state.round.outcome.tally
+                private.update(map(msgpack.encode, filter(None, [*state.tallies, counted])))
+                private.update(filter(None, [states.attachment(state.id, "deal")]))
+                if state.rounds == 0 or (state.rounds == 1 and state.round is None):
+                    backups.append(tmp_path / f"backup-{len(backups)}")
+                    bitmeter.backup(ledger, backups[-1])
+            return result
+
+        return wrapper
+
+    with make_ledger(tmp_path / "L", shards=2) as ledger, monkeypatch.context() as patch:
+        states = QueryStates(ledger.shards[0].records)
+        patch.setattr(QueryStates, "save", backed_up(QueryStates.save))
+        patch.setattr(sealed_rounds, "close_round", backed_up(sealed_rounds.close_round))
+        run_fleet(ledger, list(range(120)))
+    assert len(backups) >= 5 and any(b"tally1" in secret for secret in private)
+    for out in backups:
+        saved = b"".join(path.read_bytes() for path in out.glob("*.db*"))
+        assert not any(secret in saved for secret in private)
+        with bitmeter.restore(out, f"{out}-restored", accept_lost_spending=True) as new:
+            assert [state.status for state in QueryStates(new.shards[0].records).ended()] == [
+                "cancelled"
+            ]
+            for shard in (0, 1):
+                assert not sql(new, "SELECT id FROM rounds WHERE closed_at IS NULL", shard=shard)
+            assert audit(new).findings == [], out.name
+
+
+def test_a_sharded_backup_outlasts_the_servers_timeouts(postgres, tmp_path, monkeypatch):
+    def slow_rebuild(*arguments):
+        time.sleep(0.4)  # The other shard's snapshot is idle meanwhile.
+        return rebuild(*arguments)
+
+    urls = [postgres.new_database() for _ in range(2)]
+    with make_ledger(tmp_path / "L", stores=urls) as ledger:
+        ledger.request_many(range(20), "age")
+        kept = notes(ledger)
+        names = sql(
+            ledger, "SELECT name FROM pg_settings WHERE name ~ '^(idle|trans|stat).*timeout'"
+        )
+    monkeypatch.setenv("PGOPTIONS", " ".join(f"-c {name}=300" for (name,) in names))
+    monkeypatch.setattr("ledger.admin.backup.rebuild", slow_rebuild)
+    with Ledger.open(tmp_path / "L") as ledger:
+        recovery.backup(ledger, tmp_path / "backup")
+        sql(ledger, "SELECT 1 FROM pg_sleep(0.4)")
+    with Ledger.open(tmp_path / "backup") as copy:
+        assert notes(copy) == kept

@@ -1,0 +1,55 @@
+"""Erasing what a shard keeps beside the log about clients whose ids were forgotten."""
+
+from collections.abc import Iterator
+
+import msgspec
+
+from ledger.errors import StoreError
+from ledger.shard.accounts import decode_client
+from ledger.shard.scrubbing import owe_scrub
+from ledger.shard.shard import Shard
+from ledger.stores import Transaction, pool
+from ledger.stores.scan import scan
+
+_UNLINKED = """
+    SELECT enrolled_at, client, state FROM clients WHERE enrolled_at IN
+    (SELECT enrolled_at FROM clients EXCEPT SELECT enrolled_at FROM links)
+"""
+
+
+class _Reply(msgspec.Struct):
+    client: str | None
+
+
+_REPLY = msgspec.msgpack.Decoder(_Reply)
+
+
+def erase_forgotten(shard: Shard) -> None:
+    """Delete the records of all forgotten clients, and wipe old copies of those and of their links.
+
+    It goes by who has no link, so it also finishes an attempt that lost its pseudonym in a crash.
+    If the wiping raises `StoreError`, the shard still owes it and retries by itself.
+    """
+    with shard.store.snapshot() as transaction:
+        unlinked = [decode_client(*row) for row in transaction.query(_UNLINKED)]
+        forgotten = {client.pseudonym for client in unlinked if client.state.revoked}
+        found = list(_records_of(transaction, forgotten))
+    with shard.records.write("") as records:
+        for space, name in found:
+            records.beside(space).delete(name)
+        owe_scrub(records, forgetting=True)
+    try:
+        shard.scrubber.settle(wait=pool.LOCK_SECONDS)
+    except StoreError:
+        shard.scrubber.retry_later()
+        raise
+
+
+def _records_of(transaction: Transaction, pseudonyms: set[str]) -> Iterator[tuple[str, str]]:
+    """Yield the space and name of each record that is named after, or replies to, one of these."""
+    for rows in scan(transaction, "records"):
+        for space, name, value in rows:
+            # A reply's name is a hash of its pseudonym and a key, which may be made from the id.
+            owner = _REPLY.decode(value).client if space.startswith("replies/") else name
+            if owner in pseudonyms:
+                yield space, name
