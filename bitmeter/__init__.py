@@ -2,9 +2,9 @@
 
 from typing import TYPE_CHECKING
 
-from bitmeter.shadowing import refuse_shadowing
+from bitmeter.shadowing import guarded, refuse_shadowing
 
-refuse_shadowing()
+refuse_shadowing("ledger")
 
 if TYPE_CHECKING:
     from bitmeter.api.audit import audit as audit
@@ -52,4 +52,9 @@ else:
             "protocol.query": ["Query"],
             "protocol.statement": ["verify_statement", "write_statement"],
         },
+    )
+    _NEED_PROTOCOL = ["Query", "Reading", "Result", "run", "forget", "backup", "repair", "restore"]
+    _NEED_PROTOCOL += ["verify_statement", "write_statement"]
+    __getattr__ = guarded(
+        __getattr__, dict.fromkeys(_NEED_PROTOCOL, "protocol") | {"audit": "auditor"}
     )

@@ -4,6 +4,7 @@ This runs before they are imported, so it uses none of them, and the user's modu
 """
 
 import sys
+from collections.abc import Callable, Mapping
 from importlib.util import find_spec
 from pathlib import Path
 
@@ -11,11 +12,11 @@ _PACKAGES = ("ledger", "protocol", "auditor")
 _BAD_INPUT = 2
 
 
-def refuse_shadowing() -> None:
-    """Raise `ImportError` if a package is hidden; the command prints the message and exits."""
+def refuse_shadowing(*needed: str) -> None:
+    """Raise `ImportError` if one of these packages is hidden. The command needs all, and exits."""
     problems = [
         f"{path} hides bitmeter's own package `{name}`; rename it, for example to my_{path.name}"
-        for name in _PACKAGES
+        for name in (_PACKAGES if _is_the_command() else needed)
         if (path := _hidden_by(name))
     ]
     if not problems:
@@ -24,6 +25,17 @@ def refuse_shadowing() -> None:
         print("\n".join(f"error: {problem}" for problem in problems), file=sys.stderr)
         sys.exit(_BAD_INPUT)
     raise ImportError("\n".join(problems))
+
+
+def guarded(load: Callable[[str], object], needs: Mapping[str, str]) -> Callable[[str], object]:
+    """Wrap a `__getattr__`, given the package that each name needs. Others may stay hidden."""
+
+    def load_if_possible(name: str) -> object:
+        if name in needs:
+            refuse_shadowing(needs[name])
+        return load(name)
+
+    return load_if_possible
 
 
 def _hidden_by(name: str) -> Path | None:
@@ -43,8 +55,7 @@ def _hidden_by(name: str) -> Path | None:
 
 def _is_the_command() -> bool:
     program = sys.argv[0] if sys.argv else ""
-    if (
-        program == "-m"
-    ):  # Python is still looking for the module, whose name precedes the arguments.
+    # Python is still looking for the module, whose name precedes the arguments.
+    if program == "-m":
         return sys.orig_argv[-len(sys.argv)] in ("bitmeter", "-mbitmeter")
     return Path(program).name == "bitmeter"

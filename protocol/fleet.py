@@ -1,11 +1,11 @@
 """A simulated fleet: one real device for each row, with its own key and meter, kept between runs."""
 
-from collections import Counter, deque
-from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import Executor, Future
+import secrets
+from collections import Counter
+from collections.abc import Iterator, Mapping, Sequence
+from concurrent.futures import Executor
 from contextlib import closing, contextmanager
 from pathlib import Path
-from typing import ParamSpec, TypeVar
 
 import msgspec
 
@@ -14,40 +14,23 @@ from ledger.errors import InputError, StoreError, VerificationError
 from ledger.formats import canonical, signing
 from ledger.formats.entries import shard_of
 from ledger.formats.ids import random_id
-from ledger.formats.report import Report
 from ledger.formats.units import DAY
 from ledger.ledger import Ledger
-from ledger.shard import links
 from ledger.shard.links import NAMED_IDS
 from ledger.util.files import locked, write_durably
 from ledger.util.progress import Progress
-from ledger.witnesses.cosigning import Roster, WitnessError
-from protocol.coordinator.coordinator import Coordinator, refusal_reason
+from ledger.witnesses.roster import Roster
+from protocol.audience import Audience, SegmentKey
+from protocol.coordinator.coordinator import Coordinator
 from protocol.coordinator.result import Result, result_of
 from protocol.coordinator.state import QueryState, Status
-from protocol.coordinator.terms import Terms
+from protocol.coordinator.terms import Terms, refusal_reason
 from protocol.coordinator.tickets import Issuer, pin_witnesses, require_witnesses
 from protocol.device.device import Device
 from protocol.device.store import DeviceStore
+from protocol.fleet_asking import BATCH, Asking, InProcess, Member
 from protocol.query import Query
-from protocol.wire.ticket import LogTrust, Ticket, follow_log
-
-_BATCH = 2048
-_BATCHES_IN_FLIGHT = 4
-
-P = ParamSpec("P")
-T = TypeVar("T")
-
-# A device, its ticket, and its values in the order of the query's metrics.
-_Errand = tuple[Device, Ticket, tuple[object, ...]]
-_Answered = list[tuple[Device, Report | None]]
-
-
-class _Inline(Executor):
-    def submit(self, fn: Callable[P, T], /, *args: P.args, **kwargs: P.kwargs) -> Future[T]:
-        future: Future[T] = Future()
-        future.set_result(fn(*args, **kwargs))
-        return future
+from protocol.wire.ticket import LogTrust, follow_log
 
 
 class _Started(msgspec.Struct):
@@ -65,7 +48,7 @@ class Fleet:
     ) -> None:
         self.ledger = ledger
         self.folder = ledger.folder.path / "fleet"
-        self._executor = executor or _Inline()
+        self._executor = executor or InProcess()
         self._progress = progress or (lambda *_: None)
         self._coordinator = Coordinator(ledger, executor)
 
@@ -75,11 +58,13 @@ class Fleet:
         ids: Sequence[str],
         columns: Sequence[Sequence[object]],
         *,
+        segments: Sequence[SegmentKey] | None = None,
         id_kind: bytes = NAMED_IDS,
         resume: bool = False,
     ) -> Result:
         """Put a query to the devices with these ids, whose values are a column for each metric.
 
+        The caller has applied the query's filter, and with a breakdown gives each row's segment.
         An interrupted query is carried on with `resume`, and otherwise closed first.
         """
         terms = Terms.of(query, self.ledger.policy)
@@ -87,6 +72,9 @@ class Fleet:
             return self.preview(query, ids, id_kind=id_kind)
         if len(columns) != len(query.metrics) or any(len(each) != len(ids) for each in columns):
             raise InputError("give one column for each metric, with one value for each id")
+        keys = segments or [()] * len(ids)
+        if query.by:  # Bad input comes before any enrolment.
+            self._coordinator.divide(self._unsaved(terms), Counter(keys))
         names = self._names(ids)
         self.ledger.check_id_kind(id_kind)
         with self.devices() as store:
@@ -94,36 +82,61 @@ class Fleet:
             if resume:
                 _require_resumable(state, query)
             clients = self._check_in(store, ids, names, id_kind)
+            # 0.1.0 may have made two clients of one person, and what either spent counts.
+            spent_elsewhere = self.ledger.joint_refusals(ids, terms.cost)
+            members = {
+                client: Member(names[row], keys[row], tuple(each[row] for each in columns))
+                for row, client in enumerate(clients)
+                if client and row not in spent_elsewhere
+            }
             notes: tuple[str, ...] = ()
             if state is None or not resume:
                 if state is not None:
                     self._coordinator.cancel(state.id, "the run was interrupted")
                     notes = ("An interrupted query was closed first; its charges stand.",)
-                state = self._start(query, list(filter(None, clients)))
-            while (state := self._coordinator.advance(state.id)).round is not None:
-                members = self._coordinator.members(state)
-                rows = [row for row, client in enumerate(clients) if client in members]
-                self._ask(store, state, rows, names, columns)
-                self._coordinator.advance(state.id, close=state.round.id)
+                state = self._start(query, members)
+            asking = Asking(self._coordinator, store, members, self._executor, self._progress)
+            state = asking.to_the_end(state.id)
+        others = Counter(each.rule for row, each in spent_elsewhere.items() if clients[row])
+        state.refusals = dict(others + Counter(state.refusals))
         result = result_of(state, forgotten=clients.count(None))
         return msgspec.structs.replace(result, notes=result.notes + notes)
 
-    def preview(self, query: Query, ids: Sequence[str], *, id_kind: bytes = NAMED_IDS) -> Result:
-        """Say what `run` would cost and whom it would refuse. Nothing is written."""
+    def preview(
+        self,
+        query: Query,
+        ids: Sequence[str],
+        *,
+        segments: Sequence[SegmentKey] | None = None,
+        id_kind: bytes = NAMED_IDS,
+    ) -> Result:
+        """Say what `run` would cost and whom it would refuse. Nothing is written.
+
+        A sample is drawn anew by each run, so its counts here are only typical.
+        """
         terms = Terms.of(query, self.ledger.policy)
         self.ledger.check_id_kind(id_kind)
+        audience = Audience(query, random_id())
+        rows = [row for row in range(len(ids)) if audience.samples(str(row))]
         refusals: Counter[str] = Counter()
-        for start in range(0, len(ids), _BATCH):
-            found = self.ledger.preview(ids[start : start + _BATCH], terms.cost)
-            refusals.update(refusal.rule for refusal in found if refusal is not None)
-        eligible = len(ids) - refusals.total()
+        eligible: Counter[SegmentKey] = Counter()
+        for start in range(0, len(rows), BATCH):
+            batch = rows[start : start + BATCH]
+            found = self.ledger.preview([ids[row] for row in batch], terms.cost)
+            for row, refusal in zip(batch, found, strict=True):
+                eligible[segments[row] if segments else ()] += refusal is None
+                refusals.update([] if refusal is None else [refusal.rule])
         forgotten = refusals.pop(FORGOTTEN, 0)
-        state = QueryState("", terms, self.ledger.now(), DAY, eligible, dict(refusals))
-        if reason := refusal_reason(terms, eligible):
-            state.status, state.reason = Status.REFUSED, reason
+        state = self._unsaved(terms)
+        state.eligible, state.refusals = eligible.total(), dict(refusals)
+        if query.by:
+            self._coordinator.divide(state, eligible)
+        elif reason := refusal_reason(terms, state.eligible):
+            state.end(Status.REFUSED, reason)
+        if state.status is Status.REFUSED:
             return result_of(state, forgotten)
-        state.granted = eligible
-        return msgspec.structs.replace(result_of(state, forgotten), status="planned")
+        state.granted = state.eligible
+        return msgspec.structs.replace(result_of(state, forgotten), status="planned", period=None)
 
     def device(self, id: str) -> Device | None:
         """Return a copy of one simulated device, if the fleet has it."""
@@ -136,7 +149,8 @@ class Fleet:
         """Wipe one simulated device, which would otherwise still tie its id to its pseudonym."""
         if self._file.exists():
             with self.devices() as store:
-                store.delete(self._names([id])[0])
+                for name in self.ledger.all_link_tags(id):
+                    store.delete(name)
 
     @contextmanager
     def devices(self) -> Iterator[DeviceStore]:
@@ -150,7 +164,7 @@ class Fleet:
         return self.folder / "devices.db"
 
     def _names(self, ids: Sequence[str]) -> list[bytes]:
-        names = links.tags_of(ids, self.ledger.folder.link_key)
+        names = self.ledger.link_tags(ids)
         if len(set(names)) != len(names):
             raise InputError("an id is given twice, and one device can answer only once")
         return names
@@ -167,10 +181,17 @@ class Fleet:
             ) from None
         return next((s for s in self._coordinator.queries.running() if s.id == latest), None)
 
-    def _start(self, query: Query, clients: list[str]) -> QueryState:
+    def _unsaved(self, terms: Terms) -> QueryState:
+        return QueryState("", terms, self.ledger.now(), DAY, 0, {})
+
+    def _start(self, query: Query, members: Mapping[str, Member]) -> QueryState:
         query_id = random_id()
         write_durably(self.folder / "query.json", msgspec.json.encode(_Started(1, query_id)))
-        return self._coordinator.start(query, clients, query_id=query_id, progress=self._progress)
+        sampled = filter(self._coordinator.audience(query, query_id).samples, members)
+        segments = {client: members[client].segment for client in sampled}
+        return self._coordinator.start(
+            query, segments, segments=segments, query_id=query_id, progress=self._progress
+        )
 
     def _check_in(
         self, store: DeviceStore, ids: Sequence[str], names: list[bytes], id_kind: bytes
@@ -179,8 +200,8 @@ class Fleet:
         roster = require_witnesses(self.ledger.shards)
         issuers = [Issuer(shard) for shard in self.ledger.shards]
         clients: list[str | None] = []
-        for start in range(0, len(names), _BATCH):
-            known = store.load(names[start : start + _BATCH])
+        for start in range(0, len(names), BATCH):
+            known = store.load(names[start : start + BATCH])
             for device in known.values():
                 issuer = issuers[shard_of(device.client, len(issuers))]
                 device.trust = pin_witnesses(device.trust, roster)
@@ -191,11 +212,13 @@ class Fleet:
                         f"a simulated device rejects this ledger, so nobody was charged: {error}"
                     ) from None
             clients += [
-                known[n].client if n in known else None for n in names[start : start + _BATCH]
+                known[n].client if n in known else None for n in names[start : start + BATCH]
             ]
         new = [row for row, client in enumerate(clients) if client is None]
-        for start in range(0, len(new), _BATCH):
-            rows = new[start : start + _BATCH]
+        # The table may be sorted by a value, and the log must not show its order.
+        secrets.SystemRandom().shuffle(new)
+        for start in range(0, len(new), BATCH):
+            rows = new[start : start + BATCH]
             devices = self._enrol([ids[row] for row in rows], id_kind, roster)
             store.save({names[row]: d for row, d in zip(rows, devices, strict=True) if d})
             for row, enrolled in zip(rows, devices, strict=True):
@@ -204,8 +227,8 @@ class Fleet:
         return clients
 
     def _enrol(self, ids: list[str], id_kind: bytes, roster: Roster) -> list[Device | None]:
-        secrets = [signing.new_secret() for _ in ids]
-        keys = dict(zip(ids, map(signing.public_key, secrets), strict=True))
+        signing_keys = [signing.new_secret() for _ in ids]
+        keys = dict(zip(ids, map(signing.public_key, signing_keys), strict=True))
         clients = self.ledger.enrol(keys, id_kind=id_kind)
         policy = canonical.encode(self.ledger.policy)
         trusts = []
@@ -217,66 +240,8 @@ class Fleet:
             Device(secret, client, trusts[shard_of(client, len(trusts))], policy)
             if client
             else None
-            for secret, client in zip(secrets, clients, strict=True)
+            for secret, client in zip(signing_keys, clients, strict=True)
         ]
-
-    def _ask(
-        self,
-        store: DeviceStore,
-        state: QueryState,
-        rows: list[int],
-        names: list[bytes],
-        columns: Sequence[Sequence[object]],
-    ) -> None:
-        """Take one round's devices through grant, answer and receipt, a few batches at a time."""
-        in_flight: deque[tuple[list[bytes], Future[_Answered], int]] = deque()
-
-        def deliver() -> None:
-            asked, future, done = in_flight.popleft()
-            answered = future.result()
-            # Saved first: a crash may waste a charge, but no report leaves unremembered.
-            store.save({name: device for name, (device, _) in zip(asked, answered, strict=True)})
-            self._coordinator.submit([report for _, report in answered if report])
-            self._progress("Asking devices", state.dealt + done, state.eligible)
-
-        for start in range(0, len(rows), _BATCH):
-            batch = rows[start : start + _BATCH]
-            loaded = store.load([names[row] for row in batch])
-            devices = {row: loaded[names[row]] for row in batch}
-            sizes = {device.client: device.trust.size for device in devices.values()}
-            try:
-                roster = require_witnesses(self.ledger.shards)
-            except WitnessError:
-                while in_flight:  # These are already charged, so their answers should count.
-                    deliver()
-                raise
-            for device in devices.values():
-                device.trust = pin_witnesses(device.trust, roster)
-            tickets = self._coordinator.tickets(state.id, sizes)
-            asked = [row for row in batch if devices[row].client in tickets]
-            errands = [
-                (devices[row], tickets[devices[row].client], tuple(each[row] for each in columns))
-                for row in asked
-            ]
-            # Simulated devices share the ledger's machine, and so their shard's idea of the time.
-            times = [shard.now() for shard in self.ledger.shards]
-            policy = canonical.encode(self.ledger.policy)
-            future = self._executor.submit(_answer_all, errands, policy, times)
-            in_flight.append(([names[row] for row in asked], future, start + len(batch)))
-            if len(in_flight) == _BATCHES_IN_FLIGHT:
-                deliver()
-        while in_flight:
-            deliver()
-
-
-def _answer_all(errands: list[_Errand], policy: bytes, times: list[int]) -> _Answered:
-    answered: _Answered = []
-    for device, ticket, values in errands:
-        device.follow_policy(policy, owner_consents=True)
-        value_of = dict(zip(ticket.opening.metrics, values, strict=True)).get
-        outcome = device.answer(ticket, value_of, times[shard_of(device.client, len(times))])
-        answered.append((device, outcome if isinstance(outcome, Report) else None))
-    return answered
 
 
 def _require_resumable(state: QueryState | None, query: Query) -> None:

@@ -7,7 +7,7 @@ from ledger.errors import InputError
 from ledger.formats.entries import PolicyEntry
 from ledger.formats.policy import Policy
 from ledger.ledger import Ledger
-from ledger.witnesses.cosigning import roster_of
+from ledger.witnesses.roster import roster_of
 from protocol.coordinator.tickets import Issuer, list_grants_by, pin_witnesses
 from protocol.device.compare import Comparison, compare
 from protocol.device.device import Answer

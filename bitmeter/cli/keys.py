@@ -87,7 +87,7 @@ def rotate_log(
     """
     from ledger.admin import key_rotation
     from ledger.ledger import Ledger
-    from ledger.witnesses.cosigning import roster_of
+    from ledger.witnesses.roster import roster_of
 
     with Ledger.open(folder, accept_clock=accept_clock) as ledger:
         keys = (key_rotation.prepare_log_keys if prepare else key_rotation.rotate_log_keys)(

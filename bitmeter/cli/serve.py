@@ -42,8 +42,8 @@ def serve(
     Example: bitmeter serve ledger --port 8000
     """
     from bitmeter import service
-    from bitmeter.remote.connection import is_loopback
     from ledger.ledger import Ledger
+    from ledger.util.urls import is_loopback
 
     settings = service.Settings(
         public_log=public_log,

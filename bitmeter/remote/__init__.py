@@ -2,7 +2,10 @@
 
 from typing import TYPE_CHECKING
 
+from bitmeter.shadowing import refuse_shadowing
 from ledger.util.lazy import lazy_exports
+
+refuse_shadowing("protocol")
 
 if TYPE_CHECKING:
     from bitmeter.remote.client import Client as Client

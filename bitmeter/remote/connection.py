@@ -10,8 +10,7 @@ import msgspec
 
 from ledger.errors import BitmeterError, InputError, VerificationError
 from ledger.util import http
-from ledger.util.urls import is_loopback as is_loopback
-from ledger.util.urls import split_http_url
+from ledger.util.urls import is_loopback, split_http_url
 from protocol.wire.messages import Problem, encode
 
 MAX_REPLY_BYTES = 1 << 20

@@ -10,7 +10,8 @@ from ledger.formats.entries import RandomId
 from ledger.formats.policy import Name
 from ledger.formats.units import DAY, MINUTE, SECOND
 from ledger.outside_ids import MAX_ID_LENGTH
-from protocol.coordinator.result import Result
+from protocol.coordinator.result import Period, Result
+from protocol.coordinator.state import MAX_PERIOD
 from protocol.query import Query
 from protocol.wire.messages import Metrics, ReplyBody, RequestBody
 
@@ -22,6 +23,7 @@ ROUND_TIME = MINUTE
 GATHERING = "gathering"
 
 ClientId = Annotated[str, Meta(min_length=1, max_length=MAX_ID_LENGTH)] | int
+QueryName = Annotated[str, Meta(min_length=1, max_length=100)]
 _Key = Annotated[str, Meta(min_length=1, max_length=MAX_IDEMPOTENCY_KEY_LENGTH)]
 
 
@@ -74,6 +76,7 @@ class Submission(RequestBody, frozen=True):
     """A query. Sending one `id` again starts nothing new.
 
     It starts as soon as `clients` are present; without `clients`, when `gather_time` is up.
+    With `collect_time` it gathers nobody, and asks each device that visits in that time.
     """
 
     query: Query
@@ -81,10 +84,16 @@ class Submission(RequestBody, frozen=True):
     clients: Annotated[int, Meta(ge=1, le=10**9)] | None = None
     gather_time: Annotated[int, Meta(ge=SECOND, le=7 * DAY)] = GATHER_TIME
     round_time: Annotated[int, Meta(ge=SECOND, le=DAY)] = ROUND_TIME
+    collect_time: Annotated[int, Meta(ge=SECOND, le=MAX_PERIOD)] | None = None
+    name: QueryName | None = None
 
 
 class Stage(ReplyBody, frozen=True):
-    """Round 0 is the gathering. Nobody is charged at a stage until `needed` are `present`."""
+    """Round 0 is the gathering. Nobody is charged at a stage until `needed` are `present`.
+
+    In a collection, `deadline` is the period's end and `present` counts the devices that it knows
+    of. `granted` and `reports` then cover all its rounds so far.
+    """
 
     round: int
     deadline: int
@@ -103,6 +112,9 @@ class QueryStatus(ReplyBody, frozen=True):
     query: Query
     stage: Stage | None = None
     result: Result | None = None
+    name: str | None = None
+    asked_by: str | None = None
+    period: Period | None = None
 
 
 class QueryList(ReplyBody, frozen=True):

@@ -2,7 +2,10 @@
 
 from typing import TYPE_CHECKING
 
+from bitmeter.shadowing import refuse_shadowing
 from ledger.util.lazy import lazy_exports
+
+refuse_shadowing("protocol", "auditor")
 
 if TYPE_CHECKING:
     from bitmeter.service.access.enrolment import enrolment_tokens as enrolment_tokens

@@ -17,6 +17,7 @@ from starlette.types import Receive, Scope, Send
 from bitmeter.service import page, problems
 from bitmeter.service.access.tokens import Role
 from bitmeter.service.core import Call, Service
+from bitmeter.service.old_clients import as_understood
 from bitmeter.service.openapi import describe_api
 from bitmeter.service.problems import ProblemError
 from bitmeter.service.routes import ROUTES, Caller, Route
@@ -94,7 +95,7 @@ class _Endpoint:
         if isinstance(reply, Response):
             await reply(scope, receive, send)
             return
-        body = encode(reply)
+        body = encode(as_understood(reply, scope["headers"]))
         headers = [*_JSON_HEADERS, (b"content-length", b"%d" % len(body))]
         await send({"type": "http.response.start", "status": 200, "headers": headers})
         await send({"type": "http.response.body", "body": body})

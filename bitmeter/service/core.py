@@ -11,7 +11,6 @@ from bitmeter.service.queries.runner import QueryRunner
 from bitmeter.service.settings import Settings
 from bitmeter.service.shards.worker import ShardWorker
 from bitmeter.service.telemetry import Telemetry
-from ledger.formats.units import SECOND
 from ledger.keys.files import read_verifier_keys
 from ledger.ledger import Ledger
 
@@ -25,9 +24,8 @@ class Service:
         self.telemetry = Telemetry(settings.access_log)
         self.queries = QueryService(ledger, settings)
         self.runner = QueryRunner(self.queries, self.telemetry, settings.poll_interval)
-        pause = round(settings.poll_interval * SECOND)
         self.workers = [
-            ShardWorker(shard, self.queries, self.runner, self.telemetry, pause)
+            ShardWorker(shard, self.queries, self.runner, self.telemetry, settings)
             for shard in ledger.shards
         ]
         self.authenticator = Authenticator(self.workers, settings)

@@ -184,9 +184,9 @@ async def invite(call: Call, _: Token, asked: wire.Invite) -> wire.Invitations:
 
 @_route("POST", "/v1/queries", Role.ANALYST, wire.QueryStatus, wire.Submission)
 async def start_query(call: Call, token: Token, submission: wire.Submission) -> wire.QueryStatus:
-    """Start gathering devices for a query."""
+    """Start a collection, or start gathering devices for a query."""
     _require_purpose(token, submission.query.purpose)
-    status = await asyncio.to_thread(call.service.queries.submit, submission)
+    status = await asyncio.to_thread(call.service.queries.submit, submission, token.name)
     call.service.telemetry.event("query submitted", query=status.id, status=status.status)
     call.service.runner.wake()
     return status

@@ -18,6 +18,7 @@ class Settings:
     access_log: bool = False
     poll_interval: float = 2.0
     presence: float = 60.0  # How long a check-in counts for.
+    visit_interval: float = 3600.0  # When a device with nothing in sight should come back.
     token_rate: float = 2000.0
     device_rate: float = 10.0
     address_rate: float = 200.0  # Of requests with no credential, or a bad one.
@@ -27,5 +28,7 @@ class Settings:
             raise InputError("--poll-interval is from 0.05 to 3600 seconds")
         if not 3 * self.poll_interval <= self.presence <= 86_400:
             raise InputError("--presence is from three poll intervals to a day, in seconds")
+        if not 1 <= self.visit_interval <= 604_800:
+            raise InputError("--visit-interval is from one second to a week, in seconds")
         if not all(1 <= r <= 1e9 for r in (self.token_rate, self.device_rate, self.address_rate)):
             raise InputError("a rate is at least one request a second")

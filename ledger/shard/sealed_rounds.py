@@ -32,7 +32,7 @@ from ledger.formats.units import DAY
 from ledger.shard.accounts import ClientRow
 from ledger.shard.commit import Commit
 from ledger.shard.log_view import parse_stored, read_entry
-from ledger.shard.shard import Shard
+from ledger.shard.shard import Shard, Snapshot
 from ledger.stores import Transaction
 from ledger.stores.checksummed_rows import damaged
 
@@ -184,6 +184,16 @@ def progress(shard: Shard, id_: str) -> tuple[int, int, int]:
             (id_,),
         )
     return decisions, grants, receipts
+
+
+def unanswered_among(now: Snapshot, id_: str, pseudonyms: Sequence[str]) -> list[str]:
+    """Return those of these clients who hold a grant in an open round, and have no receipt."""
+    if (found := _find_open(now.transaction, id_)) is None:
+        return []
+    clients = list(now.accounts.by_pseudonym(pseudonyms).values())
+    decided = _tickets(now.transaction, found[0], clients)
+    grants = filter(None, decided.values())
+    return [grant.entry.client for grant in grants if not grant.answered]
 
 
 def latest_unanswered(shard: Shard, id_: str) -> int | None:

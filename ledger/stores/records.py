@@ -39,6 +39,11 @@ class Records:
         sql = "SELECT name, value FROM records WHERE space = ? ORDER BY name"
         return dict(self._transaction.query(sql, (self._space,)))
 
+    def names(self) -> list[str]:
+        """Return the names in the space."""
+        sql = "SELECT name FROM records WHERE space = ?"
+        return [name for (name,) in self._transaction.query(sql, (self._space,))]
+
     def count_between(self, least: bytes, below: bytes) -> int:
         """Count the values that sort from `least` up to, and not including, `below`."""
         sql = "SELECT count(*) FROM records WHERE space = ? AND value >= ? AND value < ?"

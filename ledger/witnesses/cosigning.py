@@ -24,9 +24,7 @@ from ledger.shard.log_view import LogView
 from ledger.shard.shard import Shard
 from ledger.util.progress import Progress
 from ledger.witnesses.client import Reply, Verdict, ask
-from ledger.witnesses.roster import Roster as Roster
-from ledger.witnesses.roster import WitnessAddress, read_record, write_record
-from ledger.witnesses.roster import roster_of as roster_of
+from ledger.witnesses.roster import Roster, WitnessAddress, read_record, roster_of, write_record
 
 TIMEOUT_SECONDS = 3.0
 REST_SECONDS = 10.0

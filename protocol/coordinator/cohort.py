@@ -10,8 +10,9 @@ from ledger.formats.ids import ID_LENGTH
 from ledger.formats.policy import Policy
 from ledger.shard import sealed_rounds
 from ledger.shard.policy_updates import catch_up
+from protocol.coordinator.phases import Phase, RoundState
 from protocol.coordinator.rounds import Asked, Rounds, unanswered
-from protocol.coordinator.state import Phase, QueryState, QueryStates, RoundState, Status
+from protocol.coordinator.state import QueryState, QueryStates, Status
 from protocol.coordinator.terms import minimums_of
 from protocol.estimators import Estimate, steps
 from protocol.round_plan import Assignment, RoundPlan, deal

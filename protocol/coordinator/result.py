@@ -5,17 +5,24 @@ from decimal import Decimal
 import msgspec
 
 from ledger.budget.cost import Cost, Spent
-from protocol.coordinator.state import QueryState, Status
+from protocol.coordinator.state import QueryState, Segment, Status
 from protocol.coordinator.terms import Terms
 from protocol.estimators import Estimate
 
 _MANY = 0.1
 
 
+class Period(msgspec.Struct, frozen=True):
+    """When the answers were given, in Unix milliseconds. `end` is None if it was not recorded."""
+
+    start: int
+    end: int | None
+
+
 class Result(msgspec.Struct, frozen=True, kw_only=True):
     """`granted`, `refused` and `reports` count clients. `spent` sums `cost` over those granted.
 
-    `unused` counts the reports in rounds that fell under the policy's minimums.
+    `unused` counts the reports that the estimate does not rest on.
     `details` has everything that the estimator says; `reason` says why there is no estimate.
     """
 
@@ -34,6 +41,10 @@ class Result(msgspec.Struct, frozen=True, kw_only=True):
     information_bound: float
     notes: tuple[str, ...]
     unused: int = 0
+    name: str | None = None
+    asked_by: str | None = None
+    period: Period | None = None
+    segments: tuple[Segment, ...] = ()
 
     @property
     def estimate(self) -> object:
@@ -71,12 +82,24 @@ def result_of(state: QueryState, forgotten: int = 0) -> Result:
         refusals=refusals,
         reports=state.reports,
         unused=state.unused,
+        name=state.attribution.name,
+        asked_by=state.attribution.asked_by,
+        period=period_of(state),
+        segments=state.segments,
         rounds=state.rounds,
         cost=terms.cost.spent(),
         spent=_total(terms.cost, state.granted),
         information_bound=terms.cost.noise.information_bound,
         notes=(*details.notes, *_cautions(terms, state, refused)),
     )
+
+
+def period_of(state: QueryState) -> Period:
+    """Return a collection's period, or else the time for which the query ran."""
+    collection = state.collection
+    if collection and not collection.has_cohort:
+        return Period(collection.start, min(collection.end, state.ended or collection.end))
+    return Period(state.started, state.ended)
 
 
 def _total(cost: Cost, clients: int) -> Spent:
@@ -109,7 +132,14 @@ def _cautions(terms: Terms, state: QueryState, refused: int) -> list[str]:
             f"{share:.0%} of the clients were refused. The result is about the rest, and is "
             "biased for the whole fleet if those refused differ from them."
         )
-    if (share := 1 - (state.reports - state.unused) / state.eligible) >= _MANY:
+    is_gathered = state.collection is None or state.collection.has_cohort
+    if is_gathered and (share := 1 - state.granted / state.eligible) >= _MANY:
+        notes.append(
+            f"{share:.0%} of the eligible clients were never asked: they had left when their turn "
+            "came. If devices are online only now and then, this result is likely biased; ask them "
+            "as a collection (--collect)."
+        )
+    elif (share := 1 - (state.reports - state.unused) / state.eligible) >= _MANY:
         notes.append(
             f"{share:.0%} of the eligible clients gave no usable report. The result is biased "
             "if those differ from the ones who did."

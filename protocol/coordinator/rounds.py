@@ -16,7 +16,8 @@ from ledger.shard.sealed_rounds import Granted
 from ledger.shard.shard import Shard
 from protocol.aggregation.interface import Aggregator, Minimums, Outcome
 from protocol.aggregation.single_server import SingleServer
-from protocol.coordinator.state import Phase, QueryState, QueryStates, RoundState
+from protocol.coordinator.phases import Phase, RoundState
+from protocol.coordinator.state import QueryState, QueryStates
 from protocol.coordinator.terms import Terms, minimums_of
 from protocol.round_plan import Assignment, Tally
 from protocol.wire.questions import Question, format_question

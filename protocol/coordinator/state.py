@@ -1,19 +1,28 @@
 """A query in flight, kept beside the log of shard 0 so that any process can carry it on."""
 
-from enum import Enum, StrEnum, auto
+from collections.abc import Mapping
+from enum import StrEnum
 
 import msgspec
 
 from ledger.errors import InputError, StoreError
-from ledger.stores.records import RecordStore
+from ledger.formats.units import DAY
+from ledger.shard.scrubbing import owe_scrub
+from ledger.shard.shard import Shard
 from ledger.util.text import counted
-from protocol.aggregation.interface import Minimums, Outcome
+from protocol.aggregation.interface import Outcome
+from protocol.audience import SegmentKey
+from protocol.coordinator.phases import Phase, RoundState
 from protocol.coordinator.terms import Terms
 from protocol.estimators import Estimate
+from protocol.estimators.result import Numbers
 from protocol.round_plan import Tally
 
+MAX_PERIOD = 31 * DAY
 _RUNNING = "queries/running"
 _ENDED = "queries/ended"
+
+Interval = tuple[float | tuple[float, float], ...] | None
 
 
 class Status(StrEnum):
@@ -26,59 +35,54 @@ class Status(StrEnum):
     UNFILLED = "unfilled"  # Too few devices checked in or reported for any estimate.
 
 
-class Phase(Enum):
-    """Where a round stands."""
+class Attribution(msgspec.Struct, frozen=True):
+    """What a query is called, and who asked it: a token's name, or a schedule's."""
 
-    PLANNED = auto()  # It has a key and questions, and may be in some shards' logs.
-    OPEN = auto()  # It is in every shard's log, and takes reports.
-    COUNTED = auto()  # Its outcome is fixed, and it may be closed in some shards' logs.
-    CLOSED = auto()  # Its key and payloads are gone, and its counts are the query's.
+    name: str | None = None
+    asked_by: str | None = None
 
 
-TRANSITIONS = {
-    # A round that the policy or the clock overtook is counted as empty, without ever opening.
-    Phase.PLANNED: {Phase.OPEN, Phase.COUNTED},
-    Phase.OPEN: {Phase.COUNTED},
-    Phase.COUNTED: {Phase.CLOSED},
-    Phase.CLOSED: set(),
-}
+class Segment(msgspec.Struct, frozen=True, kw_only=True):
+    """The result for the clients with these attributes, unless they were too few to release.
+
+    An attribute's value is None for the clients that lack it. `difference` is from the baseline.
+    """
+
+    segment: dict[str, str | None]
+    withheld: bool = False
+    estimate: Numbers = None
+    interval: Interval = None
+    interval_unclipped: Interval = None
+    reports: int = 0
+    difference: Numbers = None
+    difference_interval: Interval = None
+    notes: tuple[str, ...] = ()
 
 
-class RoundState(msgspec.Struct):
-    """One round. Its phase is stored as `opened` and `outcome`; a closed round is not stored."""
+class Collection(msgspec.Struct):
+    """A period in which devices are asked as they arrive. Lists of numbers are by segment."""
 
-    id: str
-    size: int
-    key: bytes
-    policy: bytes
-    deadline: int
-    minimums: Minimums
-    opened: bool = False
-    granted: int = 0
-    received: int = 0
-    outcome: Outcome | None = None
+    start: int
+    end: int
+    has_cohort: bool = False  # Those to ask were settled at the start, and all are expected.
+    segments: list[SegmentKey] = []  # Those that are asked. The list only grows.
+    small: list[SegmentKey] = []  # Those that have too few devices to be asked.
+    known: list[int] = []  # Devices that were asked or could be, at the latest census.
+    known_at_start: int = 0
+    largest: int = 0  # The same for the largest segment, even if it is too small.
+    turnout: float = 1.0  # The share of those known that is expected to visit.
+    baseline: tuple[int, str] | None = None  # Which attribute, and its value.
+    arrived: list[int] = []  # Grants in the closed rounds.
+    strata: int = 0
+    rounds: list[RoundState] = []  # Those not yet closed, oldest first.
+    stopped: str | None = None  # Why asking ended before the period did.
+    previous: str | None = None  # The last period's query, until its result has been taken over.
+    prior: bytes | None = None  # The last period's coarse summary, and at the end this one's.
 
     @property
-    def phase(self) -> Phase:
-        """Where the round stands."""
-        if self.outcome is not None:
-            return Phase.COUNTED
-        return Phase.OPEN if self.opened else Phase.PLANNED
-
-    def open(self) -> None:
-        """Note that every shard has logged the round."""
-        self.require_step(Phase.OPEN)
-        self.opened = True
-
-    def count(self, outcome: Outcome, granted: int = 0, received: int = 0) -> None:
-        """Fix what the round gave."""
-        self.require_step(Phase.COUNTED)
-        self.outcome, self.granted, self.received = outcome, granted, received
-
-    def require_step(self, phase: Phase) -> None:
-        """Raise unless the round may go to this phase next."""
-        if phase not in TRANSITIONS[self.phase]:
-            raise RuntimeError(f"a round cannot go from {self.phase.name} to {phase.name}")
+    def granting(self) -> RoundState | None:
+        """The round that takes new visitors, if one does."""
+        return next((each for each in reversed(self.rounds) if each.phase is Phase.OPEN), None)
 
 
 class QueryState(msgspec.Struct, tag="query1"):
@@ -100,11 +104,17 @@ class QueryState(msgspec.Struct, tag="query1"):
     tallies: list[Tally | None] = []
     round: RoundState | None = None
     estimate: Estimate | None = None
-    unused: int = 0  # Reports in rounds that fell under the minimums.
+    unused: int = 0  # Reports that the estimate does not rest on.
+    ended: int | None = None
+    attribution: Attribution = Attribution()
+    collection: Collection | None = None
+    segments: tuple[Segment, ...] = ()
 
     @property
     def live_rounds(self) -> list[RoundState]:
         """The rounds that have not closed."""
+        if self.collection:
+            return self.collection.rounds
         return [self.round] if self.round else []
 
     def take_in(self, round_: RoundState, tally: Tally | None) -> None:
@@ -145,8 +155,9 @@ class QueryState(msgspec.Struct, tag="query1"):
 class QueryStates:
     """Saves by compare-and-swap, so of two processes that take a step only one is heard."""
 
-    def __init__(self, records: RecordStore) -> None:
-        self._records = records
+    def __init__(self, home: Shard) -> None:
+        self._records = home.records
+        self._now = home.now
 
     def get(self, query_id: str) -> QueryState:
         """Return a query's state."""
@@ -169,8 +180,15 @@ class QueryStates:
         with self._records.read(f"query/{query_id}") as attached:
             return attached.get(name)
 
-    def save(self, state: QueryState, attachments: dict[str, bytes] | None = None) -> bool:
-        """Store the next revision. False if another process has saved one since this was read."""
+    def save(
+        self, state: QueryState, attachments: Mapping[str, bytes | None] | None = None
+    ) -> bool:
+        """Store the next revision. False if another process has saved one since this was read.
+
+        An attachment of None is deleted.
+        """
+        if state.status is not Status.RUNNING:
+            state.ended = self._now()
         with self._records.write(_RUNNING) as running:
             ended = running.beside(_ENDED)
             stored = running.get(state.id)
@@ -181,12 +199,18 @@ class QueryStates:
             attached = running.beside(f"query/{state.id}")
             if state.status is Status.RUNNING:
                 running.put({state.id: msgspec.msgpack.encode(state)})
-                attached.put(attachments or {})
+                for name, value in (attachments or {}).items():
+                    if value is None:
+                        attached.delete(name)
+                    else:
+                        attached.put({name: value})
             else:
                 state.tallies = []
                 running.delete(state.id)
                 ended.put({state.id: msgspec.msgpack.encode(state)})
                 attached.clear()
+                if state.granted:
+                    owe_scrub(running)
         return True
 
     def _all(self, space: str) -> list[QueryState]:
@@ -207,8 +231,9 @@ def redacted(space: str, value: bytes) -> bytes | None:
     state = _decode(value)
     state.tallies = []
     state.reason = state.reason or "the ledger was restored from a backup"
-    if state.round and state.round.outcome:
-        state.round.outcome = Outcome(state.round.outcome.shard_reports, None)
+    for round_ in state.live_rounds:
+        if round_.outcome:
+            round_.outcome = Outcome(round_.outcome.shard_reports, None)
     return msgspec.msgpack.encode(state)
 
 

@@ -5,9 +5,10 @@ import msgspec
 from ledger.budget.cost import Cost
 from ledger.budget.decisions import explain_rule
 from ledger.budget.meter import Meter
-from ledger.errors import InputError
+from ledger.errors import InputError, argument
 from ledger.formats.policy import Metric, Policy
 from protocol.aggregation.interface import Minimums
+from protocol.audience import check_audience
 from protocol.estimators import Setting, check_query, minimum_cohort
 from protocol.query import Query
 from protocol.wire.domain import Domain
@@ -28,9 +29,12 @@ class Terms(msgspec.Struct, frozen=True):
     @classmethod
     def of(cls, query: Query, policy: Policy) -> "Terms":
         """Check a query, raising `InputError` if it could not run under any budget."""
+        check_audience(query, policy)
         bits = query.bits_per_client
         if not 1 <= bits <= MAX_BITS:
-            raise InputError(f"--bits-per-client is {bits}; a report holds 1 to {MAX_BITS} bits")
+            raise InputError(
+                f"{argument('bits_per_client')} is {bits}; a report holds 1 to {MAX_BITS} bits"
+            )
         cost = Cost.of(
             policy,
             query.metrics,

@@ -9,7 +9,8 @@ from ledger.formats.entries import GrantEntry, KeyEntry, format_entry, parse_ent
 from ledger.shard.sealed_rounds import Granted
 from ledger.shard.shard import Shard
 from ledger.stores.checksummed_rows import damaged
-from ledger.witnesses.cosigning import Roster, cosign
+from ledger.witnesses.cosigning import cosign
+from ledger.witnesses.roster import Roster
 from protocol.wire.ticket import (
     GrantList,
     Included,

@@ -37,7 +37,9 @@ def test_dir_shows_the_names_that_type_checkers_see(name):
 @pytest.mark.parametrize(
     ("own", "program"),
     [
-        ("protocol.py", "import bitmeter"),
+        ("protocol.py", "from bitmeter import run"),
+        ("protocol.py", "import bitmeter.tables"),
+        ("protocol.py", "from bitmeter.remote import Client"),
         ("ledger.py", "from bitmeter.remote import RemoteDevice"),
         ("auditor/__init__.py", "from bitmeter import audit"),
     ],
@@ -63,3 +65,9 @@ def test_a_script_named_ledger_is_told_so(tmp_path):
 def test_a_folder_of_data_hides_nothing(tmp_path):
     (tmp_path / "ledger").mkdir()
     assert python(tmp_path, "-c", "from bitmeter import Cost").returncode == 0
+
+
+def test_a_program_may_hide_a_package_that_it_never_needs(tmp_path):
+    (tmp_path / "protocol.py").write_text("OWN = 1")
+    program = "import protocol; from bitmeter import Ledger, audit; assert protocol.OWN"
+    assert python(tmp_path, "-c", program).returncode == 0

@@ -5,7 +5,7 @@ from pathlib import Path
 import pytest
 
 from protocol.aggregation.interface import Minimums, Outcome
-from protocol.coordinator.state import Phase, RoundState
+from protocol.coordinator.phases import Phase, RoundState
 
 ROOT = Path(__file__).resolve().parents[2]
 NOT_ON_A_DEVICE = (

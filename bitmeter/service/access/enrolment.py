@@ -11,7 +11,7 @@ from ledger.formats.units import DAY, SECOND
 from ledger.ledger import Ledger
 from ledger.outside_ids import OutsideId, id_texts
 from ledger.shard import links
-from ledger.shard.shard import Shard
+from ledger.shard.shard import Shard, Snapshot
 from ledger.util.shuffling import random_order_by_owner
 from protocol.wire.messages import Enrolment
 
@@ -68,6 +68,12 @@ def redeem(shard: Shard, enrolments: Sequence[Enrolment]) -> list[bool]:
                 stored[name] = used[name] = value + key
         records.put(used)
     return verdicts
+
+
+def invited(now: Snapshot, clients: Sequence[str]) -> list[str]:
+    """Return those of these clients whose token can still enrol a device."""
+    tokens = now.records(_SPACE).get_many(list(clients))
+    return [client for client, value in tokens.items() if now.time < int.from_bytes(value[:8])]
 
 
 def drop_expired(shard: Shard) -> None:

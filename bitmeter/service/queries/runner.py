@@ -4,13 +4,15 @@ import threading
 import time
 from collections.abc import Container
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from bitmeter.service.access import enrolment
 from bitmeter.service.queries import check_ins
-from bitmeter.service.queries.query_service import Order, QueryService, needed_in
+from bitmeter.service.queries.orders import Order
+from bitmeter.service.queries.query_service import QueryService, needed_in
 from bitmeter.service.telemetry import Telemetry
 from ledger.errors import BitmeterError, InputError, StoreError
+from protocol.audience import Audience
 from protocol.coordinator.state import QueryState, Status
 from protocol.coordinator.terms import Terms
 from protocol.wire.messages import Offer
@@ -24,16 +26,24 @@ _SWEEP_SECONDS = 600.0
 class ActiveQuery:
     """A query in flight, as polls see it. A stale one can delay a grant, but never adds one.
 
-    At stage 0 it wants anyone. Later it wants the round's `members` now and the other `waiting`
-    afterwards, and grants are made once it is `released`.
+    A collection comes with its state. A gathered query wants its whole audience at stage 0. Later
+    it wants the round's `members` now and the other `waiting` afterwards, and grants are made once
+    it is `released`.
     """
 
     offer: Offer
+    audience: Audience
+    collection: QueryState | None = None
     stage: int = 0
     round: str | None = None
     members: Container[str] = ()
     waiting: Container[str] = ()
     released: bool = False
+
+    @property
+    def id(self) -> str:
+        """The query's id."""
+        return self.offer.query
 
 
 class QueryRunner:
@@ -52,6 +62,20 @@ class QueryRunner:
         """Take up whatever is in flight, and keep at it."""
         self._try_tick()  # Before any poll, or a waiting device would be told that nothing waits.
         self._thread.start()
+
+    def current(self) -> list[ActiveQuery]:
+        """Return the queries that want devices, with any collection begun since the last step.
+
+        A device may visit only once, so it must not miss one that another process has just begun.
+        """
+        known = self.active_queries
+        active = list(known.values())
+        with suppress(StoreError):
+            for query_id in set(self._queries.orders.ids()) - known.keys():
+                state = self._queries.state(query_id)
+                if state and state.collection and state.status is Status.RUNNING:
+                    active.append(self._offered(state.id, state.terms, collection=state))
+        return active
 
     def wake(self) -> None:
         """Take the next step now."""
@@ -79,7 +103,7 @@ class QueryRunner:
 
     def _tick(self) -> None:
         active_queries = {}
-        orders = self._queries.orders()
+        orders = self._queries.orders.all()
         for order in orders:
             try:
                 active = self._drive(order)
@@ -111,7 +135,7 @@ class QueryRunner:
             except InputError as error:  # Under a policy that came while it gathered.
                 queries.end(order, Status.CANCELLED, str(error))
             if queries.state(order.id) is None:
-                return ActiveQuery(_offer(order.id, order.terms))
+                return None if order.collects else self._offered(order.id, order.terms)
         state = queries.coordinator.advance(order.id)
         if state.status is Status.RUNNING:
             return self._active(state)
@@ -120,6 +144,8 @@ class QueryRunner:
         return None
 
     def _active(self, state: QueryState) -> ActiveQuery | None:
+        if state.collection:
+            return self._offered(state.id, state.terms, collection=state)
         coordinator, round_, known = (
             self._queries.coordinator,
             state.round,
@@ -136,10 +162,24 @@ class QueryRunner:
         # Once anyone is charged, stopping would only waste that charge.
         released = (
             self._queries.checked_in(state) >= needed_in(round_)
-            or coordinator.round_progress(round_)[0] > 0
+            or coordinator.round_progress(round_).decisions > 0
         )
-        offer = _offer(state.id, state.terms)
-        return ActiveQuery(offer, state.rounds + 1, round_.id, members, waiting, released)
+        return replace(
+            self._offered(state.id, state.terms),
+            stage=state.rounds + 1,
+            round=round_.id,
+            members=members,
+            waiting=waiting,
+            released=released,
+        )
+
+    def _offered(
+        self, query_id: str, terms: Terms, collection: QueryState | None = None
+    ) -> ActiveQuery:
+        offer = Offer(query_id, terms.cost, terms.query.metrics, shapes_digest(terms.metrics))
+        return ActiveQuery(
+            offer, self._queries.coordinator.audience(terms.query, query_id), collection
+        )
 
     def _sweep(self) -> None:
         """Drop expired enrolment tokens, and check-ins that came in as their query ended."""
@@ -148,10 +188,8 @@ class QueryRunner:
                 marked = set(
                     check_ins.queries_in(shard)
                 )  # First, or a new query would pass for ended.
-                for query_id in marked - {order.id for order in self._queries.orders()}:
+                for query_id in marked - {order.id for order in self._queries.orders.all()}:
                     check_ins.clear(shard, query_id)
                 enrolment.drop_expired(shard)
-
-
-def _offer(query_id: str, terms: Terms) -> Offer:
-    return Offer(query_id, terms.cost, terms.query.metrics, shapes_digest(terms.metrics))
+        with suppress(StoreError):
+            self._queries.coordinator.sweep_seats()

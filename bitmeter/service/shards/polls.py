@@ -1,6 +1,5 @@
-"""Answers one shard's polls, a batch at a time: check-ins, grants, and news of the log."""
+"""Answers one shard's polls and visits, a batch at a time: offers, check-ins, grants and news."""
 
-import time
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 
@@ -9,150 +8,208 @@ from msgspec.structs import replace
 from bitmeter.service.queries import check_ins
 from bitmeter.service.queries.query_service import QueryService
 from bitmeter.service.queries.runner import ActiveQuery
-from ledger.shard.head import Head
+from bitmeter.service.settings import Settings
+from bitmeter.service.shards.checkpoints import CheckpointCache
+from ledger.formats.units import SECOND
 from ledger.shard.shard import Shard, Snapshot
 from ledger.witnesses.cosigning import WitnessError
+from protocol.audience import SegmentKey
+from protocol.coordinator.collecting import visits
+from protocol.coordinator.collecting.census import segments_of
+from protocol.coordinator.coordinator import issue
+from protocol.coordinator.rounds import Asked
+from protocol.coordinator.state import QueryState
 from protocol.coordinator.tickets import Issuer, require_witnesses
-from protocol.wire.messages import Offer, Poll, PollReply, Update
+from protocol.wire.messages import Offer, Poll, Update
 from protocol.wire.ticket import Ticket
 
-# With witnesses, a checkpoint can gain cosignatures, and only a new issuer has them.
-_ISSUER_SECONDS = 1.0
-
-
-class CheckpointCache:
-    """Shares one issuer, and the proofs it has made, among requests that find the log unchanged."""
-
-    def __init__(self, shard: Shard) -> None:
-        self._shard = shard
-        self._latest: tuple[Issuer, float] | None = None
-
-    def issuer(self, size: int) -> Issuer:
-        """Return an issuer whose checkpoint has at least `size` entries."""
-        latest = self._latest
-        if latest is None or latest[0].view.size < size or time.monotonic() > latest[1]:
-            latest = self._latest = Issuer(self._shard), time.monotonic() + _ISSUER_SECONDS
-        return latest[0]
-
-    def latest(self) -> Issuer:
-        """Return an issuer that knows of every commit so far."""
-        return self.issuer(self._shard.view().size)
-
-    def updates(
-        self, head: Head, digest: bytes, seen: Sequence[tuple[int, bytes | None]]
-    ) -> list[Update]:
-        """Return news, no older than `head`, for each size and policy digest that devices saw."""
-        if not seen:
-            return []
-        issuer = self.issuer(head.size)
-        policy = issuer.included(head.policy_at) if any(d != digest for _, d in seen) else None
-        return [Update(issuer.news(size), None if d == digest else policy) for size, d in seen]
+# A check-in is written again once this share of its time has passed.
+_RENEWAL_SHARE = 4
 
 
 @dataclass
-class _Caller:
+class Caller:
+    """One request, and its reply in the making. Offers are in the order drawn for the client."""
+
     client: str
     poll: Poll
+    come_back: int  # Milliseconds until a visit could be of use.
     offers: dict[str, Offer] = field(default_factory=dict)
-    query: str | None = None
-    ticket: Ticket | None = None
+    update: Update | None = None
+    tickets: dict[str, Ticket] = field(default_factory=dict)
+    # The queries that would grant to it now, each with the client's segment.
+    due: dict[str, SegmentKey] = field(default_factory=dict)
 
 
-def answer_polls(
-    queries: QueryService,
-    shard: Shard,
-    checkpoints: CheckpointCache,
-    active_queries: Sequence[ActiveQuery],
-    polls: Sequence[tuple[str, Poll]],
-    pause: int,
-) -> list[PollReply]:
-    """Reply to each (pseudonym, poll). The batch shares its commits."""
-    callers = [_Caller(client, poll) for client, poll in polls]
-    with shard.snapshot() as now:
-        head, digest = now.head, now.compiled_policy.digest
-        # A device that has not seen the policy in force cannot know what it would accept.
-        informed = [caller for caller in callers if caller.poll.policy == digest]
-        marks = {
-            n.offer.query: _record_check_ins(now, n, callers, digest, queries.presence)
-            for n in active_queries
-        }
-    for query_id, changed in marks.items():
-        if changed:
-            with shard.records.write(check_ins.space(query_id)) as records:
-                records.put(changed)
-    for active in active_queries:
-        if active.released:
-            _grant(queries, shard, active, informed)
-    curious = [c for c in callers if c.poll.policy != digest or not c.poll.check_in]
-    made = checkpoints.updates(
-        head, digest, [(caller.poll.size, caller.poll.policy) for caller in curious]
-    )
-    updates = {id(caller): update for caller, update in zip(curious, made, strict=True)}
-    return [
-        PollReply(pause, tuple(c.offers.values()), updates.get(id(c)), c.query, c.ticket)
-        for c in callers
-    ]
+class Polls:
+    """A batch shares its commits. One that has nothing to be asked or told writes nothing."""
 
+    def __init__(
+        self, queries: QueryService, shard: Shard, checkpoints: CheckpointCache, settings: Settings
+    ) -> None:
+        self._queries = queries
+        self._shard = shard
+        self._checkpoints = checkpoints
+        self.pause = round(settings.poll_interval * SECOND)
+        self._visit_interval = round(settings.visit_interval * SECOND)
 
-def _record_check_ins(
-    now: Snapshot, active: ActiveQuery, callers: list[_Caller], digest: bytes, presence: int
-) -> dict[str, bytes]:
-    """Make the offer to those it is for, and return the marks that have changed."""
-    offer, query_id = active.offer, active.offer.query
-    if active.stage:
-        its_turn = replace(offer, round=active.round)
+    def answer(
+        self, active: Sequence[ActiveQuery], polls: Sequence[tuple[str, Poll]], most_tickets: int
+    ) -> list[Caller]:
+        """Reply to each (pseudonym, poll), with at most so many tickets."""
+        callers = [Caller(client, poll, self._visit_interval) for client, poll in polls]
+        marks: dict[str, dict[str, bytes]] = {}
+        refused: list[tuple[QueryState, list[str]]] = []
+        with self._shard.snapshot() as now:
+            head, digest = now.head, now.compiled_policy.digest
+            for query in active:
+                if query.collection:
+                    refused.append(
+                        (query.collection, self._offer(now, query, query.collection, callers))
+                    )
+                else:
+                    marks[query.id] = self._call_roll(now, query, callers)
+        for query_id, changed in marks.items():
+            if changed:
+                with self._shard.records.write(check_ins.space(query_id)) as records:
+                    records.put(changed)
+        for state, clients in refused:
+            visits.count_refusals(self._shard, state, clients)
+        by_id = {query.id: query for query in active}
         for caller in callers:
-            if caller.client in active.waiting:
-                caller.offers[query_id] = its_turn if caller.client in active.members else offer
-        callers = [] if active.released else [c for c in callers if c.client in active.members]
-    if not callers:
-        return {}
-    names = [caller.client for caller in callers]
-    known = now.records(check_ins.space(query_id)).get_many(names)
-    clients, meter = now.accounts.by_pseudonym(names), now.compiled_policy.meter(offer.cost)
-    here, absent = check_ins.present_mark(active.stage, now.time), check_ins.present_mark(0, 0)
-    fresh = check_ins.present_mark(active.stage, now.time - presence // 4)
-    changed = {}
-    for caller in callers:
-        client, was = caller.client, known.get(caller.client, absent)
-        if breach := now.accounts.check(clients[client], meter, now.time):
-            mark = check_ins.refused_mark(breach.rule)
+            order = sorted(caller.offers, key=lambda id_: by_id[id_].audience.rank(caller.client))
+            caller.offers = {query_id: caller.offers[query_id] for query_id in order}
+        # A device that has not seen the policy in force cannot know what it would accept.
+        self._grant(by_id, [each for each in callers if each.poll.policy == digest], most_tickets)
+        curious = [each for each in callers if each.poll.policy != digest or not each.poll.check_in]
+        seen = [(each.poll.size, each.poll.policy) for each in curious]
+        for caller, update in zip(
+            curious, self._checkpoints.updates(head, digest, seen), strict=True
+        ):
+            caller.update = update
+        return callers
+
+    def _offer(
+        self, now: Snapshot, query: ActiveQuery, state: QueryState, callers: list[Caller]
+    ) -> list[str]:
+        """Offer a collection to those it is for, and return those newly found without budget."""
+        clients = [caller.client for caller in callers]
+        standings = visits.standings(state, query.audience, now, clients)
+        for caller in callers:
+            if (standing := standings.get(caller.client)) is None:
+                continue
+            if standing.not_before is not None:
+                wait = max(standing.not_before - now.time, self.pause)
+                caller.come_back = min(caller.come_back, wait)
+            elif standing.refusal is None:
+                caller.offers[query.id] = replace(query.offer, round=standing.round)
+                caller.due[query.id] = standing.segment
+        return [client for client, standing in standings.items() if standing.is_refusal_new]
+
+    def _call_roll(
+        self, now: Snapshot, query: ActiveQuery, callers: list[Caller]
+    ) -> dict[str, bytes]:
+        """Offer a gathered query to those it is for, and return the check-ins that have changed."""
+        if query.stage:
+            its_turn = replace(query.offer, round=query.round)
+            for caller in callers:
+                if caller.client in query.waiting:
+                    is_member = caller.client in query.members
+                    caller.offers[query.id] = its_turn if is_member else query.offer
+                    caller.come_back = self.pause
+                    if is_member and query.released:
+                        caller.due[query.id] = ()
+            wanted = () if query.released else query.members
         else:
-            caller.offers.setdefault(query_id, offer)
-            accepts = query_id in caller.poll.check_in and caller.poll.policy == digest
-            if not accepts:
-                mark = absent
-            elif was >= fresh:
-                mark = was  # Recent enough, which saves a write.
+            wanted = segments_of(query.audience, now, [caller.client for caller in callers])
+        callers = [caller for caller in callers if caller.client in wanted]
+        return self._check_in(now, query, callers) if callers else {}
+
+    def _check_in(
+        self, now: Snapshot, query: ActiveQuery, callers: list[Caller]
+    ) -> dict[str, bytes]:
+        names = [caller.client for caller in callers]
+        known = now.records(check_ins.space(query.id)).get_many(names)
+        clients, meter = (
+            now.accounts.by_pseudonym(names),
+            now.compiled_policy.meter(query.offer.cost),
+        )
+        here, absent = check_ins.present_mark(query.stage, now.time), check_ins.present_mark(0, 0)
+        fresh = check_ins.present_mark(
+            query.stage, now.time - self._queries.presence // _RENEWAL_SHARE
+        )
+        changed = {}
+        for caller in callers:
+            client, poll = caller.client, caller.poll
+            was = known.get(client, absent)
+            if breach := now.accounts.check(clients[client], meter, now.time):
+                mark = check_ins.refused_mark(breach.rule)
             else:
-                mark = here
-        if mark != was:
-            changed[client] = mark
-    return changed
+                caller.offers.setdefault(query.id, query.offer)
+                caller.come_back = self.pause
+                if query.id not in poll.check_in or poll.policy != now.compiled_policy.digest:
+                    mark = absent
+                elif was >= fresh:
+                    mark = was  # Recent enough, which saves a write.
+                else:
+                    mark = here
+            if mark != was:
+                changed[client] = mark
+        return changed
+
+    def _grant(self, active: dict[str, ActiveQuery], callers: list[Caller], most: int) -> None:
+        """Charge each caller for what it accepts, in its own order, and give it the tickets."""
+        # One request for each client: a ticket's proof starts from the size that it states.
+        asking = {caller.client: caller for caller in callers}
+        lines = {
+            client: [
+                id_ for id_ in caller.offers if id_ in caller.due and id_ in caller.poll.check_in
+            ]
+            for client, caller in asking.items()
+        }
+        if not any(lines.values()):
+            return
+        try:
+            require_witnesses([self._shard])
+        except WitnessError:
+            # Devices would refuse these grants, so they wait, uncharged. The witnessing logs why.
+            for caller in asking.values():
+                caller.come_back = self.pause
+            return
+        asked: dict[str, dict[str, Asked]] = {query_id: {} for query_id in active}
+        held = dict.fromkeys(asking, 0)
+        while turns := _next_turns(lines, held, most):
+            for query_id, clients in turns.items():
+                granted = self._charge(active[query_id], [asking[client] for client in clients])
+                asked[query_id] |= granted
+                for client in granted:
+                    held[client] += 1
+        if any(held.values()):
+            issuer, sizes = Issuer(self._shard), {name: c.poll.size for name, c in asking.items()}
+            for query_id, granted in asked.items():
+                for client, ticket in issue(issuer, granted, sizes).items():
+                    asking[client].tickets[query_id] = ticket
+
+    def _charge(self, query: ActiveQuery, callers: list[Caller]) -> dict[str, Asked]:
+        segments = {caller.client: caller.due[query.id] for caller in callers}
+        granted = self._queries.coordinator.grant(query.id, segments)
+        left_out = [caller for caller in callers if caller.client not in granted]
+        for caller in left_out:
+            if query.collection:
+                del caller.offers[query.id]
+            else:
+                caller.offers[query.id] = replace(query.offer, round=query.round, over=True)
+        if query.collection and left_out:  # Another query may have just taken their budget.
+            visits.count_refusals(self._shard, query.collection, [each.client for each in left_out])
+        return granted
 
 
-def _grant(
-    queries: QueryService, shard: Shard, active: ActiveQuery, callers: list[_Caller]
-) -> None:
-    """Charge the members who ask now. One ticket a poll: its proof starts from the stated size."""
-    query_id = active.offer.query
-    asking = [
-        caller
-        for caller in callers
-        if not caller.ticket
-        and query_id in caller.poll.check_in
-        and caller.client in active.members
-    ]
-    if not asking:
-        return
-    try:
-        require_witnesses([shard])
-    except WitnessError:
-        return  # Devices would refuse these grants, so they wait, uncharged. The witnessing logs why.
-    sizes = {caller.client: caller.poll.size for caller in asking}
-    tickets = queries.coordinator.tickets(query_id, sizes)
-    for caller in asking:
-        if caller.client not in tickets:
-            caller.offers[query_id] = replace(active.offer, round=active.round, over=True)
-        elif caller.poll.size == sizes[caller.client]:
-            caller.query, caller.ticket = query_id, tickets[caller.client]
+def _next_turns(
+    lines: dict[str, list[str]], held: dict[str, int], most: int
+) -> dict[str, list[str]]:
+    """Take the first query from each client's line, and group the clients by it."""
+    turns: dict[str, list[str]] = {}
+    for client, line in lines.items():
+        if line and held[client] < most:
+            turns.setdefault(line.pop(0), []).append(client)
+    return turns

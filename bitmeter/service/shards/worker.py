@@ -10,8 +10,10 @@ from bitmeter.remote.credentials import SignedRequest
 from bitmeter.service.access import enrolment
 from bitmeter.service.queries.query_service import QueryService
 from bitmeter.service.queries.runner import QueryRunner
+from bitmeter.service.settings import Settings
 from bitmeter.service.shards.batching import Batcher
-from bitmeter.service.shards.polls import CheckpointCache, answer_polls
+from bitmeter.service.shards.checkpoints import CheckpointCache
+from bitmeter.service.shards.polls import Polls
 from bitmeter.service.telemetry import Telemetry
 from ledger.budget.decisions import Decision, Request
 from ledger.errors import VerificationError
@@ -35,16 +37,12 @@ class ShardWorker:
         queries: QueryService,
         runner: QueryRunner,
         telemetry: Telemetry,
-        pause: int,
+        settings: Settings,
     ) -> None:
         self.shard = shard
         self.checkpoints = CheckpointCache(shard)
-        self._queries, self._runner, self._telemetry, self._pause = (
-            queries,
-            runner,
-            telemetry,
-            pause,
-        )
+        self._queries, self._runner, self._telemetry = queries, runner, telemetry
+        self._polls = Polls(queries, shard, self.checkpoints, settings)
         self._readers = ThreadPoolExecutor(_READERS, "read")
         self._threads = [self._readers]
         self._granted = telemetry.decisions.labels("grant")
@@ -100,10 +98,12 @@ class ShardWorker:
         return [next(updates) if good else None for good in verdicts]
 
     def _poll(self, polls: list[tuple[str, Poll]]) -> list[PollReply]:
-        active_queries = list(self._runner.active_queries.values())
-        return answer_polls(
-            self._queries, self.shard, self.checkpoints, active_queries, polls, self._pause
-        )
+        replies = []
+        for caller in self._polls.answer(self._runner.current(), polls, most_tickets=1):
+            query, ticket = next(iter(caller.tickets.items()), (None, None))
+            offers = tuple(caller.offers.values())
+            replies.append(PollReply(self._polls.pause, offers, caller.update, query, ticket))
+        return replies
 
     def _report(self, reports: list[Report]) -> list[Receipt]:
         receipts = self._queries.coordinator.submit(reports)

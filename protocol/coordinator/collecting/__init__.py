@@ -1,0 +1,1 @@
+"""Collections: queries that ask each device when it visits, over a period."""

@@ -1,0 +1,303 @@
+"""The steps of a collection: opening rounds, cutting them by arrivals, and the result.
+
+Rounds overlap. The next opens while the last still waits for its reports, so that a visitor always
+finds one. Each round is a stratum, which `protocol.strata` plans and reads.
+"""
+
+import os
+import time
+from collections import Counter
+from collections.abc import Mapping
+from dataclasses import replace
+from itertools import zip_longest
+
+import msgspec
+
+from ledger.errors import InputError
+from ledger.formats.entries import shard_of
+from ledger.shard import sealed_rounds
+from ledger.shard.policy_updates import catch_up
+from protocol.audience import MAX_SEGMENTS, Audience, SegmentKey, in_order
+from protocol.coordinator.collecting import pacing
+from protocol.coordinator.collecting.census import Census, Invited, take_census
+from protocol.coordinator.collecting.conclusion import conclude_collection
+from protocol.coordinator.collecting.seats import Seat, Seats, space
+from protocol.coordinator.collecting.visits import Script, Seating
+from protocol.coordinator.phases import Phase, RoundState
+from protocol.coordinator.rounds import Rounds
+from protocol.coordinator.state import Collection, QueryState, QueryStates, Status
+from protocol.coordinator.terms import minimums_of
+from protocol.estimators import Setting
+from protocol.strata import Outlook, Stratum, assign, fewest_arrivals, plan_round
+
+# A larger round takes too long to open for visitors to wait for its tally.
+_MOST_AWAITED = 4000
+# Counting the fleet again may take this share of a process's time.
+_CENSUS_SHARE = 0.05
+_SEED_BYTES = 32
+_TOO_SLOW = "devices visited too seldom to fill another round, which may last a day at most"
+
+
+class Collector:
+    """See the module's description."""
+
+    def __init__(self, rounds: Rounds, queries: QueryStates, invited: Invited) -> None:
+        self.seating = Seating(rounds, queries)
+        self._rounds = rounds
+        self._shards = rounds.ledger.shards
+        self._queries = queries
+        self._invited = invited
+        self._next_census: dict[str, float] = {}
+
+    def census(self, state: QueryState, end: int) -> Census:
+        """Count the devices that a collection could yet ask."""
+        started = time.monotonic()
+        audience = Audience(state.terms.query, state.id, self._rounds.ledger.folder.link_key)
+        census = take_census(self._shards, state.id, audience, state.terms.cost, end, self._invited)
+        self._next_census[state.id] = started + (time.monotonic() - started) / _CENSUS_SHARE
+        return census
+
+    def admit(
+        self, state: QueryState, collection: Collection, waiting: Mapping[SegmentKey, int]
+    ) -> None:
+        """Number the segments that are large enough to be asked, and name the rest."""
+        arrived = dict(zip(collection.segments, self.arrived(state, collection), strict=True))
+        fewest = fewest_arrivals(self.setting(state))
+        others = in_order(list({*waiting, *collection.small} - set(arrived)))
+        others = others[: MAX_SEGMENTS - len(arrived)]
+        collection.segments += [key for key in others if waiting.get(key, 0) >= fewest]
+        collection.small = [key for key in others if waiting.get(key, 0) < fewest]
+        collection.known = [
+            waiting.get(key, 0) + arrived.get(key, 0) for key in collection.segments
+        ]
+        collection.largest = max([*collection.known, *waiting.values()], default=0)
+
+    def arrived(self, state: QueryState, collection: Collection) -> list[int]:
+        """Count each segment's grants so far."""
+        parts = [[0] * len(collection.segments), collection.arrived]
+        parts += [self._seated(state, round_) for round_ in collection.rounds]
+        return [sum(counts) for counts in zip_longest(*parts, fillvalue=0)]
+
+    def granted_in(self, state: QueryState, round_: RoundState) -> int:
+        """Count one open round's grants."""
+        return sum(self._seated(state, round_))
+
+    def setting(self, state: QueryState) -> Setting:
+        """Return the facts to plan from, with any minimums that were raised since the start."""
+        least = minimums_of(self._rounds.ledger.policy, state.terms.minimums)
+        return replace(state.terms.setting(0), min_cohort=least.cohort, min_cell=least.cell)
+
+    def forget(self, query_id: str) -> None:
+        """Let go of what this process remembers of an ended query."""
+        self.seating.forget(query_id)
+        self._next_census.pop(query_id, None)
+
+    def step(
+        self, state: QueryState, collection: Collection, close: str | None, hurry: bool
+    ) -> bool:
+        """Take the next step, and say whether one was due.
+
+        The round `close` waits for no more reports. With `hurry`, a visitor is waiting, so the next
+        round opens without the last one's tally.
+        """
+        now = self._rounds.now()
+        for round_ in collection.rounds:
+            if round_.phase is Phase.PLANNED:
+                self._rounds.open(state, round_)
+                return self._saved(state)
+            if round_.phase is Phase.COUNTED:
+                return self._close(state, collection, round_)
+        is_over = self._is_over(state, collection, now)
+        for round_ in collection.rounds:
+            if round_.phase is Phase.OPEN and (is_over or round_ is not collection.granting):
+                round_.cut()
+                return self._saved(state)
+        if not is_over and self._keep_granting(state, collection, now, hurry):
+            return True
+        for round_ in collection.rounds:
+            if round_.phase is Phase.DRAINING and self._is_drained(state, round_, now, close):
+                self._count(state, round_)
+                return self._saved(state)
+        if is_over and not collection.rounds:
+            return self._finish(state, collection)
+        return False
+
+    def _is_over(self, state: QueryState, collection: Collection, now: int) -> bool:
+        if collection.stopped is None and now < collection.end:
+            collection.stopped = state.terms.outdated_by(self._rounds.ledger.policy)
+        if state.reason or collection.stopped or now >= collection.end:
+            return True
+        return collection.has_cohort and sum(self.arrived(state, collection)) >= state.eligible
+
+    def _keep_granting(
+        self, state: QueryState, collection: Collection, now: int, hurry: bool
+    ) -> bool:
+        """Open a round if none is granting, or if the one that is should give way."""
+        round_ = collection.granting
+        if round_ is None:
+            if not collection.segments:
+                return self._count_again(state, collection) and self._saved(state)
+            if hurry or not (collection.rounds or self._awaits_last_period(collection, now)):
+                return self._plan(state, collection, now)
+            return False
+        arrived, least = self.arrived(state, collection), self.setting(state)
+        is_outdated = minimums_of(self._rounds.ledger.policy, round_.minimums) != round_.minimums
+        if is_outdated or pacing.is_running_out(collection, round_, now):
+            if pacing.would_fill(collection, sum(arrived), least.min_cohort, now):
+                return self._plan(state, collection, now)
+            if not is_outdated and now < pacing.last_grant_time(collection, round_):
+                return False
+            collection.stopped = _TOO_SLOW
+            return self._saved(state)
+        granted = self.granted_in(state, round_)
+        if granted >= round_.size and self._count_again(state, collection):
+            return self._saved(state)
+        expected = sum(pacing.forecast(collection, arrived, now))
+        if not pacing.is_due_to_be_cut(collection, round_, granted, expected, now):
+            return False
+        if collection.has_cohort or (round_.awaited and granted <= _MOST_AWAITED):
+            round_.cut()
+            return self._saved(state)
+        return self._plan(state, collection, now)
+
+    def _awaits_last_period(self, collection: Collection, now: int) -> bool:
+        """The first round is best placed by the last period's result, so it waits for a visitor."""
+        if now < collection.start:
+            return True
+        return any(state.id == collection.previous for state in self._queries.running())
+
+    def _count_again(self, state: QueryState, collection: Collection) -> bool:
+        """Take in devices that have enrolled since, and say whether that changed anything."""
+        if collection.has_cohort or time.monotonic() < self._next_census.get(state.id, 0):
+            return False
+        before = list(collection.segments), collection.known, collection.largest
+        self.admit(state, collection, self.census(state, collection.end).waiting)
+        return (collection.segments, collection.known, collection.largest) != before
+
+    def _plan(self, state: QueryState, collection: Collection, now: int) -> bool:
+        catch_up(self._shards)
+        self._inherit(state, collection)
+        policy = self._rounds.ledger.policy
+        scripts = [self.seating.script(state, round_) for round_ in collection.rounds]
+        arrived = self.arrived(state, collection)
+        expected = pacing.forecast(collection, arrived, now)
+        design = plan_round(
+            self.setting(state),
+            self._strata(state, collection),
+            [script.design for script in scripts if script],
+            Outlook(tuple(arrived), tuple(expected), len(self._shards)),
+            collection.prior,
+        )
+        script = msgspec.msgpack.encode(Script(design, os.urandom(_SEED_BYTES)))
+        with self._rounds.swept():
+            deadline = pacing.deadline_from(collection, now)
+            round_ = self._rounds.plan(state.terms, policy, design.size, deadline)
+            round_.planned, round_.segments = now, len(collection.segments)
+            round_.least_next, round_.awaited = design.least_next, design.awaited
+            collection.rounds.append(round_)
+            if not self._queries.save(state, {f"script/{round_.id}": script}):
+                self._rounds.discard(round_)
+        return True
+
+    def _inherit(self, state: QueryState, collection: Collection) -> None:
+        """Start from the last period's result. While that period still runs, take the one before."""
+        if collection.previous is None:
+            return
+        try:
+            earlier = self._queries.get(collection.previous)
+        except InputError:
+            collection.previous = None
+            return
+        asks_the_same = (earlier.terms.query, earlier.terms.metrics) == (
+            state.terms.query,
+            state.terms.metrics,
+        )
+        if earlier.collection and asks_the_same:
+            collection.prior, collection.turnout = (
+                earlier.collection.prior,
+                earlier.collection.turnout,
+            )
+            if earlier.status is Status.DONE:
+                collection.turnout = min(earlier.granted / sum(earlier.collection.known), 1.0)
+        if earlier.status is not Status.RUNNING:
+            collection.previous = None
+
+    def _is_drained(
+        self, state: QueryState, round_: RoundState, now: int, close: str | None
+    ) -> bool:
+        """Stop a round's grants for good, and say whether any report is still worth waiting for."""
+        for shard in self._shards:
+            with shard.records.read(space(state.id)) as records:
+                if Seats(records, state.id).occupancy(round_.id).is_frozen:
+                    continue
+            with shard.records.write(space(state.id)) as records:
+                seats = Seats(records, state.id)
+                occupancy = seats.occupancy(round_.id)
+                occupancy.is_frozen = True
+                seats.save(round_.id, occupancy, {})
+        if state.reason or round_.id == close or now > round_.deadline or not state.collection:
+            return True
+        since = now - pacing.drain_time(state.collection)
+        times = (sealed_rounds.latest_unanswered(shard, round_.id) for shard in self._shards)
+        return all(time is None or time < since for time in times)
+
+    def _count(self, state: QueryState, round_: RoundState) -> None:
+        script = None if state.reason else self.seating.script(state, round_)
+        if script is None:
+            self._rounds.abandon(round_)
+            return
+        payloads = self._rounds.payloads(round_)
+        seated: dict[str, Seat] = {}
+        for shard, clients in self._rounds.by_shard(client for client, _ in payloads).items():
+            with shard.records.read(space(state.id)) as records:
+                seated |= Seats(records, state.id).of(clients)
+        lanes = len(self._shards)
+        places = [(shard_of(c, lanes), seat.segment, seat.position) for c, seat in seated.items()]
+        slots = {client: slot for slot, client in enumerate(seated)}
+        # A client that was forgotten meanwhile has lost its seat, and its report with it.
+        payloads = [(client, sealed) for client, sealed in payloads if client in slots]
+        if payloads:
+            self._rounds.count(round_, assign(script.design, script.seed, places), slots, payloads)
+        else:
+            self._rounds.abandon(round_)
+
+    def _close(self, state: QueryState, collection: Collection, round_: RoundState) -> bool:
+        script, seated = self.seating.script(state, round_), self._seated(state, round_)
+        tally = self._rounds.close(state, round_)
+        collection.rounds.remove(round_)
+        collection.arrived = [sum(n) for n in zip_longest(collection.arrived, seated, fillvalue=0)]
+        attachments: dict[str, bytes | None] = {f"script/{round_.id}": None}
+        if script and any(seated):
+            stratum = Stratum(script.design, tuple(seated), tally)
+            attachments[f"stratum/{collection.strata}"] = msgspec.msgpack.encode(stratum)
+            collection.strata += 1
+        self._queries.save(state, attachments)
+        return True
+
+    def _finish(self, state: QueryState, collection: Collection) -> bool:
+        refusals = Counter(state.refusals)
+        for shard in self._shards:
+            with shard.records.read(space(state.id)) as records:
+                refusals += Seats(records, state.id).refusals()
+        state.refusals = dict(refusals)
+        conclude_collection(state, collection, self.setting(state), self._strata(state, collection))
+        return self._saved(state)
+
+    def _seated(self, state: QueryState, round_: RoundState) -> list[int]:
+        parts = [[0] * round_.segments]
+        for shard in self._shards:
+            with shard.records.read(space(state.id)) as records:
+                parts.append(Seats(records, state.id).occupancy(round_.id).counts)
+        return [sum(counts) for counts in zip_longest(*parts, fillvalue=0)]
+
+    def _strata(self, state: QueryState, collection: Collection) -> list[Stratum]:
+        """Return the closed rounds. Some are gone only if this state is stale, or a backup's."""
+        stored = (
+            self._queries.attachment(state.id, f"stratum/{n}") for n in range(collection.strata)
+        )
+        return [msgspec.msgpack.decode(data, type=Stratum) for data in stored if data]
+
+    def _saved(self, state: QueryState) -> bool:
+        """Save a step. If another process saved first, the next step starts from its state."""
+        self._queries.save(state)
+        return True

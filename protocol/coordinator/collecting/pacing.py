@@ -1,0 +1,102 @@
+"""When a collection cuts a round. It reads times and numbers of arrivals, which are public."""
+
+import math
+from collections.abc import Sequence
+
+from ledger.formats.units import DAY, MINUTE, SECOND
+from protocol.coordinator.phases import RoundState
+from protocol.coordinator.state import Collection
+
+# A round waits this share of the period for its last reports, within these bounds.
+_DRAIN_SHARE = 0.05
+_SHORTEST_DRAIN, _LONGEST_DRAIN = 2 * SECOND, 2 * MINUTE
+# A further round opens only if it would fill at this share of the forecast.
+_CAUTION = 0.5
+# Under this many arrivals, their rate says little.
+_ENOUGH_FOR_A_RATE = 30
+
+
+def drain_time(collection: Collection) -> int:
+    """Return how long a round that gives no more grants waits for a report."""
+    share = round((collection.end - collection.start) * _DRAIN_SHARE)
+    return min(max(share, _SHORTEST_DRAIN), _LONGEST_DRAIN)
+
+
+def deadline_from(collection: Collection, now: int) -> int:
+    """Return the deadline of a round that opens now. The log allows a round one day."""
+    return min(collection.end + drain_time(collection), now + DAY)
+
+
+def last_grant_time(collection: Collection, round_: RoundState) -> int:
+    """Return when a round stops granting, so that its last grant can still be answered."""
+    if _lasts(collection, round_.deadline):
+        return min(collection.end, round_.deadline - _SHORTEST_DRAIN)
+    return round_.deadline - drain_time(collection)
+
+
+def forecast(collection: Collection, arrived: Sequence[int], now: int) -> list[int]:
+    """Guess how many more grants each segment will have by the end of the period."""
+    waiting = [
+        max(known - count, 0) for known, count in zip(collection.known, arrived, strict=True)
+    ]
+    if collection.has_cohort:
+        return waiting
+    ahead = max(collection.end - now, 0) / _elapsed(collection, now)
+    newcomers = max(sum(collection.known) - collection.known_at_start, 0) * ahead
+    everyone = max(sum(collection.known), 1)
+    likely = [
+        (count + newcomers * known / everyone) * collection.turnout
+        for count, known in zip(waiting, collection.known, strict=True)
+    ]
+    scale, total = 1.0, math.fsum(likely)
+    if sum(arrived) >= _ENOUGH_FOR_A_RATE and total:
+        scale = min(sum(arrived) * ahead / total, 1.0)
+    return [math.floor(count * scale) for count in likely]
+
+
+def is_due_to_be_cut(
+    collection: Collection, round_: RoundState, granted: int, expected: int, now: int
+) -> bool:
+    """Say whether a round that has `granted` should give way, with `expected` grants to come."""
+    if granted < _wanted(collection, round_, now):
+        return False
+    if collection.has_cohort:
+        return expected >= round_.least_next
+    # Visits come in tides, so the round's own rate counts as well as the whole period's.
+    at_this_rate = (
+        granted
+        * min(collection.end - now, DAY)
+        / max(now - max(round_.planned, collection.start), 1)
+    )
+    return _CAUTION * min(expected, at_this_rate) >= round_.least_next
+
+
+def is_running_out(collection: Collection, round_: RoundState, now: int) -> bool:
+    """Say whether a round is about to reach its deadline before the period is over."""
+    if _lasts(collection, round_.deadline):
+        return False
+    return now >= round_.deadline - 2 * drain_time(collection)
+
+
+def would_fill(collection: Collection, arrived: int, least: int, now: int) -> bool:
+    """Say whether a round that opened now would get `least` grants, at the period's rate."""
+    span = min(collection.end - now, DAY)
+    return arrived == 0 or arrived * span / _elapsed(collection, now) >= least
+
+
+def _wanted(collection: Collection, round_: RoundState, now: int) -> int:
+    """A round that cannot last to the end gives way early to one that can, not to a stub."""
+    if not _lasts(collection, round_.deadline) and _lasts(
+        collection, deadline_from(collection, now)
+    ):
+        return min(round_.size, round_.least_next)
+    return round_.size
+
+
+def _lasts(collection: Collection, deadline: int) -> bool:
+    """Say whether a round with this deadline sees the period out, or all but its last moments."""
+    return deadline >= collection.end - drain_time(collection)
+
+
+def _elapsed(collection: Collection, now: int) -> int:
+    return max(now - collection.start, SECOND)
