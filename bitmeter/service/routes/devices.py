@@ -1,0 +1,52 @@
+"""What devices call, each request signed by the device's key."""
+
+from bitmeter.remote.credentials import SCHEME, client_of_token
+from bitmeter.service.core import Call
+from bitmeter.service.problems import ProblemError
+from bitmeter.service.routes.table import Caller, route
+from ledger.formats.report import Report
+from protocol.coordinator.tickets import list_grants_by
+from protocol.wire.messages import (
+    Enrolment,
+    GrantsWanted,
+    Poll,
+    PollReply,
+    ReportReply,
+    Update,
+)
+from protocol.wire.ticket import GrantList
+
+
+@route("POST", "/v1/device/poll", Caller.DEVICE, PollReply, Poll)
+async def poll(call: Call, client: str, asked: Poll) -> PollReply:
+    """Hear of queries, check in for them uncharged, and fetch a grant when it is due."""
+    return await call.service.authenticator.worker_of(client).poll((client, asked))
+
+
+@route("POST", "/v1/device/report", Caller.DEVICE, ReportReply, Report)
+async def report(call: Call, client: str, sent: Report) -> ReportReply:
+    """Hand in a sealed answer. Sending it again is harmless."""
+    if sent.client != client:
+        raise ProblemError(403, "a device sends only its own reports")
+    return ReportReply(await call.service.authenticator.worker_of(client).report(sent))
+
+
+@route("POST", "/v1/device/enrol", Caller.NEW_DEVICE, Update, Enrolment)
+async def enrol(call: Call, client: str, enrolment: Enrolment) -> Update:
+    """Exchange an enrolment token for a place in the log, and the policy in force."""
+    authenticator = call.service.authenticator
+    if client_of_token(enrolment.token) == client and (
+        update := await authenticator.worker_of(client).enrol(enrolment)
+    ):
+        return update
+    detail = "the enrolment token is unknown, expired, replaced or used; ask for a new one"
+    raise authenticator.denied(call.address, detail, SCHEME)
+
+
+@route("POST", "/v1/device/grants", Caller.DEVICE, GrantList, GrantsWanted)
+async def grants(call: Call, client: str, wanted: GrantsWanted) -> GrantList:
+    """List all of this device's grants, each with its proof."""
+    worker = call.service.authenticator.worker_of(client)
+    return await worker.read(
+        lambda: list_grants_by(worker.checkpoints.latest(), client, wanted.size)
+    )
