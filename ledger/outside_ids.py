@@ -31,7 +31,12 @@ _THOUSANDS_MARKS = ", '\u2019\xa0\u2009\u202f"
 _PLAIN_UUID = "-".join(f"[0-9a-f]{{{digits}}}" for digits in (8, 4, 4, 4, 12))
 _PLAIN_NUMBER = re.compile("-?[0-9]+")
 # Most ids, which the rule leaves as they are.
-_is_plain = re.compile(rf"[A-Za-z][!-~]{{0,30}}+(?<!_)|[0-9]{{1,31}}+|{_PLAIN_UUID}").fullmatch
+_PLAIN = (
+    rf"{_PLAIN_UUID}|[0-9]{{1,31}}+|[A-Za-z][!-~]{{0,30}}+(?<!_)"
+    r"|[A-Za-z0-9][!-?A-~]{0,64}+@[!-~]{0,255}+(?<!_)"
+)
+_is_plain = re.compile(_PLAIN).fullmatch
+_are_plain_lines = re.compile(rf"(?:(?:{_PLAIN})\n)*+").fullmatch
 _is_plain_uuid = re.compile(_PLAIN_UUID).fullmatch
 _UUID = re.compile(
     rf"(?:urn:uuid:|(?P<brace>\{{)|(?P<bracket>\())?(?P<digits>{_PLAIN_UUID}|[0-9a-f]{{32}})"
@@ -64,6 +69,17 @@ def id_text(id_: object) -> str:
 def id_texts(ids: Iterable[OutsideId]) -> list[str]:
     """Return `id_text` of each id in a list, a column or any other flat collection."""
     return list(map(id_text, flat_list(ids, "ids")))
+
+
+def given_and_plain(ids: Iterable[OutsideId]) -> tuple[list[str], list[str]]:
+    """Return `id_texts`, and `plain_id` of each. A batch of plain ids takes one match in all."""
+    given = flat_list(ids, "ids")
+    if set(map(type, given)) == {str}:
+        lines = "\n".join(given) + "\n"
+        if lines.count("\n") == len(given) and _are_plain_lines(lines):
+            return given, given
+    texts = list(map(id_text, given))
+    return texts, list(map(plain_id, texts))
 
 
 def flat_list(given: Any, name: str) -> list[Any]:

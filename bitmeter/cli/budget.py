@@ -7,6 +7,7 @@ import typer
 from bitmeter.cli.arguments import ClientId, LedgerDir, Purpose
 from bitmeter.cli.output import REFUSED, JsonFlag, say, say_json, say_table
 from ledger.errors import InputError
+from ledger.util.text import counted
 
 if TYPE_CHECKING:
     from collections.abc import Sequence
@@ -63,14 +64,15 @@ def spent_in_words(spent: "Spent") -> str:
     """Write the four meters on one line."""
     epsilon = "unbounded (no noise)" if spent.epsilon is None else f"{spent.epsilon:,}"
     return (
-        f"{spent.private_bits:,} private bit{'s' * (spent.private_bits != 1)}, "
+        f"{counted(int(spent.private_bits), 'private bit')}, "
         f"{spent.fractional_bits:,} fractional, epsilon {epsilon}, {spent.public_bits:,} public bits"
     )
 
 
 def say_budget(meters: "ClientBudget") -> None:
     """Print a client's meters."""
-    say(f"Client {meters.client}{' (revoked)' * meters.revoked}")
+    standing = " (revoked)" if meters.revoked else ""
+    say(f"Client {meters.client}{standing}")
     say(f"Spent in all: {spent_in_words(meters.spent)}\n")
     say_readings(meters.budgets)
 
@@ -81,7 +83,9 @@ def say_readings(readings: "Sequence[RuleUsage]") -> None:
 
     rows = []
     for each in readings:
-        frees = format_time(each.frees) if each.frees else "never" if each.spends else "-"
+        frees = "never" if each.spends else "-"
+        if each.frees:
+            frees = format_time(each.frees)
         used = "unbounded" if each.used is None else each.used
         rows.append((each.rule, each.limit, used, each.left, frees))
     say_table(("rule", "limit", "used", "left", "frees"), rows)
@@ -109,7 +113,7 @@ def _say_spends(spends: "Sequence[Spend]") -> None:
         )
         purpose = f", for {cost.purpose}" if cost.purpose else ""
         say(
-            f"  {format_time(spend.time)}  {cost.bits} bit{'s' * (cost.bits > 1)} of "
+            f"  {format_time(spend.time)}  {counted(cost.bits, 'bit')} of "
             f"{' and '.join(cost.metrics)}, {noise}{purpose} (entry {spend.index})"
         )
     if len(spends) > _SPENDS_LISTED:

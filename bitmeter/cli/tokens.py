@@ -61,7 +61,9 @@ def list_(folder: LedgerDir, as_json: JsonFlag = False) -> None:
         return
     rows = []
     for each in tokens:
-        ends = "revoked" if each.revoked else format_time(each.expires) if each.expires else "never"
+        ends = format_time(each.expires) if each.expires else "never"
+        if each.revoked:
+            ends = "revoked"
         rows.append((each.id, each.name, each.role, ", ".join(each.purposes) or "-", ends))
     say_table(("id", "name", "role", "purposes", "expires"), rows)
 

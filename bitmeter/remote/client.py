@@ -18,7 +18,7 @@ from ledger.budget.decisions import Decision, idempotency_key_text
 from ledger.errors import InputError, VerificationError
 from ledger.formats.ids import is_id, random_id
 from ledger.formats.units import SECOND
-from ledger.outside_ids import OutsideId, id_texts, plain_id
+from ledger.outside_ids import OutsideId, given_and_plain
 from ledger.util.shuffling import random_order, random_order_by_owner
 from protocol.coordinator.result import Result
 from protocol.query import Query
@@ -128,8 +128,8 @@ class Client:
         )
         if idempotency_key is None:
             idempotency_key = secrets.token_hex(16)
-        key, texts = idempotency_key_text(idempotency_key), id_texts(ids)
-        clients = list(map(plain_id, texts))
+        key = idempotency_key_text(idempotency_key)
+        texts, clients = given_and_plain(ids)
         asks, seen = [], dict[str, int]()
         for text, client in zip(texts, clients, strict=True):
             # An id given twice is two disclosures, so its second must not pass for a retry.
@@ -147,9 +147,10 @@ class Client:
         self, ids: Iterable[OutsideId], *, seconds: float = messages.ENROLMENT_LIFETIME / SECOND
     ) -> list[str | None]:
         """Issue each id a token for its device, voiding any earlier one. None is a revoked id."""
-        texts, lifetime = id_texts(ids), round(float(seconds) * SECOND)
+        texts, clients = given_and_plain(ids)
+        lifetime = round(float(seconds) * SECOND)
         # Each client is asked for once, or a later batch would void the token of an earlier one.
-        spelling_of = {plain_id(text): text for text in texts}
+        spelling_of = dict(zip(clients, texts, strict=True))
         wanted = list(spelling_of.values())
 
         def send(places: list[int]) -> list[str | None]:
@@ -157,7 +158,7 @@ class Client:
             return self._call("POST", "/v1/enrolments", invite, messages.Invitations).tokens
 
         tokens = dict(zip(spelling_of, _in_batches(random_order(len(wanted)), send), strict=True))
-        return [tokens[plain_id(text)] for text in texts]
+        return [tokens[client] for client in clients]
 
     def _call(self, method: str, path: str, message: object, reply: type[T]) -> T:
         return self._connection.call(method, path, message, reply, self._bearer, _MAX_REPLY_BYTES)

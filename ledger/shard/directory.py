@@ -11,13 +11,14 @@ from functools import cached_property
 
 from ledger.budget.meter import Spend
 from ledger.folder import Folder
-from ledger.outside_ids import ESCAPED_RETURN, OutsideId, id_texts, other_spellings, plain_id
+from ledger.outside_ids import ESCAPED_RETURN, OutsideId, given_and_plain, other_spellings
 from ledger.shard import links
 from ledger.shard.accounts import ClientRow
 from ledger.shard.commit import Commit
 from ledger.shard.shard import Shard
 
 _IDS_A_SEARCH = 4096
+_MOST_SEARCHES_KEPT = 1 << 18
 
 
 @dataclass(slots=True)
@@ -39,6 +40,7 @@ class Directory:
         self._shards = shards
         self._id_kind: bytes | None = None
         self._all_plain: bool | None = None
+        self._searched: set[bytes] = set()  # Tags of ids with no link under another spelling.
         self._links_counted: set[int] = set()
 
     @property
@@ -62,8 +64,7 @@ class Directory:
 
     def locate(self, ids: Iterable[OutsideId]) -> Located:
         """Find where each id is linked, whatever its spelling now and when it was linked."""
-        texts = id_texts(ids)
-        plain = list(map(plain_id, texts))
+        texts, plain = given_and_plain(ids)
         located = Located(self.tags_of(plain))
         if texts and self._may_have_other_spellings(located.tags[0]):
             for start in range(0, len(texts), _IDS_A_SEARCH):
@@ -166,6 +167,8 @@ class Directory:
         """Correct `located` at these places, given each one's plain and given spelling."""
         places, spellings = [], []
         for place, (plain, given) in ids.items():
+            if given == plain and located.tags[place] in self._searched:
+                continue
             others = other_spellings(plain)
             if self._has_read_tables:  # 0.1.0 left this undecoded in xlsx cells.
                 others += [text + ESCAPED_RETURN for text in dict.fromkeys([plain, given])]
@@ -179,6 +182,9 @@ class Directory:
         for place, tag in zip(places, tags, strict=True):
             if tag in clients:
                 found.setdefault(place, [located.tags[place]]).append(tag)
+        if len(self._searched) > _MOST_SEARCHES_KEPT:
+            self._searched.clear()
+        self._searched.update(located.tags[place] for place in set(places) - found.keys())
         clients |= self.clients([located.tags[place] for place in found])
         for place, candidates in found.items():
             linked = [tag for tag in candidates if tag in clients]

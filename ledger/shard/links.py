@@ -4,12 +4,13 @@ Forgetting an id leaves its hash pointing nowhere: a tombstone, so the id gets n
 """
 
 import hashlib
+import os
 from collections.abc import Iterable, Sequence
 
 from ledger.errors import DamagedLedgerError, InputError, argument
 from ledger.formats.entries import EnrolEntry, RevokeEntry, shard_of
-from ledger.formats.ids import random_id
-from ledger.outside_ids import OutsideId, id_texts, plain_id
+from ledger.formats.ids import ID_LENGTH, random_id
+from ledger.outside_ids import OutsideId, given_and_plain
 from ledger.shard.accounts import ClientRow, decode_client
 from ledger.shard.commit import Commit
 from ledger.stores import Transaction
@@ -23,7 +24,8 @@ _PLAIN_SPELLINGS = "plain-spellings"
 
 def tags_of(ids: Iterable[OutsideId], link_key: bytes) -> list[bytes]:
     """Return the tags that new links would have. `Ledger.link_tags` also finds older ones."""
-    return hash_spellings(map(plain_id, id_texts(ids)), link_key)
+    [_, plain] = given_and_plain(ids)
+    return hash_spellings(plain, link_key)
 
 
 def hash_spellings(spellings: Iterable[str], link_key: bytes) -> list[bytes]:
@@ -83,9 +85,11 @@ def enrol_new(
 ) -> dict[bytes, ClientRow]:
     """Give each new tag a random pseudonym in this shard, with its device's key if it has one."""
     clients = {}
-    for tag, key in keys.items():
-        while shard_of(pseudonym := random_id(), shards) != shard:
-            pass
+    digits = os.urandom(len(keys) * ID_LENGTH // 2).hex()  # One system call for the whole batch.
+    for start, (tag, key) in zip(range(0, len(digits), ID_LENGTH), keys.items(), strict=True):
+        pseudonym = digits[start : start + ID_LENGTH]
+        while shards > 1 and shard_of(pseudonym, shards) != shard:
+            pseudonym = random_id()
         index = commit.append(EnrolEntry(commit.time, pseudonym, key))
         clients[tag] = commit.accounts.add(index, pseudonym, key)
     commit.transaction.insert("links", sorted((tag, c.enrolled_at) for tag, c in clients.items()))

@@ -10,6 +10,7 @@ from ledger.formats.entries import EnrolEntry, RevokeEntry
 from ledger.shard import links
 from tests.ledger.test_outside_ids import NUMBER_TEXTS, PERSON, UUID_TEXTS
 from tests.support.ledgers import entries, grants, make_ledger, policy
+from tests.support.service import Served
 
 SHARDS = 3
 TWO_BITS = "{window: lifetime, private_bits: 2}"
@@ -89,6 +90,16 @@ def test_ending_a_person_reaches_all_their_clients(tmp_path, end):
         end(ledger, 900100100)
         assert len(entries(ledger, RevokeEntry)) == len(NUMBER_TEXTS)
         assert ledger.is_forgotten(900100100) == (end is Ledger.unlink)
+
+
+def test_the_routes_find_older_links_in_any_shard(tmp_path):
+    people = [f"{number:031X}A" for number in range(12)]
+    with older_ledger(tmp_path / "ledger", {id_: ["age"] for id_ in people}) as ledger:
+        plain = [id_.lower() for id_ in people]
+        with Served(ledger) as service:
+            assert not any(service.client("meter").authorise(plain, "age"))
+            assert all(service.client("enroller").enrolment_tokens(plain))
+        assert len(entries(ledger, EnrolEntry)) == len(people)
 
 
 def test_writers_that_race_with_different_spellings_make_one_client(tmp_path):

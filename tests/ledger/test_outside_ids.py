@@ -10,7 +10,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from bitmeter import Cost, InputError, Ledger, Request, forget
-from ledger.outside_ids import other_spellings, plain_id
+from ledger.outside_ids import given_and_plain, other_spellings, plain_id
 from tests.support.ledgers import grants, make_ledger, policy
 
 PERSON = uuid.UUID("5bc8fbbc-bde5-4099-8164-d8399f767c45")
@@ -61,6 +61,11 @@ def test_an_older_link_is_looked_for_only_under_the_same_id(text):
     plain = plain_id(text)
     assert plain_id(plain) == plain
     assert all(plain_id(other) == plain != other for other in other_spellings(plain))
+
+
+@pytest.mark.parametrize("text", [*UUID_TEXTS, *NUMBER_TEXTS, "a\nb", "a\n", "a@b_x000D_", "a@b"])
+def test_an_id_is_read_alike_in_any_batch(text):
+    assert given_and_plain(["ann", text])[1] == ["ann", plain_id(text.strip())]
 
 
 @pytest.mark.parametrize(

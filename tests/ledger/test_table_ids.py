@@ -93,6 +93,7 @@ def test_so_are_those_that_a_caller_linked_and_then_forgot(ledger, cli, tmp_path
     assert cli(*command, "--new-ids").returncode == 0
 
 
+@pytest.mark.filterwarnings("ignore:This ledger has clients")
 def test_a_table_in_which_nobody_is_known_gets_a_note(ledger):
     def is_noted(ids, **options):
         return any("knows none" in note for note in ask(ledger, ids, **options).notes)
