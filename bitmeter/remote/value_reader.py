@@ -127,7 +127,15 @@ class ValueReader:
 
                 return value_in(file.load(), metric)
             value = source.get(metric.name) if isinstance(source, Mapping) else source(metric.name)
-            if Domain.of(metric).can_read(value):
+            domain = Domain.of(metric)
+            if domain.is_absent(value):
+                return None, None
+            if domain.is_unlisted(value):
+                return (
+                    value,
+                    f"the label of {metric.name} is not listed, so it counts in no category",
+                )
+            if domain.can_read(value):
                 return value, None
             return value, f"the value of {metric.name} is not of the kind that the policy has"
         except Exception as error:  # Its message may hold the value, so only its type is told.

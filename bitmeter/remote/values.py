@@ -1,15 +1,14 @@
 """A device's values in a local file: JSON or YAML, from each metric's name to its value."""
 
-from decimal import Decimal, InvalidOperation
 from pathlib import Path
 
 from ledger.errors import InputError
 from ledger.formats.policy import Metric, Policy
 from ledger.policies.document import MAX_CHARACTERS, Document, parse_document
 from ledger.util.files import read_text
-from protocol.wire.domain import UNREADABLE
+from protocol.wire.domain import UNREADABLE, Domain
+from protocol.wire.spelling import UnreadableError, read_number
 
-_TRUTHS = {"true": "1", "false": "0"}
 _MAX_BYTES = 4 * MAX_CHARACTERS + 4  # The longest document, in the widest encoding.
 
 
@@ -54,13 +53,14 @@ def read_values(path: str | Path, policy: Policy) -> dict[str, object]:
 def value_in(document: Document, metric: Metric) -> tuple[object, str | None]:
     """Return as much of a metric's value as can be read, and any problem. It quotes no value."""
     given = document.data.get(metric.name, "")
-    if given == "":
+    domain = Domain.of(metric)
+    if domain.is_absent(given):
         return None, None
     value: object
     if metric.categories is not None:
-        wanted = "one category's name"
+        wanted = "one of the policy's categories; any other label counts in none"
         value = given if isinstance(given, str) else UNREADABLE
-        fits = value is not UNREADABLE
+        fits = domain.can_read(value) and not domain.is_unlisted(value)
     elif metric.length is None:
         wanted = "a plain number, like 1234.5, or null"
         value = _number(given)
@@ -81,7 +81,6 @@ def _number(given: object) -> object:
     if not isinstance(given, str):
         return UNREADABLE
     try:
-        number = Decimal(_TRUTHS.get(given.lower(), given) or "NaN")
-    except InvalidOperation:
+        return read_number(given)
+    except UnreadableError:
         return UNREADABLE
-    return None if number.is_nan() else number

@@ -6,8 +6,7 @@ from contextlib import suppress
 
 from ledger.errors import argument
 from protocol.wire.spelling import DASHES as DASHES
-from protocol.wire.spelling import fold
-from protocol.wire.spelling import trim as trim
+from protocol.wire.spelling import fold, trim
 
 _UNDECODED = re.compile("[\udc80-\udcff]")
 _GAPS = re.compile(r"[\s_-]+")
@@ -21,7 +20,6 @@ _TOTAL = re.compile(
     r"|average|mean|итого|всего|合計|合计|总计|합계)\s*(?:\(.*\))?:?",
     re.IGNORECASE,
 )
-ENCODING_ADVICE = "name its code page with --encoding, such as --encoding cp1252"
 
 
 def setting(name: str, value: str) -> str:

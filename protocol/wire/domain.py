@@ -11,11 +11,21 @@ from typing import TypeGuard
 from ledger.budget.cost import Number
 from ledger.errors import InputError
 from ledger.formats.policy import Metric
+from protocol.wire.spelling import (
+    Categories,
+    UnreadableError,
+    is_float,
+    is_null,
+    label_text,
+    means_missing,
+    read_number,
+)
 
 MAX_STEPS = 2**53
 MAX_CATEGORIES = 20_000  # More than a policy has room for.
 UNLISTED = 0
 _FIRST_CATEGORY = 1
+_LONGEST_TEXT = 1000  # Longer text is not looked at, so that reading any takes little time.
 
 # A value that is there but cannot be had. It takes the stand-in, even where absence is public.
 UNREADABLE = object()
@@ -37,6 +47,15 @@ class Domain:
     categories: tuple[str, ...] | None = None
     length: int | None = None
     missing: str | None = field(default=None, repr=False)
+    _labels: Categories = field(init=False, repr=False, compare=False)
+    _codes: dict[str, int] = field(init=False, repr=False, compare=False)
+
+    def __post_init__(self) -> None:
+        # Not on first use, when the time that this takes would show that there is a value.
+        names = self.categories or ()
+        object.__setattr__(self, "_labels", Categories(names))
+        codes = {name: code for code, name in enumerate(names, _FIRST_CATEGORY)}
+        object.__setattr__(self, "_codes", codes)
 
     @staticmethod
     @lru_cache(maxsize=1024)
@@ -102,11 +121,21 @@ class Domain:
 
     def can_read(self, raw: object) -> bool:
         """Say whether a value is absent or of this domain's kind. A vector's items are not read."""
-        if is_missing(raw):
+        if self.is_absent(raw):
             return True
         if self.length is None:
             return self._read(raw) is not None
         return _is_vector(raw) and len(raw) == self.length
+
+    def is_absent(self, raw: object) -> bool:
+        """Say whether there is no value: a null, or a word such as n/a that is no category."""
+        if isinstance(raw, str):
+            return len(raw) <= _LONGEST_TEXT and means_missing(raw) and not self._labels.find(raw)
+        return is_missing(raw)
+
+    def is_unlisted(self, raw: object) -> bool:
+        """Say whether a value is a label that counts in none of the categories."""
+        return self.categories is not None and self._encode_one(raw) == UNLISTED
 
     def value(self, point: float) -> float:
         """Return the number that a grid position, whole or not, stands for."""
@@ -130,10 +159,6 @@ class Domain:
         return _FIRST_CATEGORY if self.categories else 0
 
     @cached_property
-    def _codes(self) -> dict[str, int]:
-        return {name: code for code, name in enumerate(self.categories or (), _FIRST_CATEGORY)}
-
-    @cached_property
     def _whole_low(self) -> int | None:
         return int(self.low) if self.resolution == 1 and self.low == int(self.low) else None
 
@@ -145,22 +170,40 @@ class Domain:
         return self._stand_in if point is None else point
 
     def _read(self, raw: object) -> int | None:
-        if raw is None or raw is UNREADABLE:
+        if raw is None or raw is UNREADABLE or (isinstance(raw, str) and len(raw) > _LONGEST_TEXT):
             return None
         if self.categories is not None:
-            return None if raw != raw else self._codes.get(str(raw), UNLISTED)
+            return self._category(raw)
+        if isinstance(raw, str):
+            # Decimal first: it is quicker, and what is infinite or vast is clipped, not refused.
+            if not (number := Decimal(raw, _EXACT)).is_nan():
+                return self._place(number)
+            try:
+                raw = read_number(raw)
+            except UnreadableError:
+                return None
         if type(raw) is int and self._whole_low is not None:
             return min(max(raw - self._whole_low, 0), self.steps)
         if isinstance(raw, Integral) or _is_numpy(raw, "bool_"):
             number = Decimal(int(raw))  # type: ignore[call-overload]
         elif isinstance(raw, Rational):
             number = _EXACT.divide(int(raw.numerator), int(raw.denominator))
-        elif isinstance(raw, Real | Decimal | str):
+        elif isinstance(raw, Real | Decimal):
             # Through its text, so that the float 0.1 means one tenth.
             number = Decimal(str(raw), _EXACT)
         else:
             return None
         return None if number.is_nan() else self._place(number)
+
+    def _category(self, raw: object) -> int | None:
+        if type(raw) is str and raw in self._codes:
+            return self._codes[raw]
+        if (text := label_text(raw)) is None:
+            return None
+        found = self._labels.find(text, was_float=is_float(raw))
+        if len(found) == 1:
+            return self._codes[next(iter(found))]
+        return None if not found and means_missing(text) else UNLISTED
 
     def _place(self, number: Decimal) -> int:
         position = _EXACT.divide(_EXACT.subtract(number, self.low), self.resolution)
@@ -184,7 +227,7 @@ class LazyVector:
 def is_missing(value: object) -> bool:
     """Say whether a value is absent: None, or not a number."""
     try:
-        return value is None or bool(value != value)
+        return is_null(value) or bool(value != value)
     except Exception:  # A vector is there even if some coordinate is not, and so is a foreign type.
         return False
 

@@ -171,6 +171,23 @@ def written_number(text: str, mark: str | None = None) -> Number | None:
     return values.get(mark) if mark else next(iter(values.values()), None)
 
 
+def read_number(text: str) -> Number | None:
+    """Read a number that has no column to settle it, or return None for a word for no value.
+
+    `1.234` is a fraction, as in JSON. `1,234` could be either, so it is unreadable.
+    """
+    values = parse_number(trim(text)).values
+    if len(set(values.values())) == 1:
+        return next(iter(values.values()))
+    if values and "," not in fold(text):
+        return values["."]
+    if means_missing(text):
+        return None
+    if (answer := truth(text)) is None:
+        raise UnreadableError("not a number that can be read only one way")
+    return answer
+
+
 def label_text(value: object) -> str | None:
     """Return a value as a label would spell it: 7.0 is "7". A null or NaN is None."""
     if isinstance(value, str):

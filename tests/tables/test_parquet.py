@@ -26,7 +26,7 @@ def test_an_index_that_pandas_only_describes_is_a_column(read):
     assert read(frame.to_parquet(), "x").fingerprint() == plain.fingerprint()
 
 
-@pytest.mark.parametrize("kind", [pa.uuid()])
+@pytest.mark.parametrize("kind", [pa.binary(16), pa.uuid(), pa.binary()])
 def test_sixteen_bytes_are_a_uuid(read, kind):
     client = uuid.UUID("5bc8fbbc-bde5-4099-8164-d8399f767c45")
     assert read(parquet({"id": pa.array([client.bytes], kind)}), id="id").ids == [str(client)]
