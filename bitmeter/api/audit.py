@@ -1,8 +1,8 @@
 """Auditing a ledger's folder, an export or a URL, with the auditor's own files."""
 
-from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import BrokenExecutor, CancelledError, Executor
-from contextlib import ExitStack, closing, contextmanager, suppress
+from collections.abc import Callable, Sequence
+from concurrent.futures import BrokenExecutor, Executor
+from contextlib import ExitStack, closing, suppress
 from datetime import UTC, date, datetime, timedelta
 from functools import partial
 from pathlib import Path
@@ -10,7 +10,8 @@ from pathlib import Path
 from auditor import Audit, Trust, audit_log
 from auditor.checks.tree import claimed_size
 from bitmeter.api import audit_sources as sources
-from bitmeter.api.workers import local_workers
+from bitmeter.api.workers import ClusterFailed, local_workers
+from bitmeter.api.workers import dask_executor as dask_executor
 from ledger.errors import BitmeterError, InputError, StoreError, VerificationError
 from ledger.folder import Folder
 from ledger.formats.checkpoint import Checkpoint
@@ -97,27 +98,9 @@ def audit(
                 progress=progress,
                 table_checks=table_checks,
             )
+        except ClusterFailed as error:
+            raise BitmeterError(f"{error}, so there is no verdict; run the audit again") from None
         except BrokenExecutor:
-            raise BitmeterError(_NO_VERDICT) from None
-
-
-@contextmanager
-def dask_executor(scheduler: str) -> Iterator[Executor]:
-    """Yield an executor on a Dask cluster, whose workers need this version of bitmeter."""
-    try:
-        from distributed import Client, KilledWorker
-    except ImportError:
-        raise InputError("a scheduler needs Dask: pip install 'bitmeter[dask]'") from None
-    try:
-        client = Client(scheduler, timeout=10, set_as_default=False)  # type: ignore[no-untyped-call]
-    except (OSError, ValueError) as error:
-        raise InputError(f"cannot use the Dask scheduler {scheduler}: {error}") from None
-    with client:
-        if not client.nthreads():  # type: ignore[no-untyped-call]
-            raise InputError(f"the Dask scheduler {scheduler} has no workers; start some")
-        try:
-            yield client.get_executor(pure=False)  # type: ignore[no-untyped-call]
-        except (KilledWorker, CancelledError):
             raise BitmeterError(_NO_VERDICT) from None
 
 

@@ -79,6 +79,7 @@ def audit(
     """
     from auditor.report import format_csv, format_html, format_text
     from bitmeter.api import audit as api
+    from bitmeter.api.workers import dask_executor
     from ledger.util.files import write_durably
 
     if scheduler and workers is not None:
@@ -87,7 +88,7 @@ def audit(
     for report in filter(None, (html, csv)):
         _require_replaceable(report)
     with (
-        api.dask_executor(scheduler) if scheduler else nullcontext() as pool,
+        dask_executor(scheduler) if scheduler else nullcontext() as pool,
         progress() as bar,
     ):
         result = api.audit(
