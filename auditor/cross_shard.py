@@ -3,19 +3,46 @@
 Shards are written one after another and read at different moments, so one may lack what another
 has. That alone is never a finding. A claim that depends on what is lacking is a finding once the
 lagging shard's own time has passed the round's deadline, and until then it is listed as unverified.
+A shard may lack a policy for any time, but may go on granting without it only for a while.
 """
 
 from collections.abc import Iterator, Sequence
+from typing import NamedTuple
 
 import msgspec
 
 from auditor.checks.checkpoint import CLOCK_SKEW, Trust
+from auditor.checks.minimums import raised_minimum
+from auditor.checks.replay import MAX_ROUND_LENGTH
 from auditor.checks.replay_state import Round, State
 from auditor.checks.signers import Governance
 from auditor.findings import Check
 from auditor.shard import ShardAudit
 from ledger.formats.checkpoint import Checkpoint
-from ledger.formats.entries import RoundEntry
+from ledger.formats.entries import CloseEntry, RoundEntry
+from ledger.formats.units import HOUR, format_time
+
+# A round that opened before a change of policy may grant until its deadline, even if a crash kept
+# the change from its shard. The hour is for the shards' clocks.
+MAX_POLICY_LAG = MAX_ROUND_LENGTH + HOUR
+
+
+class StaleGrant(NamedTuple):
+    """A shard's last grant under a policy that another shard had replaced by then."""
+
+    shard: int
+    entry: int
+    serial: int
+    leader: int  # The shard that replaced the policy first.
+    replaced: int
+    granted: int
+
+    def describe(self) -> str:
+        """Say what happened, with the shard as the subject."""
+        return (
+            f"granted under policy {self.serial} until {format_time(self.granted)}, though shard "
+            f"{self.leader} had replaced that policy at {format_time(self.replaced)}"
+        )
 
 
 def check_agreement(audits: Sequence[ShardAudit], trust: Trust) -> list[str]:
@@ -28,12 +55,33 @@ def check_agreement(audits: Sequence[ShardAudit], trust: Trust) -> list[str]:
         first = next(iter(governances))
         for index, fault in _disagreements(shard, governance, first, governances):
             audits[shard].findings.add(Check.SHARDS, index, fault)
+    for stale in stale_grants(audits):
+        if stale.granted - stale.replaced > MAX_POLICY_LAG:
+            fault = f"the shard {stale.describe()}; it may lag by {MAX_POLICY_LAG // HOUR} hours at most"
+            audits[stale.shard].findings.add(Check.SHARDS, stale.entry, fault)
     states = [audited.state for audited in audits if audited.whole and audited.state]
     if len(audits) == 1 or len(states) < len(audits):
         return []
     ids = dict.fromkeys(round_id for state in states for round_id in state.sealed_rounds)
     doubts = (_check_round(round_id, states, audits) for round_id in ids)
     return [doubt for doubt in doubts if doubt]
+
+
+def stale_grants(audits: Sequence[ShardAudit]) -> Iterator[StaleGrant]:
+    """Yield, for each shard and policy, the last grant if another shard had moved on before it."""
+    first_adopted: dict[int, tuple[int, int]] = {}  # By serial: the time, and the shard.
+    for shard, audited in enumerate(audits):
+        for adopted in audited.governance.policies if audited.governance else ():
+            earliest = first_adopted.get(adopted.serial, (adopted.time, shard))
+            first_adopted[adopted.serial] = min(earliest, (adopted.time, shard))
+    for shard, audited in enumerate(audits):
+        if audited.state is None or audited.governance is None:
+            continue
+        for policy_index, (index, granted) in audited.state.last_grants.items():
+            serial = audited.governance.policy_at(policy_index).serial
+            replaced, leader = first_adopted.get(serial + 1, (granted, shard))
+            if leader != shard and granted > replaced:
+                yield StaleGrant(shard, index, serial, leader, replaced, granted)
 
 
 def _check_named(
@@ -81,6 +129,10 @@ def _terms(entry: RoundEntry) -> RoundEntry:
     return msgspec.structs.replace(entry, time=0, deadline=0)
 
 
+def _ending(close: CloseEntry) -> tuple[bool, int, int]:
+    return close.used, close.reports, close.smallest_cell
+
+
 def _check_round(round_id: str, states: list[State], audits: Sequence[ShardAudit]) -> str | None:
     copies: dict[int, Round] = {
         shard: state.sealed_rounds[round_id]
@@ -97,7 +149,7 @@ def _check_round(round_id: str, states: list[State], audits: Sequence[ShardAudit
         return None
     first, claim = next(iter(closes.items()))
     for shard, close in closes.items():
-        if (close.used, close.reports) != (claim.used, claim.reports):
+        if _ending(close) != _ending(claim):
             fault = f"round {round_id} ends otherwise than in shard {first}"
             audits[shard].findings.add(Check.SHARDS, copies[shard].close_index, fault)
 
@@ -110,7 +162,8 @@ def _check_round(round_id: str, states: list[State], audits: Sequence[ShardAudit
         for shard in lagging
     )
     if counted > claim.reports or (settled and possible < claim.reports):
-        held = f"{counted:,}" if counted > claim.reports or not lagging else f"at most {possible:,}"
+        exact = counted > claim.reports or not lagging
+        held = f"{counted:,}" if exact else f"at most {possible:,}"
         fault = f"round {round_id} claims {claim.reports:,} reports, and its shards hold {held}"
         audits[first].findings.add(Check.SHARDS, copies[first].close_index, fault)
     elif counted < claim.reports:
@@ -119,5 +172,38 @@ def _check_round(round_id: str, states: list[State], audits: Sequence[ShardAudit
             f"{'used' if claim.used else 'unused'} with {claim.reports:,} reports, but closes "
             f"account for {counted:,} and receipts for at most {possible:,}: no close yet in shard "
             f"{', '.join(map(str, lagging))}."
+        )
+    elif claim.used and 0 in lagging:
+        return _check_without_shard_0(first, copies, claim, audits)
+    return None
+
+
+def _check_without_shard_0(
+    shard: int, copies: dict[int, Round], claim: CloseEntry, audits: Sequence[ShardAudit]
+) -> str | None:
+    """Only shard 0's close answers to raised minimums, so a round cannot escape by lacking it."""
+    copy, home = copies[shard], audits[0].governance
+    # Shard 0's close can only come after every policy that shard 0 shows now.
+    if (
+        home
+        and 0 in copies
+        and (fault := raised_minimum(claim, home.policies_after(copies[0].index)))
+    ):
+        fault = f"round {copy.entry.id}, which shard 0 has not closed, {fault}"
+        audits[shard].findings.add(Check.MINIMUM, copy.close_index, fault)
+        return None
+    governances = [audited.governance for audited in audits if audited.governance]
+    opened_under = governances[shard].policy_at(copy.index).serial
+    later = [
+        adopted
+        for each in governances
+        for adopted in each.policies
+        if adopted.serial > opened_under
+    ]
+    if raised_minimum(claim, later):
+        return (
+            f"Round {copy.entry.id} (entry {copy.close_index} of shard {shard}) is recorded as used "
+            "below the minimums of a later policy. Shard 0 decides which came first, and has no "
+            "close for it yet."
         )
     return None

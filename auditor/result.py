@@ -87,6 +87,7 @@ class ShardRecord(msgspec.Struct, frozen=True):
     extends: list[int]  # The sizes of the earlier checkpoints that it was shown to extend.
     resumed_at: int
     replayed: int
+    last_entry: str | None = None  # The time that the replay reached.
 
 
 class Audit(msgspec.Struct, frozen=True):

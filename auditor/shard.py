@@ -16,8 +16,8 @@ from auditor.checks.checkpoint import (
 from auditor.checks.device_signatures import Signatures
 from auditor.checks.loose_entries import read_policy
 from auditor.checks.replay import OPENING_KINDS, CannotReplay, MustReadBack, Replay
-from auditor.checks.replay_state import State, format_state, parse_state
-from auditor.checks.signers import Governance
+from auditor.checks.replay_state import RULES_REVISION, State, format_state, parse_state
+from auditor.checks.signers import Governance, listing_faults
 from auditor.checks.tree import Tree
 from auditor.findings import Check, Findings
 from auditor.usage import Period, Spread, Usage, measure_spread
@@ -144,13 +144,19 @@ def _resume(
 def _blank(shard: int, options: AuditOptions, horizon: int) -> State:
     against = options.against.digest() if options.against else None
     horizon = max(horizon, longest_window(options.against))
-    return State(Findings(shard), Usage(options.period), against, horizon)
+    return State(
+        Findings(shard), Usage(options.period), against, horizon, rules_revision=RULES_REVISION
+    )
 
 
 def _can_go_on(state: State, options: AuditOptions) -> bool:
     """Fit a saved state to today's question, if that needs no entry that it has already read."""
     if state.against != (options.against.digest() if options.against else None):
         return False
+    if state.rules_revision != RULES_REVISION:
+        if state.rules_revision > RULES_REVISION or _may_be_judged_otherwise(state):
+            return False
+        state.rules_revision = RULES_REVISION
     old, new = state.usage.period, options.period
     if old == new:
         return True
@@ -164,6 +170,22 @@ def _can_go_on(state: State, options: AuditOptions) -> bool:
         state.usage.period = new
         return True
     return False
+
+
+def _may_be_judged_otherwise(state: State) -> bool:
+    """Say whether today's checks could differ from 0.1.0's on the entries that it has read."""
+    governance = state.governance
+    if governance is None or len(governance.genesis.origins) > 1:
+        return True
+    if state.against or Check.MINIMUM in state.findings.counts:
+        return True
+    if any(any(listing_faults(adopted.policy)) for adopted in governance.policies):
+        return True
+    return any(
+        governance.policy_at(sealed.index) is not governance.policy_at(sealed.close_index)
+        for sealed in state.sealed_rounds.values()
+        if sealed.close_index
+    )
 
 
 def _replay(tree: Tree, replay: Replay, progress: Callable[[int], None] | None) -> int:

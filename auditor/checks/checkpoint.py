@@ -103,7 +103,8 @@ def check_extends(
     """Check 4. Say whether the log only appended to the one that `old` describes."""
     if old.size > checkpoint.size:
         fault = f"has {checkpoint.size:,} entries, and {what} had {old.size:,}"
-        findings.add(Check.HISTORY, checkpoint.size, f"the log was cut or rolled back: it {fault}")
+        fault = f"the log was cut or rolled back, or this is an older copy: it {fault}"
+        findings.add(Check.HISTORY, checkpoint.size, fault)
         return False
     try:
         if tree is None:

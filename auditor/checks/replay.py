@@ -14,7 +14,9 @@ from typing import Any, NamedTuple
 from auditor.budgets import Account, Cost, Limits, describe, epsilon_covers, longest_window
 from auditor.checks.device_signatures import Signatures
 from auditor.checks.loose_entries import read_loosely
+from auditor.checks.minimums import close_faults, shortfalls
 from auditor.checks.replay_state import Round, State
+from auditor.checks.shapes import excesses
 from auditor.checks.signers import Governance
 from auditor.findings import Check
 from auditor.usage import MAX_ROWS, Gauge, measure_spread
@@ -58,6 +60,7 @@ class Replay:
         self._usage = state.usage
         self._terms: dict[Cost, _Terms] = {}
         self._last_round: Round | None = None  # Decisions come in runs, so its terms are at hand.
+        self._last_compared: Round | None = None
         self._deadlines = [
             (opened.entry.deadline, opened.index) for opened in state.open_rounds.values()
         ]
@@ -135,9 +138,10 @@ class Replay:
         self._origin = governance.origin
         if governance.policies:
             self._in_force = governance.policies[-1].policy
+            self._in_force_from = governance.policies[-1].index
             self._digest = self._in_force.digest()
         self._terms.clear()
-        self._last_round = None
+        self._last_round = self._last_compared = None
 
     def _genesis(self, entry: log.GenesisEntry) -> None:
         if self.state.size:
@@ -276,12 +280,34 @@ class Replay:
         self._judge(entry.client, account, terms.operator, Check.PERMISSION, Check.BUDGET)
         if terms.auditor:
             self._judge(entry.client, account, terms.auditor, Check.AGAINST, Check.AGAINST)
+        if self._against and opened is not self._last_compared:
+            self._compare_shapes(opened, self._against)
+        state.last_grants[self._in_force_from] = state.size, state.clock
         account.charge(terms.cost, state.clock, state.horizon)
         if state.first_grant is None:
             state.first_grant = state.clock
         if self._in_period:
             self._usage.grant(account, terms.cost, state.clock, terms.gauges)
             self._usage.count("public_bits", opened.entry.public_bits)
+
+    def _compare_shapes(self, opened: Round, against: Policy) -> None:
+        """Hold a granted round's metrics to the auditor's, once for each policy that shapes them."""
+        self._last_compared = opened
+        governance, compared = self._governance, self.state.shapes_compared
+        # A round's questions were made under the policy that it opened with, whatever came since.
+        for adopted in (governance.policy_at(opened.index), governance.policies[-1]):
+            for name in opened.entry.metrics:
+                if (adopted.index, name) in compared:
+                    continue
+                used, promised = adopted.policy.metric(name), against.metric(name)
+                if used is None or promised is None:
+                    continue  # The grant has a finding for the unlisted metric.
+                compared.add((adopted.index, name))
+                if faults := "; ".join(excesses(used, promised)):
+                    subject = (
+                        f"the grant is for {name}, which tells more in policy {adopted.serial}"
+                    )
+                    self._fail(Check.AGAINST, f"{subject} than in the auditor's: {faults}")
 
     def _judge(
         self, client: str, account: Account, limits: Limits, barred: Check, overdrawn: Check
@@ -336,28 +362,11 @@ class Replay:
             return
         del self.state.open_rounds[entry.round]
         opened.close, opened.close_index, opened.decisions = entry, self.state.size, {}
-        here, alone = entry.shard_reports, len(self._governance.genesis.origins) == 1
-        if here > opened.receipts:
-            fault = f"counts {here:,} reports here, with {opened.receipts:,} receipts"
+        for fault in close_faults(entry, opened, self._governance):
             self._fail(Check.MINIMUM, f"round {entry.round} {fault}")
-        if entry.reports < here or (alone and entry.reports != here):
-            fault = f"claims {entry.reports:,} reports in all, with {here:,} in this shard"
-            self._fail(Check.MINIMUM, f"round {entry.round} {fault}")
-        if entry.smallest_cell > (entry.reports if entry.used else 0):
-            fault = f"claims a smallest cell of {entry.smallest_cell:,}, more than it used"
-            self._fail(Check.MINIMUM, f"round {entry.round} {fault}")
-        if entry.used:
-            self._require_minimums(entry, opened, Check.MINIMUM)
-            if self._against:
-                self._require_minimums(entry, self._against, Check.AGAINST)
-
-    def _require_minimums(self, entry: log.CloseEntry, least: Round | Policy, check: Check) -> None:
-        if entry.reports < least.min_cohort:
-            fault = f"{entry.reports:,} reports; min_cohort is {least.min_cohort:,}"
-            self._fail(check, f"round {entry.round} was used with {fault}")
-        if entry.smallest_cell < (cell := least.min_reports_per_cell):
-            fault = f"only {entry.smallest_cell:,} reports; min_reports_per_cell is {cell:,}"
-            self._fail(check, f"round {entry.round} vouches for cells of {fault}")
+        if entry.used and self._against:
+            for fault in shortfalls(entry, self._against):
+                self._fail(Check.AGAINST, f"round {entry.round} {fault}")
 
 
 def _refusal_text(rule: str, frees: int | None) -> str:

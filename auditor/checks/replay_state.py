@@ -17,6 +17,8 @@ from ledger.formats.entries import CloseEntry, RoundEntry
 _LABEL = b"bitmeter/audit-state/v"
 _HEADER = _LABEL + b"1\n"
 _CLIENTS_A_LINE = 4096
+# Raised when a check grows stricter, so that entries judged before then can be judged again.
+RULES_REVISION = 1
 _START_AFRESH = "move it aside to audit from the first entry"
 
 
@@ -54,6 +56,11 @@ class State(msgspec.Struct):
     rolling: list[Gauge] = []
     rolling_since: list[int | None] = []  # None if a gauge is older than every grant.
     accounts: dict[str, Account] = {}
+    rules_revision: int = 0  # 0.1.0 saved none of the fields from here on.
+    # By the index of a policy's entry: the index and time of the last grant made under it.
+    last_grants: dict[int, tuple[int, int]] = {}
+    # The metrics held to the auditor's own, each with the index of its policy's entry.
+    shapes_compared: set[tuple[int, str]] = set()
 
 
 def format_state(state: State, signatures: Findings) -> bytes:

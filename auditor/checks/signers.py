@@ -1,7 +1,9 @@
 """Who may sign what: the genesis, changes of keys, and policies (checks 7, 9 and 10)."""
 
-from collections.abc import Sequence
+from bisect import bisect_right
+from collections.abc import Iterator, Sequence
 from contextlib import suppress
+from operator import attrgetter
 
 import msgspec
 
@@ -18,6 +20,8 @@ from ledger.formats.entries import (
 )
 from ledger.formats.note import ED25519, VerifierKey
 from ledger.formats.policy import Policy
+
+_INDEX = attrgetter("index")
 
 
 class KeySet(msgspec.Struct, frozen=True):
@@ -85,6 +89,14 @@ class Governance(msgspec.Struct):
         """Return every log key, from the first to the one in force."""
         return [key for holders in self.log_keys for key in holders.verifiers()]
 
+    def policy_at(self, index: int) -> Adoption:
+        """Return the policy in force at an entry."""
+        return self.policies[bisect_right(self.policies, index, key=_INDEX) - 1]
+
+    def policies_after(self, index: int) -> list[Adoption]:
+        """Return the policies that came after an entry."""
+        return self.policies[bisect_right(self.policies, index, key=_INDEX) :]
+
     def change_keys(self, index: int, entry: KeyEntry) -> None:
         """Follow a change of keys, or raise and leave the role with its last holders."""
         is_log = entry.role == "log"
@@ -121,10 +133,19 @@ class Governance(msgspec.Struct):
         if signers < holders.threshold:
             fault = f"is signed by {signers} of the policy keys, and needs {holders.threshold}"
             findings.add(Check.POLICY, index, f"policy {entry.serial} {fault}")
-        for listed in (policy.metrics, policy.purposes or ()):
-            if len({part.name for part in listed}) < len(listed):
-                findings.add(Check.POLICY, index, f"policy {entry.serial} lists one name twice")
+        for fault in listing_faults(policy):
+            findings.add(Check.POLICY, index, f"policy {entry.serial} {fault}")
         self.policies.append(Adoption(index, entry.time, entry.serial, signers, policy))
+
+
+def listing_faults(policy: Policy) -> Iterator[str]:
+    """Yield what is wrong with a policy's lists. Their order breaks ties between refusals."""
+    for what, listed in (("metrics", policy.metrics), ("purposes", policy.purposes or ())):
+        names = [part.name for part in listed]
+        if len(set(names)) < len(names):
+            yield "lists one name twice"
+        elif names != sorted(names):
+            yield f"does not list its {what} sorted by name"
 
 
 def _require_sound(origin: str, log: KeySet, policy: KeySet) -> None:

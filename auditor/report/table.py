@@ -29,7 +29,7 @@ def _inert(cell: object) -> object:
     # Some locales split cells at a semicolon, whatever the quoting.
     parts = phrases.visible(cell).split(";")
     return ";".join(
-        f"'{p}" if p.lstrip(' "').startswith(("=", "+", "-", "@")) else p for p in parts
+        f"'{part}" if part.lstrip(' "').startswith(("=", "+", "-", "@")) else part for part in parts
     )
 
 
@@ -55,7 +55,7 @@ def _rows(audit: Audit) -> Iterator[dict[str, object]]:
             value="unbounded" if use.worst is None else use.worst,
             limit=use.limit,
             typical="unbounded" if use.typical is None else use.typical,
-            text=use.description,
+            text=use.description + phrases.measured(use),
         )
     did = audit.activity
     for name, value in msgspec.structs.asdict(did).items():
@@ -63,7 +63,7 @@ def _rows(audit: Audit) -> Iterator[dict[str, object]]:
             yield _row("activity", name=name, value=value)
     yield from (_row("refusals", name=rule, value=n) for rule, n in did.refusals_by_rule.items())
     for level in did.noise:
-        bound = f"information bound {level.information_bound:.6g} bits an answer"
+        bound = f"information bound {level.information_bound:.6g} bits for each bit granted"
         yield _row("bits_at_keep", name=level.keep, value=level.bits, text=bound)
     for time, bits in did.bits_over_time:
         yield _row("bits_over_time", name=format_time(time), value=bits)

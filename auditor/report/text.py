@@ -8,17 +8,20 @@ from auditor.result import Audit
 from ledger.util.text import counted
 
 _LATEST_POLICIES = 5
+_NOISE_LEVELS = 5
+_WIDEST_COLUMN = 60
 
 
 def format_text(audit: Audit, *, full: bool = False) -> str:
     """Return the report as plain text. `full` adds every check, policy change and caveat."""
+    refusals = audit.activity.refusals_by_rule
     sections = {
         "Findings": _findings(audit),
         "Not yet verifiable": audit.unverified,
         "What the log shows": audit.guarantees,
         "Budgets (typical is the median of the devices that spent any)": _budgets(audit),
         "Activity": _activity(audit),
-        "Refusals": _columns([(r, f"{n:,}") for r, n in audit.activity.refusals_by_rule.items()]),
+        "Refusals": _columns([(rule, f"{count:,}") for rule, count in refusals.items()]),
         "Policies": _policies(audit, full),
         "Checks": _checks(audit, full),
         "Evidence": _evidence(audit),
@@ -27,6 +30,8 @@ def format_text(audit: Audit, *, full: bool = False) -> str:
     }
     lines = [f"{phrases.verdict(audit)} ({phrases.extent(audit)})"]
     lines += filter(None, [phrases.period(audit)])
+    if not audit.key_from_auditor:
+        lines.append(f"{phrases.OWN_KEY_ONLY} See the remarks.")
     for title, section in sections.items():
         if body := [f"  {visible(line)}" for line in section]:
             lines += ["", title, *body]
@@ -42,7 +47,7 @@ def _in_brief() -> list[str]:
 
 def _columns(rows: Sequence[Sequence[str]]) -> Iterable[str]:
     rows = [[visible(cell) for cell in row] for row in rows]
-    widths = [min(60, max(map(len, column))) for column in zip(*rows, strict=True)]
+    widths = [min(_WIDEST_COLUMN, max(map(len, column))) for column in zip(*rows, strict=True)]
     return ["  ".join(map(str.ljust, row, widths)).rstrip() for row in rows]
 
 
@@ -51,6 +56,8 @@ def _findings(audit: Audit) -> Iterator[str]:
         check = f"check {finding.check.value} ({finding.name})"
         yield f"{phrases.place(audit, finding)}, {check}: {finding.message}"
     yield from filter(None, [phrases.unlisted(audit)])
+    if audit.findings:
+        yield phrases.FIGURES_IN_DOUBT
 
 
 def _budgets(audit: Audit) -> Iterable[str]:
@@ -59,10 +66,11 @@ def _budgets(audit: Audit) -> Iterable[str]:
             use.rule + (" (auditor's)" if use.policy == "auditor" else ""),
             *map(amount, (use.limit, use.worst, use.typical)),
             f"{use.devices:,}",
+            phrases.measured(use).removeprefix(", "),
         )
         for use in audit.budgets
     ]
-    return _columns([("rule", "limit", "worst", "typical", "devices"), *rows]) if rows else []
+    return _columns([("rule", "limit", "worst", "typical", "devices", ""), *rows]) if rows else []
 
 
 def _activity(audit: Audit) -> Iterator[str]:
@@ -70,27 +78,35 @@ def _activity(audit: Audit) -> Iterator[str]:
     counts = {"enrolment": did.enrolled, "grant": did.grants, "refusal": did.refusals}
     counts |= {"receipt": did.receipts, "revocation": did.revoked}
     yield ", ".join(counted(number, noun) for noun, number in counts.items())
-    yield f"{counted(did.private_bits, 'private bit')}, {counted(did.public_bits, 'public bit')}"
+    yield f"{counted(did.private_bits, 'private bit')}, {counted(did.public_bits, 'public bit')} granted"
     if did.rounds_used or did.rounds_unused or did.rounds_open:
         used = counted(did.rounds_used, "round")
-        yield f"{used} used, {did.rounds_unused:,} unused, {did.rounds_open:,} open"
-    for level in [level for level in did.noise if level.keep < 1][:5]:
-        bound = f"each telling at most {level.information_bound:g} bits"
+        yield f"{used} used, {did.rounds_unused:,} unused, {did.rounds_open:,} not closed"
+    noisy = [level for level in did.noise if level.keep < 1]
+    for level in noisy[:_NOISE_LEVELS]:
+        bound = f"each telling at most {level.information_bound:g} bits on average"
         yield f"{counted(level.bits, 'noisy bit')} at keep {level.keep}, {bound}"
+    if noisier := len(noisy[_NOISE_LEVELS:]):
+        yield f"The JSON and CSV reports list {counted(noisier, 'noisier level')}."
 
 
 def _policies(audit: Audit, full: bool) -> Iterator[str]:
-    for record in audit.policies if full else audit.policies[-_LATEST_POLICIES:]:
+    shown = audit.policies if full else audit.policies[-_LATEST_POLICIES:]
+    if earlier := len(audit.policies) - len(shown):
+        yield f"--full also lists {counted(earlier, 'earlier policy', 'earlier policies')}."
+    for record in shown:
         yield f"{record.serial}. {record.name}, from {record.time} (entry {record.index})"
         yield from (f"     {change}" for change in record.changes if full)
 
 
 def _checks(audit: Audit, full: bool) -> Iterable[str]:
     if full:
-        return _columns([(str(c.check.value), c.status, c.promise) for c in audit.checks])
+        return _columns([(str(row.check.value), row.status, row.promise) for row in audit.checks])
     lines = [f"{sum(check.status == 'passed' for check in audit.checks)} passed"]
     for status in ("failed", "incomplete", "not run"):
-        if some := [f"{c.check.value} {c.name}" for c in audit.checks if c.status == status]:
+        if some := [
+            f"{row.check.value} {row.name}" for row in audit.checks if row.status == status
+        ]:
             lines.append(f"{status}: {', '.join(some)}")
     return lines
 
@@ -98,8 +114,11 @@ def _checks(audit: Audit, full: bool) -> Iterable[str]:
 def _evidence(audit: Audit) -> Iterator[str]:
     for shard in (shard for shard in audit.shards if shard.origin):
         yield f"{shard.origin}: {counted(shard.entries, 'entry', 'entries')}, root {shard.root}"
-        yield f"  key {shard.key}" if shard.key else "  not signed by a trusted key"
+        yield f"  key {shard.key}" if shard.key else f"  {phrases.UNTRUSTED_CHECKPOINT}"
+        if shard.last_entry:
+            yield f"  the last entry judged is dated {shard.last_entry}"
         yield from (f"  cosigned by {name} at {time}" for name, time in shard.witnesses.items())
         yield from (f"  extends the checkpoint of {size:,} entries" for size in shard.extends)
         if shard.resumed_at:
-            yield f"  the first {shard.resumed_at:,} entries were judged by an earlier audit"
+            earlier = "were judged by an earlier audit, and not read again"
+            yield f"  the first {shard.resumed_at:,} entries {earlier}"

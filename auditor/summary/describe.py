@@ -1,15 +1,17 @@
 """The report's plain words."""
 
 from collections.abc import Iterator
+from typing import NamedTuple
 
 from auditor.usage import Gauge
 from ledger.formats.policy import CLIENT_SCOPE, Policy
-from ledger.formats.units import DAY, HOUR, MILLION, MINUTE, SECOND, format_amount
+from ledger.formats.units import DAY, HOUR, MILLION, MINUTE, SECOND, format_amount, format_time
 from ledger.util.text import counted
 
 CANNOT_SHOW = [
-    "What the aggregator did with the bits. It can see each (noisy) answer; the audit checks only "
-    "its record that small rounds and cells went unused.",
+    "What the aggregator did with the bits. It can see each answer, with whatever noise the "
+    "device added; the audit checks only its record that small rounds and cells went unused. For "
+    "grants that were only metered there is no such record, and no minimum is checked.",
     "What other software on a device sent, outside this log.",
     "That each client is one real device. Enrolment is trusted for that, and a person enrolled "
     "twice has two budgets.",
@@ -24,19 +26,39 @@ CANNOT_SHOW = [
 _UNITS = ((DAY, "day"), (HOUR, "hour"), (MINUTE, "minute"), (SECOND, "second"), (1, "millisecond"))
 
 
+class Span(NamedTuple):
+    """The time that a claim covers. `log_ends_early` says that the log stops well short of its end."""
+
+    start: int | None
+    end: int | None
+    log_ends_early: bool
+
+    def bounds(self) -> str:
+        """Write " from ... and before ...", or nothing if the span has no bounds."""
+        if self.start and self.end is not None:
+            return f" from {format_time(self.start)} and before {format_time(self.end)}"
+        if self.start:
+            return f" from {format_time(self.start)} on"
+        return "" if self.end is None else f" before {format_time(self.end)}"
+
+    def finish(self, claim: str) -> str:
+        """End a sentence, owning that it says nothing of the time after the log."""
+        return f"{claim}, as far as this log goes." if self.log_ends_early else f"{claim}."
+
+
 def duration(milliseconds: int) -> str:
     """Write "24 hours" or "7 days"; a single unit is just "hour"."""
     if milliseconds == DAY:
         return "24 hours"
-    size, unit = next(pair for pair in _UNITS if milliseconds % pair[0] == 0)
+    size, unit = next((size, unit) for size, unit in _UNITS if milliseconds % size == 0)
     return unit if milliseconds == size else counted(milliseconds // size, unit)
 
 
-def _subject(scope: str) -> str:
+def _subject(scope: str, preposition: str = "of") -> str:
     if scope == CLIENT_SCOPE:
         return "across all its values"
     if scope.startswith("metrics."):
-        return "of " + scope.removeprefix("metrics.").removesuffix(".per_value")
+        return f"{preposition} " + scope.removeprefix("metrics.").removesuffix(".per_value")
     return "for " + scope.removeprefix("purposes.").removesuffix(".per_client")
 
 
@@ -46,21 +68,21 @@ def describe_gauge(gauge: Gauge) -> str:
     return f"{gauge.meter.replace('_', ' ').capitalize()} {_subject(gauge.scope)}, {span}"
 
 
-def guarantee(gauge: Gauge, worst: int, start: str | None, end: str | None) -> str:
+def guarantee(gauge: Gauge, worst: int, span: Span) -> str:
     """Say that no device went past `worst`, over the span in which that was measured."""
-    subject, amount = _subject(gauge.scope), format_amount(worst)
+    amount = format_amount(worst)
     if gauge.meter == "epsilon":
-        claim = (
-            f"spent more than epsilon {amount} {subject.replace('of ', 'on ', subject[0] == 'o')}"
-        )
+        claim = f"No device spent more than epsilon {amount} {_subject(gauge.scope, 'on')}"
     else:
-        kind = "fractional bit" if gauge.meter == "fractional_bits" else "bit"
-        claim = f"revealed more than {amount} {kind}{'s' * (worst != MILLION)} {subject}"
-    until = f" before {end}" if end else ""
-    if gauge.window is None:
-        return f"No device {claim}{until or ', to date'}."
-    since = f" from {start}{' and' if end else ' on'}" if start else ""
-    return f"No device {claim} in any {duration(gauge.window)}{since}{until}."
+        unit = "bit" if worst == MILLION else "bits"
+        if gauge.meter == "fractional_bits":
+            unit = f"fractional {unit}"
+        claim = f"No device revealed more than {amount} {unit} {_subject(gauge.scope)}"
+    if gauge.window is not None:
+        return span.finish(f"{claim} in any {duration(gauge.window)}{span.bounds()}")
+    if span.end is None and not span.log_ends_early:
+        return f"{claim}, to date."
+    return span.finish(claim + span._replace(start=None).bounds())
 
 
 def _settings(policy: Policy) -> dict[str, str]:
@@ -74,9 +96,9 @@ def _settings(policy: Policy) -> dict[str, str]:
         values = f"{metric.min} to {metric.max} by {metric.resolution}"
         if metric.categories:
             values = "one of " + ", ".join(metric.categories)
-        settings[f"metrics.{metric.name}"] = values + (
-            f", {metric.length} long" * bool(metric.length)
-        )
+        if metric.length:
+            values += f", {metric.length} long"
+        settings[f"metrics.{metric.name}"] = values
         if metric.max_epsilon:
             settings[f"metrics.{metric.name}.max_epsilon"] = format_amount(metric.max_epsilon)
         if missing := "skip" if metric.skip_missing else metric.missing:

@@ -1,14 +1,15 @@
 """What is no finding, and yet a reader of the report should know."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Sequence, Set
 
 from auditor.checks.replay_state import State
 from auditor.checks.signers import Adoption
+from auditor.cross_shard import MAX_POLICY_LAG, stale_grants
 from auditor.findings import MAX_FINDINGS_A_CHECK
 from auditor.result import BudgetUse
 from auditor.shard import AuditOptions, ShardAudit
 from ledger.formats.units import DAY, format_time
-from ledger.util.text import counted
+from ledger.util.text import counted, listed
 
 
 def remarks(
@@ -24,31 +25,47 @@ def remarks(
             "shows it is consistent, not that it is the log which devices saw: whoever can write "
             "to it could have replaced it whole. Give a key that you got elsewhere with --key."
         )
+    states = [audited.state for audited in audits if audited.state]
+    closed = {id_ for state in states for id_, copy in state.sealed_rounds.items() if copy.close}
     for shard, audited in enumerate(audits):
-        if (state := audited.state) is None:
-            continue
         place = f" of shard {shard}" if len(audits) > 1 else ""
-        if not audited.whole:
+        if (state := audited.state) is None:
+            yield f"No entry{place} could be read, so none was judged or is in the figures."
+            continue
+        if audited.checkpoint and state.size < audited.checkpoint.size:
             yield (
-                f"The replay stopped at entry {state.size}{place}. Later entries were not judged, "
-                "and the figures leave them out."
+                f"The replay stopped at entry {state.size}{place}. Entries from there on were not "
+                "judged, and the figures leave them out."
             )
-        elif state.governance and len(state.governance.policies) < len(history):
+        elif audited.whole and state.governance and len(state.governance.policies) < len(history):
             yield f"Shard {shard} does not have policy {history[-1].serial} yet."
-        yield from _events(state, place)
+        yield from _events(state, place, closed)
+    for stale in stale_grants(audits):
+        if stale.granted - stale.replaced <= MAX_POLICY_LAG:
+            yield f"Shard {stale.shard} {stale.describe()}."
+    limit = "its present limit" if options.period.end is None else "its limit at the period's end"
     for use in lawful_uses:
         if use.worst is None or use.worst > use.limit:
-            yield f"Use of {use.rule} is over its present limit: it was spent under another policy."
-    skipping = {m.name for adopted in history for m in adopted.policy.metrics if m.skip_missing}
-    for name in sorted(skipping):
-        yield f"A device with no value of {name} may decline, so that its absence is public."
+            yield f"The worst use of {use.rule} is over {limit}: it was spent under another policy."
+    yield from _skips(history)
 
 
-def _events(state: State, place: str) -> Iterator[str]:
+def _skips(history: Sequence[Adoption]) -> Iterator[str]:
+    serials: dict[str, list[str]] = {}
+    for adopted in history:
+        for metric in adopted.policy.metrics:
+            if metric.skip_missing:
+                serials.setdefault(metric.name, []).append(str(adopted.serial))
+    for name, skipping in sorted(serials.items()):
+        when = "" if len(skipping) == len(history) else f" under policy {listed(skipping, ' or ')}"
+        yield f"A device with no value of {name} may decline{when}, so that its absence is public."
+
+
+def _events(state: State, place: str, closed: Set[str]) -> Iterator[str]:
     for index, step in state.leaps[:MAX_FINDINGS_A_CHECK]:
         yield (
             f"Time steps forward by {step // DAY:,} days at entry {index}{place}. "
-            "That is allowed, and it frees rolling budgets."
+            "That is allowed, and rolling budgets count it as time that passed."
         )
     if governance := state.governance:
         for role, chain in (
@@ -58,9 +75,13 @@ def _events(state: State, place: str) -> Iterator[str]:
             for holders in chain[1:]:
                 when = format_time(holders.time)
                 yield f"The {role} changed at entry {holders.index}{place}, {when}."
-    lapsed = [r.index for r in state.open_rounds.values() if r.entry.deadline < state.clock]
+    lapsed = [
+        opened.index
+        for opened in state.open_rounds.values()
+        if opened.entry.deadline < state.clock and opened.entry.id not in closed
+    ]
     if lapsed:
         yield (
-            f"The log has no close for {counted(len(lapsed), 'round')} past the deadline, the first "
-            f"at entry {lapsed[0]}{place}, so it does not say whether those reports were used."
+            f"The audit found no close for {counted(len(lapsed), 'round')} past the deadline, the first "
+            f"at entry {lapsed[0]}{place}, so it cannot say whether those reports were used."
         )

@@ -10,6 +10,7 @@ from typing import Literal, TypeVar
 from auditor.budgets import UNBOUNDED
 from auditor.checks.replay_state import State
 from auditor.checks.signers import Adoption
+from auditor.cross_shard import stale_grants
 from auditor.findings import MAX_FINDINGS_A_CHECK, Check, Finding
 from auditor.result import (
     Activity,
@@ -22,14 +23,18 @@ from auditor.result import (
 )
 from auditor.shard import AuditOptions, ShardAudit
 from auditor.summary import describe
+from auditor.summary.describe import Span
 from auditor.summary.remarks import remarks
 from auditor.usage import Gauge, Period, Timeline
 from ledger.formats.policy import METERS, Policy
 from ledger.formats.signing import format_base64
-from ledger.formats.units import MILLION, format_time, to_decimal
+from ledger.formats.units import DAY, MILLION, format_time, to_decimal
 from ledger.util.text import counted
 
 K = TypeVar("K")
+
+# A log whose last entry is older than this is not called up to date: it may be an old export.
+_RECENT = DAY
 
 
 def summarise(
@@ -51,17 +56,26 @@ def summarise(
         Check.AGAINST: options.against is not None,
         Check.METER_TABLES: tables,
     }
-    partial = {Check.CHECKPOINT: options.trust.keys is None, Check.SHARDS: bool(unverified)}
-    guarantees = _guarantees(readings, policy, options, activity, unverified)
+    partial = {Check.MINIMUM, Check.SHARDS, Check.AGAINST} if unverified else set()
+    if options.trust.keys is None:
+        partial.add(Check.CHECKPOINT)
+    guarantees: list[str] = []
+    if not findings:
+        span = _span(states, options)
+        guarantees += _budget_guarantees(readings, policy, options.against, span)
+        guarantees += _rule_guarantees(audits, activity, options.against, span, bool(unverified))
     budgets = [*readings.uses(policy, "operator"), *readings.uses(options.against, "auditor")]
     return Audit(
         ok=not findings,
         entries=sum(audited.checkpoint.size for audited in audits if audited.checkpoint),
         findings=findings,
         unverified=unverified,
-        guarantees=[] if findings else [*guarantees],
+        guarantees=guarantees,
         remarks=[*remarks(audits, options, history, [] if findings else budgets)],
-        checks=[_check_result(c, audits, asked.get(c, True), partial.get(c, False)) for c in Check],
+        checks=[
+            _check_result(check, audits, asked.get(check, True), check in partial)
+            for check in Check
+        ],
         budgets=budgets,
         activity=activity,
         policies=[*_policy_records(history)],
@@ -87,7 +101,9 @@ def _total(tables: Iterable[Mapping[K, int]]) -> Counter[K]:
 
 def _findings(audits: Sequence[ShardAudit]) -> list[Finding]:
     every = [finding for audited in audits for finding in audited.findings.kept]
-    every.sort(key=lambda f: (f.shard, -1 if f.index is None else f.index, f.check))
+    every.sort(
+        key=lambda found: (found.shard, -1 if found.index is None else found.index, found.check)
+    )
     seen: Counter[Check] = Counter()
     listed = []
     for finding in every:
@@ -140,13 +156,13 @@ class _Readings:
         devices = self.devices.get(gauge, Counter())
         values, half = sorted(devices), devices.total() / 2
         below = accumulate(devices[value] for value in values)
-        return next((value for value, n in zip(values, below, strict=True) if n >= half), 0)
+        return next((value for value, count in zip(values, below, strict=True) if count >= half), 0)
 
     def uses(
         self, policy: Policy | None, whose: Literal["operator", "auditor"]
     ) -> Iterator[BudgetUse]:
         for rule in policy.rules() if policy else ():
-            gauge = Gauge(rule.scope, rule.window, rule.meter)
+            gauge = Gauge.of(rule)
             yield BudgetUse(
                 rule=rule.name,
                 description=describe.describe_gauge(gauge),
@@ -164,35 +180,56 @@ def _decimal(millionths: int) -> Decimal | None:
     return None if millionths >= UNBOUNDED else to_decimal(millionths)
 
 
-def _guarantees(
-    readings: _Readings,
-    policy: Policy | None,
-    options: AuditOptions,
-    activity: Activity,
-    unverified: list[str],
+def _span(states: Sequence[State], options: AuditOptions) -> Span:
+    """Return the time that claims may cover, which is never the future."""
+    start, end = options.period
+    reached = min(state.clock for state in states)
+    if end is not None and end <= max(options.now, reached):
+        return Span(start, end, log_ends_early=reached < end)
+    return Span(start, None, log_ends_early=reached < max(options.now - _RECENT, start or 0))
+
+
+def _budget_guarantees(
+    readings: _Readings, policy: Policy | None, against: Policy | None, span: Span
 ) -> Iterator[str]:
     """State what was measured rather than the limits, which a later policy may have changed."""
-    rules = [rule for p in (policy, options.against) if p for rule in p.rules()]
-    limited = {Gauge(rule.scope, rule.window, rule.meter) for rule in rules}
+    limited = {Gauge.of(rule) for each in (policy, against) if each for rule in each.rules()}
     of_a_value = {
         gauge
         for gauge in readings.devices
-        if gauge.scope.startswith("metrics.") and gauge[1:] == (None, "private_bits")
+        if gauge.scope.startswith("metrics.")
+        and gauge.window is None
+        and gauge.meter == "private_bits"
     }
-    start, end = options.period
     for gauge in sorted(limited | of_a_value, key=_reading_order):
-        if 0 < (worst := readings.worst(gauge)) < UNBOUNDED:
-            since = max(start or 0, readings.since.get(gauge, 0)) or None
-            yield describe.guarantee(gauge, worst, _time(since), _time(end))
+        since = max(span.start or 0, readings.since.get(gauge, 0))
+        measured = span.end is None or since < span.end
+        if measured and 0 < (worst := readings.worst(gauge)) < UNBOUNDED:
+            yield describe.guarantee(gauge, worst, span._replace(start=since))
+
+
+def _rule_guarantees(
+    audits: Sequence[ShardAudit],
+    activity: Activity,
+    against: Policy | None,
+    span: Span,
+    unverified: bool,
+) -> Iterator[str]:
+    in_period = " in this period" if span.bounds() else ""
     if not activity.grants:
-        yield "No disclosure was granted" + (" in this period." if start or end else ".")
+        yield span.finish(f"No disclosure was granted{in_period}")
     if activity.smallest_round_used is not None and not unverified:
+        rounds = f"round that closed{in_period}" if in_period else "round"
         reports = counted(activity.smallest_round_used, "report")
-        yield f"No round is recorded as used with fewer than {reports}."
+        yield f"No {rounds} is recorded as used with fewer than {reports}."
     if activity.grants or activity.refusals:
-        yield "Every grant kept the policy then in force, and every refusal was due."
-    if options.against:
-        yield f"The whole history also keeps the auditor's own policy, {options.against.name}."
+        where = " in its own shard" if any(stale_grants(audits)) else ""
+        yield f"Every grant kept the policy then in force{where}, and every refusal was due."
+    if against and not unverified:
+        yield (
+            "Every grant, and every round recorded as used, also keeps the auditor's own policy, "
+            f"{against.name}."
+        )
 
 
 def _reading_order(gauge: Gauge) -> tuple[str, int, int]:
@@ -209,7 +246,9 @@ def _activity(audits: Sequence[ShardAudit], states: Sequence[State], period: Per
         timeline.absorb(state.usage.timeline)
     copies = [copy for state in states for copy in state.sealed_rounds.values()]
     opened = {copy.entry.id for copy in copies if period.covers(copy.entry.time)}
-    closes = {copy.entry.id: copy.close for copy in copies if copy.close}
+    # The first shard's close dates the round, and one after the period leaves it open.
+    closes = {copy.entry.id: copy.close for copy in reversed(copies) if copy.close}
+    closed = {id_ for id_, close in closes.items() if Period(end=period.end).covers(close.time)}
     ended = [close for close in closes.values() if period.covers(close.time)]
     used = [close.reports for close in ended if close.used]
     return Activity(
@@ -222,7 +261,7 @@ def _activity(audits: Sequence[ShardAudit], states: Sequence[State], period: Per
         public_bits=counts["public_bits"],
         rounds_used=len(used),
         rounds_unused=len(ended) - len(used),
-        rounds_open=len(opened - set(closes)),
+        rounds_open=len(opened - closed),
         smallest_round_used=min(used, default=None),
         refusals_by_rule=dict(sorted(refusals.items(), key=lambda row: (-row[1], row[0]))),
         noise=[
@@ -238,7 +277,10 @@ def _activity(audits: Sequence[ShardAudit], states: Sequence[State], period: Per
 def _information_bound(keep: int) -> float:
     """Return 1 - H(p), rounded up, for an answer that is true with probability p = (1 + keep) / 2."""
     odds = ((MILLION + keep) / (2 * MILLION), (MILLION - keep) / (2 * MILLION))
-    return math.ceil(MILLION * (1 + sum(p * math.log2(p) for p in odds if p))) / MILLION
+    return (
+        math.ceil(MILLION * (1 + sum(chance * math.log2(chance) for chance in odds if chance)))
+        / MILLION
+    )
 
 
 def _policy_records(history: Sequence[Adoption]) -> Iterator[PolicyRecord]:
@@ -258,7 +300,7 @@ def _policy_records(history: Sequence[Adoption]) -> Iterator[PolicyRecord]:
 
 
 def _shard_record(shard: int, audited: ShardAudit) -> ShardRecord:
-    checkpoint = audited.checkpoint
+    checkpoint, state = audited.checkpoint, audited.state
     return ShardRecord(
         shard=shard,
         origin=checkpoint.origin if checkpoint else None,
@@ -269,5 +311,6 @@ def _shard_record(shard: int, audited: ShardAudit) -> ShardRecord:
         witnesses={name: format_time(time) for name, time in audited.cosigned.items()},
         extends=sorted(set(audited.extends)),
         resumed_at=audited.resumed_at,
-        replayed=audited.state.size if audited.state else 0,
+        replayed=state.size if state else 0,
+        last_entry=format_time(state.clock) if state and state.size else None,
     )

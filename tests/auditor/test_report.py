@@ -47,8 +47,8 @@ def week():
 @pytest.fixture(scope="module")
 def hostile():
     budgets = (Budget(DAY, private_bits=MILLION),)
-    metrics = tuple(Metric(name, budgets, "0", "9", skip_missing=True) for name in HOSTILE)
-    purposes = tuple(Purpose(name, (name,), budgets) for name in HOSTILE)
+    metrics = tuple(Metric(name, budgets, "0", "9", skip_missing=True) for name in sorted(HOSTILE))
+    purposes = tuple(Purpose(name, (name,), budgets) for name in sorted(HOSTILE))
     log = Forger(Policy(1, HOSTILE[3], 1, 1, metrics, (), purposes), origins=("<b>x</b>",))
     client = log.enrol()
     for name in HOSTILE:
