@@ -34,6 +34,9 @@ class _Grid(NamedTuple):
             return None
         return cls(low, step, (high - low) // step)
 
+    def value_of(self, point: int) -> Fraction:
+        return self.low + point * self.step
+
     def point_of(self, value: Fraction) -> int:
         return min(max(round((value - self.low) / self.step), 0), self.last)
 
@@ -83,7 +86,7 @@ def _category_excesses(used: Metric, promised: Metric) -> Iterator[str]:
         yield f"it has the further categories {', '.join(added)}"
     # A device merges all unlisted categories, so two stand-ins that are unlisted are alike.
     stand_ins = {_category_stand_in(used), _category_stand_in(promised)}
-    if len(stand_ins) > 1 and stand_ins & listed and _stand_in_matters(used, promised):
+    if len(stand_ins) > 1 and stand_ins & listed:
         yield _other_stand_in(_category_stand_in(used), _category_stand_in(promised))
 
 
@@ -99,10 +102,8 @@ def _number_excesses(used: Metric, promised: Metric) -> Iterator[str]:
         yield f"{_range(used)} cannot be compared with {_range(promised)}"
     elif cause := _grid_excess(grid, promised_grid):
         yield f"{_range(used)} {cause} {_range(promised)}"
-    elif _stand_in_matters(used, promised):
-        promised_value = (
-            promised_grid.low + promised_grid.stand_in(promised.missing) * promised_grid.step
-        )
+    else:  # Even under skip, the stand-in hides a value that cannot be read, or a vector's gaps.
+        promised_value = promised_grid.value_of(promised_grid.stand_in(promised.missing))
         if grid.stand_in(used.missing) != grid.point_of(promised_value):
             yield _other_stand_in(used.missing or used.min, promised.missing or promised.min)
 
@@ -123,11 +124,6 @@ def _grid_excess(grid: _Grid, promised: _Grid) -> str | None:
         if position % 2 != point:
             return "rounds values halfway between two steps the other way from"
     return None
-
-
-def _stand_in_matters(used: Metric, promised: Metric) -> bool:
-    """Under skip an absent value has no stand-in, though the gaps in a vector still do."""
-    return promised.length is not None or not (used.skip_missing or promised.skip_missing)
 
 
 def _range(metric: Metric) -> str:
