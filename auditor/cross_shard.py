@@ -7,42 +7,19 @@ A shard may lack a policy for any time, but may go on granting without it only f
 """
 
 from collections.abc import Iterator, Sequence
-from typing import NamedTuple
 
 import msgspec
 
 from auditor.checks.checkpoint import CLOCK_SKEW, Trust
 from auditor.checks.minimums import raised_minimum
-from auditor.checks.replay import MAX_ROUND_LENGTH
+from auditor.checks.policy_lag import MAX_POLICY_LAG, stale_grants
 from auditor.checks.replay_state import Round, State
 from auditor.checks.signers import Governance
 from auditor.findings import Check
 from auditor.shard import ShardAudit
 from ledger.formats.checkpoint import Checkpoint
 from ledger.formats.entries import CloseEntry, RoundEntry
-from ledger.formats.units import HOUR, format_time
-
-# A round that opened before a change of policy may grant until its deadline, even if a crash kept
-# the change from its shard. The hour is for the shards' clocks.
-MAX_POLICY_LAG = MAX_ROUND_LENGTH + HOUR
-
-
-class StaleGrant(NamedTuple):
-    """A shard's last grant under a policy that another shard had replaced by then."""
-
-    shard: int
-    entry: int
-    serial: int
-    leader: int  # The shard that replaced the policy first.
-    replaced: int
-    granted: int
-
-    def describe(self) -> str:
-        """Say what happened, with the shard as the subject."""
-        return (
-            f"granted under policy {self.serial} until {format_time(self.granted)}, though shard "
-            f"{self.leader} had replaced that policy at {format_time(self.replaced)}"
-        )
+from ledger.formats.units import HOUR
 
 
 def check_agreement(audits: Sequence[ShardAudit], trust: Trust) -> list[str]:
@@ -55,9 +32,12 @@ def check_agreement(audits: Sequence[ShardAudit], trust: Trust) -> list[str]:
         first = next(iter(governances))
         for index, fault in _disagreements(shard, governance, first, governances):
             audits[shard].findings.add(Check.SHARDS, index, fault)
-    for stale in stale_grants(audits):
-        if stale.granted - stale.replaced > MAX_POLICY_LAG:
-            fault = f"the shard {stale.describe()}; it may lag by {MAX_POLICY_LAG // HOUR} hours at most"
+    for stale in stale_grants([audited.state for audited in audits]):
+        if stale.is_too_late:
+            fault = (
+                f"the shard {stale.describe()}: either it lagged by more than the "
+                f"{MAX_POLICY_LAG // HOUR} hours allowed, or one of their clocks was wrong"
+            )
             audits[stale.shard].findings.add(Check.SHARDS, stale.entry, fault)
     states = [audited.state for audited in audits if audited.whole and audited.state]
     if len(audits) == 1 or len(states) < len(audits):
@@ -65,23 +45,6 @@ def check_agreement(audits: Sequence[ShardAudit], trust: Trust) -> list[str]:
     ids = dict.fromkeys(round_id for state in states for round_id in state.sealed_rounds)
     doubts = (_check_round(round_id, states, audits) for round_id in ids)
     return [doubt for doubt in doubts if doubt]
-
-
-def stale_grants(audits: Sequence[ShardAudit]) -> Iterator[StaleGrant]:
-    """Yield, for each shard and policy, the last grant if another shard had moved on before it."""
-    first_adopted: dict[int, tuple[int, int]] = {}  # By serial: the time, and the shard.
-    for shard, audited in enumerate(audits):
-        for adopted in audited.governance.policies if audited.governance else ():
-            earliest = first_adopted.get(adopted.serial, (adopted.time, shard))
-            first_adopted[adopted.serial] = min(earliest, (adopted.time, shard))
-    for shard, audited in enumerate(audits):
-        if audited.state is None or audited.governance is None:
-            continue
-        for policy_index, (index, granted) in audited.state.last_grants.items():
-            serial = audited.governance.policy_at(policy_index).serial
-            replaced, leader = first_adopted.get(serial + 1, (granted, shard))
-            if leader != shard and granted > replaced:
-                yield StaleGrant(shard, index, serial, leader, replaced, granted)
 
 
 def _check_named(

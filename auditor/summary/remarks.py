@@ -2,9 +2,9 @@
 
 from collections.abc import Iterator, Sequence, Set
 
+from auditor.checks.policy_lag import stale_grants
 from auditor.checks.replay_state import State
 from auditor.checks.signers import Adoption
-from auditor.cross_shard import MAX_POLICY_LAG, stale_grants
 from auditor.findings import MAX_FINDINGS_A_CHECK
 from auditor.result import BudgetUse
 from auditor.shard import AuditOptions, ShardAudit
@@ -40,8 +40,8 @@ def remarks(
         elif audited.whole and state.governance and len(state.governance.policies) < len(history):
             yield f"Shard {shard} does not have policy {history[-1].serial} yet."
         yield from _events(state, place, closed)
-    for stale in stale_grants(audits):
-        if stale.granted - stale.replaced <= MAX_POLICY_LAG:
+    for stale in stale_grants([audited.state for audited in audits]):
+        if not stale.is_too_late:
             yield f"Shard {stale.shard} {stale.describe()}."
     limit = "its present limit" if options.period.end is None else "its limit at the period's end"
     for use in lawful_uses:

@@ -8,9 +8,9 @@ from itertools import accumulate
 from typing import Literal, TypeVar
 
 from auditor.budgets import UNBOUNDED
+from auditor.checks.policy_lag import stale_grants
 from auditor.checks.replay_state import State
 from auditor.checks.signers import Adoption
-from auditor.cross_shard import stale_grants
 from auditor.findings import MAX_FINDINGS_A_CHECK, Check, Finding
 from auditor.result import (
     Activity,
@@ -63,7 +63,7 @@ def summarise(
     if not findings:
         span = _span(states, options)
         guarantees += _budget_guarantees(readings, policy, options.against, span)
-        guarantees += _rule_guarantees(audits, activity, options.against, span, bool(unverified))
+        guarantees += _rule_guarantees(states, activity, options.against, span, bool(unverified))
     budgets = [*readings.uses(policy, "operator"), *readings.uses(options.against, "auditor")]
     return Audit(
         ok=not findings,
@@ -209,7 +209,7 @@ def _budget_guarantees(
 
 
 def _rule_guarantees(
-    audits: Sequence[ShardAudit],
+    states: Sequence[State],
     activity: Activity,
     against: Policy | None,
     span: Span,
@@ -223,7 +223,7 @@ def _rule_guarantees(
         reports = counted(activity.smallest_round_used, "report")
         yield f"No {rounds} is recorded as used with fewer than {reports}."
     if activity.grants or activity.refusals:
-        where = " in its own shard" if any(stale_grants(audits)) else ""
+        where = " in its own shard" if any(stale_grants(states)) else ""
         yield f"Every grant kept the policy then in force{where}, and every refusal was due."
     if against and not unverified:
         yield (

@@ -30,7 +30,7 @@ PARTS = [
     (
         "auditor",
         "budgets cross_shard shard checks/replay checks/signers checks/checkpoint checks/tree "
-        "checks/device_signatures checks/minimums checks/shapes",
+        "checks/device_signatures checks/minimums checks/policy_lag checks/shapes",
         ["tests/auditor"],
     ),
 ]
