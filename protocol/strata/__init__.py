@@ -2,7 +2,8 @@
 
 from protocol.strata.conclusion import Conclusion, SegmentEstimate, conclude
 from protocol.strata.design import Design, Outlook, Stratum
-from protocol.strata.planning import check_collectable, fewest_arrivals, plan_round
+from protocol.strata.needs import check_collectable, fewest_arrivals
+from protocol.strata.planning import plan_round
 from protocol.strata.seating import assign
 
 __all__ = [

@@ -1,5 +1,6 @@
 """What a round of a collection asks, and what is kept of it once it has closed."""
 
+import math
 from typing import NamedTuple
 
 import msgspec
@@ -21,12 +22,16 @@ class Layout(msgspec.Struct, frozen=True, array_like=True):
     cells: tuple[Cell, ...] = ()
     shares: tuple[float, ...] = ()
 
+    def copies(self, bits: int) -> list[int]:
+        """Return how many times each cell is tallied apart, so that no count has a device twice."""
+        return [max(math.ceil(share * bits - 1e-9), 1) for share in self.shares]
+
 
 class Design(msgspec.Struct, frozen=True, kw_only=True, tag="design1"):
     """One round's questions. They were placed by earlier answers: keep them off the log.
 
     Only `size`, `least_next` and `awaited` may show, as they follow from public facts. A tally
-    numbers the `shared` cells first, and then `stride` cells for each segment in turn.
+    numbers the copies of the `shared` cells first, and then `stride` for each segment in turn.
     """
 
     size: int  # Cut the round after about this many grants,
@@ -38,12 +43,13 @@ class Design(msgspec.Struct, frozen=True, kw_only=True, tag="design1"):
     layout_numbers: bytes = b""  # Each segment's layout. One that is not listed has the first.
     windows: tuple[tuple[int, int], ...] = ()  # For each metric, the stretch that is measured.
     locating: bool = False  # The round only finds where values lie.
+    blind: bool = False  # Nothing was known of where they lie.
     stage: int = 0  # The longest chain of tallies, each placed by the last, that placed this one.
 
     @property
     def stride(self) -> int:
         """How many cell numbers each segment takes."""
-        return max(len(layout.cells) for layout in self.layouts)
+        return max(sum(layout.copies(self.bits)) for layout in self.layouts)
 
     def layout_number(self, segment: int) -> int:
         """Return which of the layouts a segment has."""

@@ -1,26 +1,31 @@
 """Planning a collection's next round."""
 
+import math
 from collections.abc import Sequence
+from dataclasses import replace
 
-from ledger.errors import InputError
-from protocol.estimators import Setting, check_query
-from protocol.query import Query
-from protocol.round_plan import Cell
+import msgspec
+import numpy as np
+
+from protocol.estimators import Setting
+from protocol.estimators.answers import Floats
+from protocol.estimators.checks import BIT_METHODS
+from protocol.strata import layouts
 from protocol.strata.design import Design, Layout, Outlook, Stratum
-from protocol.wire.domain import Domain
-from protocol.wire.questions import Above, Value
+from protocol.strata.evidence import Evidence
+from protocol.strata.guess import Guess, guess_at
+from protocol.strata.needs import QUANTILES, fewest_cells, targets_of
+from protocol.strata.prior import read_prior
+from protocol.strata.schedule import MOST_BANDS, SPARE, Slot, next_slot, totals_of, typical
+from protocol.strata.watch import locating_layout, watching_layout
+from protocol.wire.questions import Parity
 
-
-def check_collectable(query: Query, domains: Sequence[Domain]) -> None:
-    """Raise InputError, naming the fix, unless the query can be answered in strata."""
-    check_query(query, domains)
-    if query.stat != "mean" or domains[0].categories or domains[0].length:
-        raise InputError("a collection gives only the mean of a number; use --stat mean")
-
-
-def fewest_arrivals(setting: Setting) -> int:
-    """Return the fewest devices with which a segment can be released."""
-    return max(setting.min_cohort, setting.min_cell)
+# Segments share a few layouts, whose numbers of cells are these multiples of the fewest.
+_LADDER = np.array([1, 2, 3, 4, 6, 8, 12, 16, 32, 128])
+# A segment may all but miss a round, and lose up to min_cell devices a cell. Its bands are held to
+# the root of its size over this, which keeps that loss in step with its sampling error.
+_ROOTS_A_BAND = 6
+_SEGMENTS_DIFFER = 0.15  # How far, as a share of devices, a segment's quantile may be from all's.
 
 
 def plan_round(
@@ -31,11 +36,107 @@ def plan_round(
     prior: bytes | None,
 ) -> Design:
     """Design the next round from the closed ones, those still draining, and the forecast."""
-    steps = setting.domains[0].steps
-    return Design(
-        size=max(2 * setting.round_room, 2 * sum(outlook.arrived), sum(outlook.expected) // 10),
-        least_next=2 * setting.round_room,
-        awaited=not strata and not pending,
+    totals, expected = totals_of(outlook)
+    earlier = [stratum.design for stratum in strata] + list(pending)
+    setting = settle_method(replace(setting, cohort=int(typical(totals)) // SPARE), earlier)
+    setting = replace(setting, cohort=max(int(totals.sum()), 1))
+    slot = next_slot(setting, strata, pending, outlook, prior is not None)
+    design = Design(
+        size=slot.size,
+        least_next=slot.least_next,
+        awaited=slot.awaited,
         bits=setting.bits,
-        layouts=(Layout((Cell(Above(Value(), 0), steps),), (1.0,)),),
+        stage=slot.stage,
     )
+    evidence = Evidence(setting, strata)
+    if slot.locating:
+        shared = locating_layout(evidence, slot.size)
+        return msgspec.structs.replace(design, shared=shared, locating=True)
+
+    measuring = [each for each in earlier if not each.locating]
+    if measuring and setting.query.stat in ("histogram", "kendall"):
+        # Strata can be added up only on one grid.
+        sizes = {"size": slot.size, "least_next": slot.least_next, "awaited": slot.awaited}
+        return msgspec.structs.replace(measuring[0], **sizes, stage=slot.stage)
+    guesses = [
+        guess_at(evidence, target, summary)
+        for target, summary in zip(targets_of(setting), read_prior(setting, prior), strict=True)
+    ]
+    shared = _shared(setting, guesses, slot)
+    own = 1 - sum(shared.shares)
+    devices = (
+        slot.likely * own * (expected / max(expected.sum(), 1) if len(totals) > 1 else np.ones(1))
+    )
+    chosen, numbers = _own_layouts(evidence, guesses, devices, totals)
+    return msgspec.structs.replace(
+        design,
+        shared=shared,
+        layouts=tuple(layouts.joined([layout], [own]) for layout in chosen),
+        layout_numbers=numbers,
+        windows=tuple((guess.low, guess.high) for guess in guesses),
+        blind=any(guess.blind for guess in guesses),
+    )
+
+
+def settle_method(setting: Setting, designs: Sequence[Design]) -> Setting:
+    """Fix the method for categories, which `auto` chooses by numbers, to that of the first round."""
+    if setting.domains[0].categories is None:
+        return setting
+    method = setting.method
+    if designs:
+        by_parity = isinstance(designs[0].layouts[0].cells[0].probe, Parity)
+        method = "hadamard" if by_parity else "direct"
+    return replace(setting, query=msgspec.structs.replace(setting.query, method=method))
+
+
+def _shared(setting: Setting, guesses: Sequence[Guess], slot: Slot) -> Layout:
+    if setting.query.stat == "kendall":  # Ranks do not feel a far tail.
+        return Layout()
+    landmarks = setting.query.stat == "histogram" or setting.method in BIT_METHODS
+    return watching_layout(setting, guesses, slot.likely, landmarks=landmarks)
+
+
+def _own_layouts(
+    evidence: Evidence, guesses: Sequence[Guess], devices: Floats, totals: Floats
+) -> tuple[list[Layout], bytes]:
+    """Return some layouts, the cheapest first, and which of them each segment can fill."""
+    setting = evidence.setting
+    stat, fewest = setting.query.stat, fewest_cells(setting)
+    room = devices * setting.bits / setting.cell_room
+    if stat in ("histogram", "kendall"):
+        usual = typical(devices)
+        cells = max(usual * setting.bits / setting.cell_room / (SPARE / 2), 1)
+        if stat == "histogram":
+            return [layouts.for_histogram(setting, guesses[0], cells)], b""
+        return [layouts.for_kendall(setting, guesses, cells, usual)], b""
+
+    multiples = room / SPARE / fewest
+    if stat in QUANTILES:
+        multiples *= 2  # A short cell costs a quantile little, and a coarse grid much.
+    if len(totals) > 1:
+        multiples = np.minimum(multiples, np.sqrt(totals * setting.bits) / _ROOTS_A_BAND)
+    rates = {}
+    if guesses and setting.method not in BIT_METHODS:
+        multiples = np.minimum(multiples, MOST_BANDS)
+    else:
+        rates = evidence.rates(evidence.parts)
+    rungs = np.maximum(np.searchsorted(_LADDER, multiples, "right") - 1, 0)
+    used, numbers = np.unique(np.r_[0, rungs], return_inverse=True)
+
+    def layout(cells: float) -> Layout:
+        if not guesses:
+            return layouts.for_categories(setting, cells, rates)
+        if stat in QUANTILES:
+            return layouts.for_quantile(setting, guesses[0], cells, _reach(evidence, totals))
+        return layouts.for_means(setting, guesses, cells, rates)
+
+    return [layout(float(fewest * _LADDER[rung])) for rung in used], bytes(numbers[1:].tolist())
+
+
+def _reach(evidence: Evidence, totals: Floats) -> float:
+    """Return how far a guessed quantile may be from the wanted one, as a share of devices."""
+    setting = evidence.setting
+    q, reports = setting.query.q or 0.5, max(float(evidence.answers.reports.sum()), 100)
+    # Only about a sixth of the answers so far were to thresholds near the quantile.
+    reach = 3 * math.sqrt((q * (1 - q) + setting.noise) / (reports / 6))
+    return reach + (_SEGMENTS_DIFFER if len(totals) > 1 else 0.0)

@@ -11,13 +11,14 @@ import struct
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import lru_cache
+from typing import NamedTuple
 
 import numpy as np
 from msgspec.structs import replace
 from numpy.typing import NDArray
 
 from protocol.round_plan import Assignment, Cell, Integers, RoundPlan
-from protocol.strata.design import Design
+from protocol.strata.design import Design, Layout
 from protocol.wire.questions import Above, Question, Value
 
 _BLOCK = 16  # Seats. A short block stays balanced even while values drift quickly.
@@ -82,7 +83,7 @@ def assign(
 
     listed = np.frombuffer(design.layout_numbers + b"\0", np.uint8)
     chosen = listed[np.minimum(segments, len(listed) - 1)]
-    asked, rulers = _rulers(design)
+    asked, rulers, shared, stride = _rulers(design)
     places, kinds, offsets = np.zeros((3, *points.shape), dtype=np.int64)
     for number in set(chosen.tolist()):
         first, edges, widths = rulers[number]
@@ -91,21 +92,32 @@ def assign(
         along = (points[own] - edges[place]) / (edges[place + 1] - edges[place])
         offsets[own] = np.minimum((along * widths[place]).astype(np.int64), widths[place] - 1)
         places[own], kinds[own] = place, first + place
-    numbers = places + (places >= len(design.shared.cells)) * segments[:, None] * design.stride
+    numbers = places + (places >= shared) * segments[:, None] * stride
     return Seating(RoundPlan((), design.bits), rows, offsets, asked, kinds, numbers, draws[order])
 
 
+class _Ruler(NamedTuple):
+    """A layout on the unit interval: its first cell in a list of all, and its cells' extents."""
+
+    first: int
+    edges: NDArray[np.float64]
+    widths: Integers
+
+
 @lru_cache(maxsize=64)
-def _rulers(design: Design) -> tuple[list[Cell], list[tuple[int, NDArray[np.float64], Integers]]]:
-    """List all cells and, for each layout, its first cell, its cells' edges and their widths."""
+def _rulers(design: Design) -> tuple[list[Cell], list[_Ruler], int, int]:
+    """Return all cells, each layout's ruler, the number of shared cells and the stride."""
     asked: list[Cell] = []
     rulers = []
-    for layout in design.layouts:
-        cells = design.shared.cells + layout.cells
-        edges = np.cumsum([0.0, *design.shared.shares, *layout.shares])
-        rulers.append((len(asked), edges / edges[-1], np.array([cell.width for cell in cells])))
+    for own in design.layouts:
+        layout = Layout(design.shared.cells + own.cells, design.shared.shares + own.shares)
+        copies = layout.copies(design.bits)
+        cells = [layout.cells[place] for place in np.repeat(np.arange(len(copies)), copies)]
+        edges = np.r_[0, np.repeat(np.divide(layout.shares, copies), copies).cumsum()]
+        widths = np.array([cell.width for cell in cells])
+        rulers.append(_Ruler(len(asked), edges / edges[-1], widths))
         asked += cells
-    return asked, rulers
+    return asked, rulers, sum(design.shared.copies(design.bits)), design.stride
 
 
 def _points(

@@ -1,0 +1,156 @@
+"""Where the next round's values may lie. A poor guess costs accuracy, never coverage.
+
+The next devices need not be like the last. So a guess is a mixture: what was seen, what the last
+period saw, and values spread evenly over the window, which bounds the cost of being wrong.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from protocol.estimators import Setting
+from protocol.estimators.answers import Floats
+from protocol.estimators.curve import Curve
+from protocol.estimators.targets import Target
+from protocol.strata.drift import is_drifting
+from protocol.strata.evidence import Evidence
+from protocol.strata.needs import QUANTILES, highest_power, is_wide, may_clip
+from protocol.strata.prior import Summary
+
+# By whether rounds have been found to differ (None if that is not known yet): the share of
+# questions that is spread evenly, and how far the window is stretched about its centre.
+_EVEN_SHARE = {False: 0.15, None: 0.4, True: 0.65}
+_STRETCH = {False: 1.1, None: 1.4, True: 3.0}
+_STRETCH_UNDER_NOISE = {False: 1.05, None: 1.2, True: 2.0}
+_EVEN_DOUBT = 0.1  # Variance added to the even curve's cost, so that its ends are asked too.
+_EMPTY_DOUBT = 4  # Answers' worth of doubt that a stretch is as empty as it looks.
+_NEAR_BOUND = 0.3  # A window that ends within this share of itself from a bound goes to the bound.
+_PAST_CAPS = 1.5  # How far past its caps, from the centre, a trimmed mean is measured.
+
+
+class Belief(NamedTuple):
+    """One curve in a mixture, and the variance to allow for where it says that nobody is."""
+
+    weight: float
+    curve: Curve
+    doubt: float
+
+
+@dataclass(frozen=True, repr=False)
+class Guess:
+    """A window for the next round, and curves for its values, the most trusted first."""
+
+    target: Target
+    low: int
+    high: int
+    beliefs: list[Belief]
+    drifting: bool | None = None
+    blind: bool = False
+
+    @property
+    def curve(self) -> Curve:
+        """The most trusted curve."""
+        return self.beliefs[0].curve
+
+    @property
+    def mean(self) -> int:
+        """The mean of that curve, clipped to the window."""
+        edges = np.clip(self.curve.edges, self.low, self.high)
+        return round(float(edges[0] + np.diff(edges) @ self.curve.levels))
+
+    def cuts(self, shares: Floats, density: Callable[[Belief], Floats]) -> Floats:
+        """Return the positions below which these shares of a mixed density lie."""
+        edges, below = self.cumulative(density)
+        return np.asarray(np.interp(shares, below, edges))
+
+    def cumulative(self, density: Callable[[Belief], Floats]) -> tuple[Floats, Floats]:
+        """Return positions across the window, and the share of a mixed density below each."""
+        every = [belief.curve.edges for belief in self.beliefs]
+        edges = np.unique(
+            np.clip(np.concatenate([*every, [self.low, self.high]]), self.low, self.high)
+        )
+        mixed = np.zeros(len(edges) - 1)
+        for belief in self.beliefs:
+            amounts = belief.curve.between(density(belief), edges)
+            mixed += belief.weight * amounts / (amounts.sum() or 1)
+        return edges, np.r_[0, mixed.cumsum()] / mixed.sum()
+
+
+def guess_at(evidence: Evidence, target: Target, summary: Summary | None) -> Guess:
+    """Guess from the closed rounds and the last period."""
+    setting = evidence.setting
+    sketch = evidence.sketch(target, evidence.parts)
+    doubt = _EMPTY_DOUBT / max(setting.cohort * setting.bits, 100)
+    curves, windows, drifting = [], [], is_drifting(evidence, target)
+    if len(sketch):
+        curves.append(Curve.fit(sketch))
+    if drifting:
+        latest = evidence.sketch(target, evidence.parts_of(evidence.rounds[-1]))
+        curves += [Curve.fit(latest)] if len(latest) else []
+    windows = [window_of(setting, curve) for curve in curves]
+    if not curves and summary is None:
+        curve = (
+            Curve.blind(target) if is_wide(target) else even_curve(target, target.low, target.high)
+        )
+        belief = Belief(1.0, curve, _EVEN_DOUBT)
+        return Guess(target, target.low, target.high, [belief], blind=True)
+
+    stretch = (_STRETCH_UNDER_NOISE if setting.is_noisy else _STRETCH)[drifting]
+    if summary is not None and drifting is not False:
+        # The last period saw a whole day, where this one's first arrivals may be far from typical.
+        stretch = _STRETCH[False]
+        curves.append(summary.curve(target))
+        windows.append((summary.low, summary.high))
+    low, high = min(each[0] for each in windows), max(each[1] for each in windows)
+    centre = min(max(curves[0].centre, low), high)
+    if summary is not None and curves[0].centre > summary.high:
+        stretch = _STRETCH[drifting]
+    low, high = int(centre - stretch * (centre - low)), int(centre + stretch * (high - centre)) + 1
+    low, high = _settled(setting, target, low, high, drifting)
+    even = _EVEN_SHARE[drifting if summary is None else bool(drifting)] * (1 - curves[0].vagueness)
+    beliefs = [Belief((1 - even) / len(curves), curve, doubt) for curve in curves]
+    beliefs.append(Belief(even + 1e-6, even_curve(target, low, high), _EVEN_DOUBT))
+    return Guess(target, low, high, beliefs, drifting)
+
+
+def window_of(setting: Setting, curve: Curve) -> tuple[int, int]:
+    """Return the stretch that is worth measuring, if values follow a curve."""
+    query, target = setting.query, curve.target
+    if query.trim:
+        caps = curve.quantiles(np.array([query.trim, 1 - query.trim]))
+        low, high = (
+            (curve.centre + _PAST_CAPS * (caps - curve.centre) + [-1, 1]).astype(int).tolist()
+        )
+    else:
+        answers = max(setting.cohort * setting.bits // (target.coordinates or 1), 1)
+        low, high = curve.clip_points(setting.noise, answers, highest_power(setting), final=False)
+    if query.stat in QUANTILES:
+        wanted = int(curve.quantiles(np.array([query.q or 0.5]))[0])
+        low, high = min(low, wanted - 1), max(high, wanted + 1)
+    low = min(max(low, target.low), target.high - 1)
+    return low, min(max(high, low + 1), target.high)
+
+
+def even_curve(target: Target, low: int, high: int) -> Curve:
+    """Return the curve of values spread evenly from low to high."""
+    edges = np.unique(np.rint(np.linspace(low, high, 65)))
+    levels = (high - (edges[:-1] + edges[1:]) / 2) / (high - low)
+    inside = replace(target, low=low, high=high)
+    return Curve(inside, edges, levels, np.diff(edges) / (high - low), (low + high) / 2)
+
+
+def _settled(
+    setting: Setting, target: Target, low: int, high: int, drifting: bool | None
+) -> tuple[int, int]:
+    """Take a window to the policy's bounds wherever clipping would save little."""
+    # In a narrow range, only noise makes an empty stretch dear; and it must be known to stay empty.
+    worth_clipping = is_wide(target) or (setting.is_noisy and drifting is False)
+    if not may_clip(setting) or not worth_clipping:
+        return target.low, target.high
+    near = _NEAR_BOUND * (high - low)
+    return (
+        target.low if low - target.low <= near else low,
+        target.high if target.high - high <= near else high,
+    )
