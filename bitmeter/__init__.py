@@ -7,6 +7,7 @@ from bitmeter.shadowing import guarded, refuse_shadowing
 refuse_shadowing("ledger")
 
 if TYPE_CHECKING:
+    from bitmeter.api.attributes import set_attributes as set_attributes
     from bitmeter.api.audit import audit as audit
     from bitmeter.api.forget import forget as forget
     from bitmeter.api.recovery import backup as backup
@@ -36,6 +37,7 @@ else:
     __all__, __getattr__, __dir__ = lazy_exports(
         __name__,
         {
+            "bitmeter.api.attributes": ["set_attributes"],
             "bitmeter.api.audit": ["audit"],
             "bitmeter.api.forget": ["forget"],
             "bitmeter.api.recovery": ["backup", "repair", "restore"],
@@ -54,7 +56,7 @@ else:
         },
     )
     _NEED_PROTOCOL = ["Query", "Reading", "Result", "run", "forget", "backup", "repair", "restore"]
-    _NEED_PROTOCOL += ["verify_statement", "write_statement"]
+    _NEED_PROTOCOL += ["set_attributes", "verify_statement", "write_statement"]
     __getattr__ = guarded(
         __getattr__, dict.fromkeys(_NEED_PROTOCOL, "protocol") | {"audit": "auditor"}
     )

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 from ledger.errors import InputError, argument
 from ledger.formats.policy import Policy
-from ledger.shard.attributes import Attributes, check_name, check_value
+from ledger.shard.attributes import Attributes, check_name, check_value, plain_text
 from protocol.query import Query
 
 MAX_SEGMENTS = 1000
@@ -41,7 +41,7 @@ def conditions(query: Query) -> dict[str, set[str]]:
         name, equals, value = condition.partition("=")
         if not equals:
             raise InputError(f"{argument('where')} takes an attribute and a value, like country=DE")
-        wanted.setdefault(name.strip(), set()).add(value.strip())
+        wanted.setdefault(plain_text(name), set()).add(plain_text(value))
     return wanted
 
 
@@ -98,11 +98,11 @@ def baseline_place(query: Query, keys: Sequence[SegmentKey]) -> tuple[int, str] 
     """Return which of a query's `by` its baseline is a value of, and that value."""
     if query.baseline is None:
         return None
-    name, equals, value = (part.strip() for part in query.baseline.partition("="))
+    name, equals, value = map(plain_text, query.baseline.partition("="))
     if equals and name in query.by:
         places = [query.by.index(name)]
     else:
-        places, value = list(range(len(query.by))), query.baseline.strip()
+        places, value = list(range(len(query.by))), plain_text(query.baseline)
     if keys or len(places) > 1:
         places = [place for place in places if any(key[place] == value for key in keys)]
     if len(places) != 1:

@@ -70,7 +70,12 @@ def demonstrate(
         for step, query in (
             ("first", Query(metrics=("age",))),
             ("second", Query(metrics=("age",))),
-            ("noisy", Query(metrics=("screen_minutes",), keep="0.5")),
+            (
+                "noisy",
+                Query(
+                    metrics=("screen_minutes",), keep="0.5", by=("platform",), baseline="android"
+                ),
+            ),
         ):
             result = run(
                 ledger, table, query, id_column="person", workers=workers, progress=progress
@@ -89,9 +94,12 @@ def demonstrate(
 def _write_people(path: Path, count: int) -> dict[str, float]:
     generator = np.random.default_rng()
     ages = np.rint(13 + 77 * generator.beta(2, 3.5, count)).astype(int)
-    minutes = np.minimum(np.rint(generator.gamma(5, 45, count)), 1440).astype(int)
-    rows = (f"{n},{age},{m}\n" for n, (age, m) in enumerate(zip(ages, minutes, strict=True), 1))
-    path.write_text("person,age,screen_minutes\n" + "".join(rows))
+    platforms = generator.permutation(np.resize(["android", "ios"], count))
+    scales = np.where(platforms == "ios", 55, 35)
+    minutes = np.minimum(np.rint(generator.gamma(5, scales)), 1440).astype(int)
+    people = zip(range(1, count + 1), ages, minutes, platforms, strict=True)
+    rows = (",".join(map(str, person)) + "\n" for person in people)
+    path.write_text("person,age,screen_minutes,platform\n" + "".join(rows))
     return {"age": float(ages.mean()), "screen_minutes": float(minutes.mean())}
 
 

@@ -1,12 +1,13 @@
 """Putting a query to a table, each of whose rows is a simulated device."""
 
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from contextlib import nullcontext
 from typing import Any
 
 from msgspec.structs import replace
 
+from bitmeter.api.attributes import check_column, segments_of_rows
 from bitmeter.api.id_checks import check_ids
 from bitmeter.api.workers import local_workers
 from bitmeter.tables import Field, Reading, Table, read_table
@@ -19,6 +20,7 @@ from ledger.ledger import Ledger
 from ledger.shard.links import NAMED_IDS
 from ledger.util.progress import Progress
 from ledger.util.text import counted
+from protocol.audience import attributes_read
 from protocol.coordinator.result import Result
 from protocol.coordinator.terms import Terms
 from protocol.fleet import Fleet
@@ -58,6 +60,7 @@ def run(
 
     Clients are known by `id_column`, by a mapping's keys, by a pandas index that has a name or
     holds text, or with `row_ids` by their row numbers. `columns` default to the metrics' names.
+    The query's `where` and `by` name further columns.
     The whole table is checked before anyone is charged. `warn` is then called with each doubt
     about it, and may raise to stop the run; the result's notes repeat them.
     More than one of `workers` starts processes, so a script must guard its `__main__`.
@@ -75,7 +78,13 @@ def run(
         id_column = index_of_ids(data)
     metrics = terms.metrics if terms.is_listed else ()
     fields = list(map(Field.of, metrics, names))
-    table = read_table(data, fields, id_column=id_column, reading=reading or Reading())
+    labels = attributes_read(query)
+    for label in labels:
+        check_column(label, ledger.policy)
+    table = read_table(
+        data, fields, id_column=id_column, labels=labels, reading=reading or Reading()
+    )
+    segment_of = segments_of_rows(query, table)
     ids, id_kind = _identities(table, row_ids)
     ledger.check_id_kind(id_kind)
     doubts = (
@@ -85,22 +94,25 @@ def run(
         if id_kind == NAMED_IDS
         else []
     )
-    rows = _rows_that_answer(metrics, table) if query.stat in _TOTALS else range(len(table))
+    rows = _rows_that_answer(metrics, table, segment_of) if query.stat in _TOTALS else [*segment_of]
+    segments = [segment_of[row] for row in rows]
     ids, values = _pick(ids, rows), [_pick(column, rows) for column in table.columns]
     for metric, column in zip(metrics, values, strict=True):
         doubts += fit_warnings(Domain.of(metric), column)
     for doubt in doubts:
         warn(doubt)
     if dry_run:
-        result = Fleet(ledger).preview(query, ids, id_kind=id_kind)
+        result = Fleet(ledger).preview(query, ids, segments=segments, id_kind=id_kind)
     else:
         parallel = workers > 1 and len(ids) >= _PARALLEL_FROM
         with local_workers(workers) if parallel else nullcontext() as executor:
             fleet = Fleet(ledger, executor, progress)
-            result = fleet.run(query, ids, values, id_kind=id_kind, resume=resume)
-    if len(rows) < len(table):
+            result = fleet.run(
+                query, ids, values, segments=segments, id_kind=id_kind, resume=resume
+            )
+    if len(rows) < len(segment_of):
         doubts.append(
-            f"Left out, and not charged: {counted(len(table) - len(rows), 'row')} with no value."
+            f"Left out, and not charged: {counted(len(segment_of) - len(rows), 'row')} with no value."
         )
     return replace(result, notes=(*result.notes, *doubts))
 
@@ -116,12 +128,12 @@ def column_names(columns: Sequence[str] | None, query: Query) -> list[str]:
     return names or list(query.metrics)
 
 
-def _rows_that_answer(metrics: Sequence[Metric], table: Table) -> Sequence[int]:
+def _rows_that_answer(metrics: Sequence[Metric], table: Table, among: Iterable[int]) -> list[int]:
     """Under `missing: skip` absence is public, so a cohort can leave out those with no value.
 
     Otherwise they pass for dropouts, and a total is scaled up to cover them.
     """
-    rows: Sequence[int] = range(len(table))
+    rows = list(among)
     for metric, column in zip(metrics, table.columns, strict=True):
         if metric.skip_missing:
             rows = [row for row in rows if column[row] is not None]

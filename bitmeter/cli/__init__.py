@@ -29,6 +29,7 @@ _COMMANDS = {
     "query": ["query"],
     "device": ["device"],
     "tokens": ["token"],
+    "attributes": ["attributes"],
     "statement": ["statement", "verify-statement", "compare", "revoke", "forget"],
     "keys": ["keys"],
     "witness": ["witness"],

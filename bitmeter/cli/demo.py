@@ -8,7 +8,7 @@ import typer
 from bitmeter.cli.arguments import cores
 from bitmeter.cli.budget import say_budget
 from bitmeter.cli.output import CHECK_FAILED, JsonFlag, progress, say, say_json
-from bitmeter.cli.run import say_result
+from bitmeter.cli.results import say_result
 
 if TYPE_CHECKING:
     from bitmeter.api.demo import Asked, Audited
@@ -17,7 +17,7 @@ if TYPE_CHECKING:
 _HEADINGS = {
     "first": "1. Ask each device for one bit, and estimate the mean age",
     "second": "2. Ask again: the policy allows one bit of age, ever",
-    "noisy": "3. Ask about screen time with noise: half the answers are coin flips, for half a bit",
+    "noisy": "3. Ask about screen time, by platform. Half the answers are coin flips, for half a bit",
     "meter": "4. Read one device's meter",
     "audit": "5. Audit the exported log, with nothing but its public key",
     "tampered": "6. Change one byte in a copy of the log, and audit that",

@@ -5,10 +5,11 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from bitmeter.cli.arguments import Purpose
+from bitmeter.cli.audience_options import with_audience_options
 from bitmeter.cli.option_groups import option_group
 from bitmeter.cli.output import JsonFlag, progress, say, say_json, say_table, warn
 from bitmeter.cli.query_options import with_query_options
-from bitmeter.cli.run import finish_with
+from bitmeter.cli.results import finish_with
 from ledger.errors import InputError
 
 if TYPE_CHECKING:
@@ -58,6 +59,7 @@ def _client(url: str, access: dict[str, Any]) -> "Client":
 
 
 @with_query_options
+@with_audience_options
 @_with_access
 def start(
     *,
@@ -66,33 +68,49 @@ def start(
         list[str], typer.Option(metavar="M", help="The policy's metric. Twice for a pair.")
     ],
     purpose: Purpose = None,
+    collect: Annotated[
+        str | None,
+        typer.Option(metavar="TIME", help="Ask each device that visits in this time, such as 24h."),
+    ] = None,
+    name: Annotated[
+        str | None, typer.Option("--name", metavar="NAME", help="What to list the result under.")
+    ] = None,
     clients: Annotated[
         int | None,
         typer.Option(min=1, metavar="N", help="Start once this many are present, and not without."),
     ] = None,
     gather: Annotated[
-        str, typer.Option(metavar="TIME", help="How long devices have to check in.")
-    ] = "30s",
+        str | None,
+        typer.Option(metavar="TIME", help="How long online devices have to check in (30s)."),
+    ] = None,
     round_time: Annotated[
-        str, typer.Option(metavar="TIME", help="How long each round waits for answers.")
-    ] = "60s",
+        str | None, typer.Option(metavar="TIME", help="How long each round waits for them (60s).")
+    ] = None,
     wait: Annotated[bool, typer.Option(help="Stay for the result.")] = True,
     options: dict[str, Any],
+    audience: dict[str, Any],
     access: dict[str, Any],
     as_json: JsonFlag = False,
 ) -> None:
-    """Put a query to the devices that turn up. If too few do, nobody is charged.
+    """Put a query to real devices: with --collect as they visit, or else to those online now.
 
-    Example: bitmeter query start http://127.0.0.1:8000 --metric age --clients 1000
+    Example: bitmeter query start http://127.0.0.1:8000 --metric age --collect 24h --by country
     """
     from protocol.query import Query
 
+    if collect is not None and any(each is not None for each in (clients, gather, round_time)):
+        raise InputError(
+            "--collect asks whoever visits, so drop --clients, --gather and --round-time; "
+            "to ask fewer devices, use --sample"
+        )
     with _client(url, access) as client:
         started = client.start(
-            Query(metrics=tuple(metric), purpose=purpose, **options),
+            Query(metrics=tuple(metric), purpose=purpose, **options, **audience),
             clients=clients,
-            gather_seconds=seconds_in(gather, "--gather"),
-            round_seconds=seconds_in(round_time, "--round-time"),
+            gather_seconds=seconds_in("30s" if gather is None else gather, "--gather"),
+            round_seconds=seconds_in("60s" if round_time is None else round_time, "--round-time"),
+            collect_seconds=None if collect is None else seconds_in(collect, "--collect"),
+            name=name,
         )
         if started.result:
             finish_with(started.result, as_json)
@@ -191,6 +209,10 @@ def _standing(status: "QueryStatus") -> str:
     if (stage := status.stage) is None:
         return status.status
     until = f"until {format_time(stage.deadline)}"
+    if status.period and status.period.end:  # A collection.
+        if stage.present < stage.needed:
+            return f"waiting {until}: {stage.present:,} devices known, of {stage.needed:,} needed"
+        return f"collecting {until}, {stage.reports:,} reports from {stage.dealt:,} known devices"
     if stage.granted:
         return (
             f"round {stage.round} {until}, {stage.reports:,} reports from {stage.dealt:,} devices"

@@ -1,15 +1,16 @@
 """`run`: a query to a table of simulated devices."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
 from bitmeter.cli.arguments import AcceptClock, LedgerDir, Purpose, cores
-from bitmeter.cli.budget import spent_in_words
-from bitmeter.cli.output import REFUSED, JsonFlag, progress, say, say_json, warn
+from bitmeter.cli.audience_options import with_audience_options
+from bitmeter.cli.output import JsonFlag, progress, warn
 from bitmeter.cli.query_options import with_query_options
+from bitmeter.cli.results import finish_with
 from bitmeter.cli.table_options import Warnings, with_table_options
 
 if TYPE_CHECKING:
@@ -20,6 +21,7 @@ _MOST_WORKERS = 4  # The ledger's one writer cannot keep more of them busy.
 
 
 @with_query_options
+@with_audience_options
 @with_table_options
 def run(
     *,
@@ -42,6 +44,7 @@ def run(
     ] = None,
     purpose: Purpose = None,
     options: dict[str, Any],
+    audience: dict[str, Any],
     reading: dict[str, Any],
     dry_run: Annotated[
         bool, typer.Option("--dry-run", help="Show the cost and the refusals; write nothing.")
@@ -79,7 +82,7 @@ def run(
         result = api.run(
             ledger,
             data,
-            Query(metrics=tuple(metric), purpose=purpose, **options),
+            Query(metrics=tuple(metric), purpose=purpose, **options, **audience),
             id_column=id_column,
             row_ids=row_ids,
             columns=column or (),
@@ -110,47 +113,6 @@ def _hints(result: "Result", policy: "Policy") -> Iterator[str]:
         yield f"the policy's purposes, for --purpose, are: {'; '.join(listed) or 'none'}"
     if any("." in rule for rule in rules):  # Only a budget's rule is a path.
         yield "`bitmeter budget DIR ID` shows the spends that filled a budget, and when it frees"
-
-
-def finish_with(result: "Result", as_json: bool, warned: Sequence[str] = ()) -> None:
-    """Print a query's result, and exit 3 if the policy left it without an estimate."""
-    if as_json:
-        say_json(result.as_dict())
-        for line in filter(None, (result.reason, *result.notes)):
-            if line not in warned:
-                warn(line)
-    else:
-        say_result(result)
-    if result.reason:
-        raise typer.Exit(REFUSED)
-
-
-def say_result(result: "Result") -> None:
-    """Print a query's result for a person."""
-    from ledger.budget.decisions import explain_rule
-    from protocol.estimators import describe
-
-    if result.reason:
-        say(f"{'Refused' if result.status == 'refused' else 'No estimate'}: {result.reason}.")
-    elif result.status == "planned":
-        say("A dry run: nothing was written. The query would run.")
-    else:
-        for line in describe(result.details):
-            say(line)
-    say(
-        f"Clients: {result.granted:,} granted, {result.refused:,} refused, "
-        f"{result.reports:,} valid reports in {result.rounds} round{'s' * (result.rounds != 1)}"
-    )
-    for rule, count in sorted(result.refusals.items(), key=lambda item: -item[1]):
-        say(f"  {count:,} refused by {rule}: {explain_rule(rule)}")
-    if result.granted:
-        say(f"Cost to each: {spent_in_words(result.cost)}")
-        say(f"An answer tells at most {result.information_bound:.3g} bit of information.")
-    else:
-        say("Nobody was charged.")
-    for note in result.notes:
-        if result.reason or note not in result.details.notes:
-            say(f"Note: {note}")
 
 
 def register(app: typer.Typer) -> None:

@@ -98,11 +98,15 @@ def enrol(
         Path | None, typer.Option(metavar="FILE", help="More ids, one a line.")
     ] = None,
     expires: Annotated[str, typer.Option(metavar="TIME", help="How long each lasts.")] = "7d",
+    attribute: Annotated[
+        list[str] | None,
+        typer.Option(metavar="NAME=VALUE", help="Set an attribute of these clients."),
+    ] = None,
     as_json: JsonFlag = False,
 ) -> None:
     """Print, for each id in turn, a token with which one device can enrol.
 
-    Example: bitmeter token enrol ledger user-42
+    Example: bitmeter token enrol ledger user-42 --attribute country=DE
     """
     from bitmeter.service import enrolment_tokens
     from ledger.formats.units import parse_window
@@ -113,8 +117,12 @@ def enrol(
     wanted = [*(ids or ()), *filter(None, map(str.strip, lines))]
     if not wanted:
         raise InputError("give at least one id, or a file of them with --ids-from")
+    parts = [each.partition("=") for each in attribute or ()]
+    if not all(equals for _, equals, _ in parts):
+        raise InputError("--attribute takes a name and a value, like country=DE")
+    attributes = {name: value for name, _, value in parts}
     with Ledger.open(folder) as ledger:
-        tokens = enrolment_tokens(ledger, wanted, parse_window(expires) or 0)
+        tokens = enrolment_tokens(ledger, wanted, parse_window(expires) or 0, attributes=attributes)
     if as_json:
         say_json({"tokens": dict(zip(wanted, tokens, strict=True))})
     for id_, token in zip(wanted, tokens, strict=True):

@@ -17,10 +17,12 @@ from ledger.budget.cost import Number, metric_names, plain_count, plain_name
 from ledger.budget.decisions import Decision, idempotency_key_text
 from ledger.errors import InputError, VerificationError
 from ledger.formats.ids import is_id, random_id
-from ledger.formats.units import SECOND
+from ledger.formats.units import DAY, SECOND
 from ledger.outside_ids import OutsideId, given_and_plain
+from ledger.shard.attributes import Changes, one_for_each, plain_changes
 from ledger.util.shuffling import random_order, random_order_by_owner
 from protocol.coordinator.result import Result
+from protocol.coordinator.state import MAX_PERIOD
 from protocol.query import Query
 
 _MAX_REPLY_BYTES = 64 << 20
@@ -66,10 +68,20 @@ class Client:
         clients: int | None = None,
         gather_seconds: float = messages.GATHER_TIME / SECOND,
         round_seconds: float = messages.ROUND_TIME / SECOND,
+        collect_seconds: float | None = None,
+        name: str | None = None,
     ) -> QueryStatus:
-        """Put a query to the fleet. It gathers `clients` devices, or else all that come in time."""
-        times = round(gather_seconds * SECOND), round(round_seconds * SECOND)
-        submission = messages.Submission(query, random_id(), clients, *times)
+        """Put a query to the fleet.
+
+        With `collect_seconds` it asks each device that visits in that time. Otherwise it is for a
+        fleet that stays online: it gathers `clients` devices, or else all that come in time.
+        """
+        times = _milliseconds(gather_seconds), _milliseconds(round_seconds)
+        collect_time = None if collect_seconds is None else _milliseconds(collect_seconds)
+        if collect_time is not None and not SECOND <= collect_time <= MAX_PERIOD:
+            raise InputError(f"a collection lasts from one second to {MAX_PERIOD // DAY} days")
+        wanted = None if clients is None else plain_count("clients", clients)
+        submission = messages.Submission(query, random_id(), wanted, *times, collect_time, name)
         return self._call("POST", "/v1/queries", submission, QueryStatus)
 
     def status(self, query_id: str) -> QueryStatus:
@@ -144,30 +156,76 @@ class Client:
         return _in_batches(random_order_by_owner(clients), send)
 
     def enrolment_tokens(
-        self, ids: Iterable[OutsideId], *, seconds: float = messages.ENROLMENT_LIFETIME / SECOND
+        self,
+        ids: Iterable[OutsideId],
+        *,
+        seconds: float = messages.ENROLMENT_LIFETIME / SECOND,
+        attributes: Changes | Sequence[Changes] | None = None,
     ) -> list[str | None]:
-        """Issue each id a token for its device, voiding any earlier one. None is a revoked id."""
+        """Issue each id a token for its device, voiding any earlier one. None is a revoked id.
+
+        `attributes` are set for every id or, if they are a list, for each in turn.
+        """
         texts, clients = given_and_plain(ids)
-        lifetime = round(float(seconds) * SECOND)
+        lifetime = _milliseconds(seconds)
         # Each client is asked for once, or a later batch would void the token of an earlier one.
         spelling_of = dict(zip(clients, texts, strict=True))
         wanted = list(spelling_of.values())
+        changes = _merged(clients, one_for_each(attributes or {}, len(clients)))
 
         def send(places: list[int]) -> list[str | None]:
-            invite = messages.Invite([wanted[place] for place in places], lifetime)
+            own = [changes[place] for place in places]
+            some: list[str | int] = [wanted[place] for place in places]
+            invite = messages.Invite(some, lifetime, own if any(own) else None)
             return self._call("POST", "/v1/enrolments", invite, messages.Invitations).tokens
 
         tokens = dict(zip(spelling_of, _in_batches(random_order(len(wanted)), send), strict=True))
         return [tokens[client] for client in clients]
 
+    def set_attributes(
+        self, ids: Iterable[OutsideId], attributes: Changes | Sequence[Changes]
+    ) -> list[bool]:
+        """Set attributes for every id or, if they are a list, for each in turn. None removes one.
+
+        Says for each id whether it was done: one that was revoked or forgotten gets none.
+        """
+        texts, clients = given_and_plain(ids)
+        spelling_of = dict(zip(clients, texts, strict=True))
+        wanted = list(spelling_of.values())
+        changes = _merged(clients, one_for_each(attributes, len(clients)))
+
+        def send(places: list[int]) -> list[bool]:
+            batch = messages.AttributeChanges(
+                [wanted[place] for place in places], [changes[place] for place in places]
+            )
+            return self._call("POST", "/v1/attributes", batch, messages.AttributesSet).set
+
+        done = dict(zip(spelling_of, _in_batches(random_order(len(wanted)), send), strict=True))
+        return [done[client] for client in clients]
+
     def _call(self, method: str, path: str, message: object, reply: type[T]) -> T:
         return self._connection.call(method, path, message, reply, self._bearer, _MAX_REPLY_BYTES)
+
+
+def _milliseconds(seconds: float) -> int:
+    try:
+        return round(float(seconds) * SECOND)
+    except (TypeError, ValueError, OverflowError):
+        raise InputError("a length of time is a number of seconds, like 3600") from None
 
 
 def _path_of(query_id: str) -> str:
     if not is_id(query_id):
         raise InputError("a query's id has 24 hexadecimal digits; `bitmeter query list` shows them")
     return f"/v1/queries/{query_id}"
+
+
+def _merged(clients: list[str], changes: list[Changes]) -> list[dict[str, str | int | None]]:
+    """Return each distinct client's changes, in the order in which it first comes."""
+    merged: dict[str, dict[str, str | int | None]] = {}
+    for client, own in zip(clients, changes, strict=True):
+        merged.setdefault(client, {}).update(plain_changes(own))
+    return list(merged.values())
 
 
 def _in_batches(order: list[int], send: Callable[[list[int]], list[T]]) -> list[T]:

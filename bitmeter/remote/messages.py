@@ -10,6 +10,7 @@ from ledger.formats.entries import RandomId
 from ledger.formats.policy import Name
 from ledger.formats.units import DAY, MINUTE, SECOND
 from ledger.outside_ids import MAX_ID_LENGTH
+from ledger.shard.attributes import MAX_ATTRIBUTES
 from protocol.coordinator.result import Period, Result
 from protocol.coordinator.state import MAX_PERIOD
 from protocol.query import Query
@@ -24,6 +25,7 @@ GATHERING = "gathering"
 
 ClientId = Annotated[str, Meta(min_length=1, max_length=MAX_ID_LENGTH)] | int
 QueryName = Annotated[str, Meta(min_length=1, max_length=100)]
+_Attributes = Annotated[dict[str, str | int | None], Meta(max_length=MAX_ATTRIBUTES)]
 _Key = Annotated[str, Meta(min_length=1, max_length=MAX_IDEMPOTENCY_KEY_LENGTH)]
 
 
@@ -59,11 +61,15 @@ class Decisions(ReplyBody, frozen=True):
     decisions: list[Decision]
 
 
-class Invite(RequestBody, frozen=True):
-    """Outside ids that are each to get a token, with which one device can enrol."""
+class Invite(RequestBody, frozen=True, omit_defaults=True):
+    """Outside ids that are each to get a token, with which one device can enrol.
+
+    `attributes` are set for every id or, if they are a list, for each in turn.
+    """
 
     ids: Annotated[list[ClientId], Meta(min_length=1, max_length=MAX_BATCH)]
     lifetime: Annotated[int, Meta(ge=SECOND, le=365 * DAY)] = ENROLMENT_LIFETIME
+    attributes: _Attributes | list[_Attributes] | None = None
 
 
 class Invitations(ReplyBody, frozen=True):
@@ -72,7 +78,20 @@ class Invitations(ReplyBody, frozen=True):
     tokens: list[str | None]
 
 
-class Submission(RequestBody, frozen=True):
+class AttributeChanges(RequestBody, frozen=True):
+    """Attributes for every id or, if they are a list, for each in turn. Null removes one."""
+
+    ids: Annotated[list[ClientId], Meta(min_length=1, max_length=MAX_BATCH)]
+    attributes: _Attributes | list[_Attributes]
+
+
+class AttributesSet(ReplyBody, frozen=True):
+    """For each id, whether its attributes were set. One that was revoked or forgotten gets none."""
+
+    set: list[bool]
+
+
+class Submission(RequestBody, frozen=True, omit_defaults=True):
     """A query. Sending one `id` again starts nothing new.
 
     It starts as soon as `clients` are present; without `clients`, when `gather_time` is up.

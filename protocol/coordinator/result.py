@@ -5,9 +5,10 @@ from decimal import Decimal
 import msgspec
 
 from ledger.budget.cost import Cost, Spent
-from protocol.coordinator.state import QueryState, Segment, Status
+from protocol.coordinator.state import Interval, QueryState, Segment, Status
 from protocol.coordinator.terms import Terms
 from protocol.estimators import Estimate
+from protocol.estimators.result import Numbers, _pairs, _show
 
 _MANY = 0.1
 
@@ -145,3 +146,14 @@ def _cautions(terms: Terms, state: QueryState, refused: int) -> list[str]:
             "if those differ from the ones who did."
         )
     return notes
+
+
+def describe_parts(estimate: Numbers, interval: Interval) -> list[str]:
+    """Write each part of a statistic with its interval, like "34.5 (34.1 to 34.9)"."""
+    if estimate is None or interval is None:
+        return []
+    parts = estimate if isinstance(estimate, tuple) else (estimate,)
+    return [
+        "{} ({} to {})".format(*_show(part, *pair))
+        for part, pair in zip(parts, _pairs(interval), strict=True)
+    ]

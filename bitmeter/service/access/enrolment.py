@@ -6,11 +6,13 @@ from collections.abc import Iterable, Sequence
 
 from bitmeter.remote.credentials import client_of_token, new_enrolment_token
 from bitmeter.remote.messages import ENROLMENT_LIFETIME
+from ledger.admin.attributes import check_changes, store_changes
 from ledger.errors import InputError
 from ledger.formats.units import DAY, SECOND
 from ledger.ledger import Ledger
 from ledger.outside_ids import OutsideId, id_texts
 from ledger.shard import links
+from ledger.shard.attributes import Changes, one_for_each
 from ledger.shard.shard import Shard, Snapshot
 from ledger.util.shuffling import random_order_by_owner
 from protocol.wire.messages import Enrolment
@@ -22,17 +24,25 @@ _UNUSED_BYTES = 40
 
 
 def enrolment_tokens(
-    ledger: Ledger, ids: Iterable[OutsideId], lifetime: int = ENROLMENT_LIFETIME
+    ledger: Ledger,
+    ids: Iterable[OutsideId],
+    lifetime: int = ENROLMENT_LIFETIME,
+    *,
+    attributes: Changes | Sequence[Changes] | None = None,
 ) -> list[str | None]:
     """Issue each id a token that enrols one device within `lifetime` milliseconds.
 
     It voids the id's earlier tokens, and a known id keeps its budget. None is a revoked id.
+    `attributes` are set for every id or, if they are a list, for each in turn.
     """
     if not SECOND <= lifetime <= 365 * DAY:
         raise InputError("an enrolment token lasts from one second to 365 days")
     texts = id_texts(ids)
+    changes = check_changes(one_for_each(attributes or {}, len(texts)), ledger.policy)
     distinct = dict.fromkeys(texts)
     clients = dict(zip(distinct, ledger.enrol(distinct), strict=True))
+    if any(changes):
+        store_changes(ledger, [clients[text] for text in texts], changes)
     tokens = {client: new_enrolment_token(client) for client in clients.values() if client}
     by_shard: dict[Shard, list[str]] = {}
     for client in sorted(tokens):  # The store's rows must not keep the input's order either.
