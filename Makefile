@@ -5,7 +5,12 @@ BIN = $(VENV)/bin
 # Or each of the many processes that tests and benchmarks start would compile the source again.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test lint bench accuracy soak fuzz mutate clean
+LOWEST_TESTS = tests/released tests/tables tests/cli/test_main_job.py tests/policies/test_reading.py \
+	tests/stores/test_contract.py tests/stores/test_sqlite.py tests/auditor/test_remote.py \
+	tests/service/test_authorise.py tests/service/test_http_client.py tests/service/test_page.py \
+	tests/service/test_schema.py tests/trust/test_encrypted_keys.py
+
+.PHONY: demo test lowest lint bench accuracy soak fuzz mutate clean
 .PRECIOUS: $(VENV)/.with-%
 
 demo: $(VENV)/.with-core
@@ -13,6 +18,13 @@ demo: $(VENV)/.with-core
 
 test: $(VENV)/.with-test
 	$(BIN)/pytest --numprocesses auto --maxprocesses 4 --dist loadfile
+
+# The lowest stated version of every requirement, under tests that use each one.
+lowest: | $(BIN)/python
+	$(PYTHON) -m venv $(VENV)-lowest
+	$(BIN)/python .ci/lowest.py test > $(VENV)-lowest/pins.txt
+	$(VENV)-lowest/bin/pip install --quiet --no-compile -r $(VENV)-lowest/pins.txt --editable .
+	$(VENV)-lowest/bin/pytest --numprocesses auto --maxprocesses 4 --dist loadfile $(LOWEST_TESTS)
 
 lint: $(VENV)/.with-test $(VENV)/.with-lint
 	$(BIN)/ruff check .
@@ -36,7 +48,7 @@ mutate: $(VENV)/.with-test
 	$(BIN)/python -m tests.mutation.run
 
 clean:
-	rm -rf $(VENV) build dist .*_cache .hypothesis
+	rm -rf $(VENV) $(VENV)-lowest build dist .*_cache .hypothesis
 
 $(BIN)/python:
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "bitmeter needs Python 3.11 or later: make PYTHON=python3.11")'

@@ -1,5 +1,7 @@
 """Forgetting a client everywhere in a ledger's folder, down to the unused bytes of its files."""
 
+from contextlib import ExitStack
+
 from ledger.admin.erasure import erase_forgotten
 from ledger.errors import StoreError
 from ledger.ledger import Ledger
@@ -16,14 +18,16 @@ def forget(ledger: Ledger, id: OutsideId) -> str | None:
     """
     # The tombstone comes first, or a run in between would give the id a new device.
     pseudonym = None if ledger.is_forgotten(id) else ledger.unlink(id)
+    # 0.1.0 may have given the id a client for each spelling, in any shards.
+    numbers = {ledger.directory.number_of(tag) for tag in ledger.all_link_tags(id)}
     try:
-        try:
-            erase_forgotten(ledger.shards[ledger.shard_of_id(id)])
-        finally:
-            Fleet(ledger).discard(id_text(id))
+        with ExitStack() as steps:  # Each is taken even if another fails.
+            steps.callback(Fleet(ledger).discard, id_text(id))
+            for number in numbers:
+                steps.callback(erase_forgotten, ledger.shards[number])
     except StoreError as error:
         raise StoreError(
             "the client is revoked and unlinked, but old copies of its link may remain "
-            f"({error}); when that is resolved, forget it again"
+            f"({error}); once that is put right, forget it again"
         ) from None
     return pseudonym

@@ -6,6 +6,7 @@ from pathlib import Path
 import msgspec
 
 from ledger.admin import backup as copies
+from ledger.admin.erasure import finish_scrub
 from ledger.errors import BitmeterError, DamagedLedgerError, StoreError
 from ledger.folder import Folder
 from ledger.formats.checkpoint import Checkpoint
@@ -40,7 +41,7 @@ def repair(
     *,
     trust_unsigned_entries: bool = False,
 ) -> Repaired:
-    """Rebuild the meter tables if they differ from the log. A sound ledger is never locked."""
+    """Rebuild the meter tables if they differ from the log, and do any scrub that is owed."""
     damage = None
     try:
         ledger.verify_cache(checkpoints)
@@ -48,6 +49,8 @@ def repair(
         damage = str(error).partition("; ")[0]
     if damage:
         ledger.repair(checkpoints, trust_unsigned_entries=trust_unsigned_entries)
+    for shard in ledger.shards:
+        finish_scrub(shard)
     has_keys = ledger.folder.round_keys.is_dir()
     return Repaired(damage, Coordinator(ledger).sweep_keys() if has_keys else 0)
 

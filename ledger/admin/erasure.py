@@ -38,11 +38,16 @@ def erase_forgotten(shard: Shard) -> None:
         for space, name in found:
             records.beside(space).delete(name)
         owe_scrub(records, forgetting=True)
+    finish_scrub(shard)
+
+
+def finish_scrub(shard: Shard) -> None:
+    """Do any scrub that a shard owes, waiting for readers, or raise `StoreError` with the cause."""
     try:
         shard.scrubber.settle(wait=pool.LOCK_SECONDS)
-    except StoreError:
+    except StoreError as error:
         shard.scrubber.retry_later()
-        raise
+        raise StoreError(f"deleted rows are not yet wiped from {error}") from None
 
 
 def _records_of(transaction: Transaction, pseudonyms: set[str]) -> Iterator[tuple[str, str]]:

@@ -43,7 +43,8 @@ def test_init_can_be_repeated_whichever_write_is_the_last(harness):
 
 
 def test_a_query_survives_a_failed_write_at_any_stage(harness):
-    for number in range(3, harness.measure("run")[1], 6):
+    writes = harness.measure("run")[1]
+    for number in range(3, writes - 4, 6):  # The last four are the scrub's, which is retried.
         fault = faults.failed_write(number, harness.random.choice(faults.MOMENTS))
         assert harness.attempt("run", "failure", fault, fresh=True).code == 2
 

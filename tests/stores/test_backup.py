@@ -214,7 +214,7 @@ def test_a_backup_at_any_step_of_a_query_has_no_tally_or_deal_and_restores(tmp_p
         return wrapper
 
     with make_ledger(tmp_path / "L", shards=2) as ledger, monkeypatch.context() as patch:
-        states = QueryStates(ledger.shards[0].records)
+        states = QueryStates(ledger.shards[0])
         patch.setattr(QueryStates, "save", backed_up(QueryStates.save))
         patch.setattr(sealed_rounds, "close_round", backed_up(sealed_rounds.close_round))
         run_fleet(ledger, list(range(120)))
@@ -223,9 +223,7 @@ def test_a_backup_at_any_step_of_a_query_has_no_tally_or_deal_and_restores(tmp_p
         saved = b"".join(path.read_bytes() for path in out.glob("*.db*"))
         assert not any(secret in saved for secret in private)
         with bitmeter.restore(out, f"{out}-restored", accept_lost_spending=True) as new:
-            assert [state.status for state in QueryStates(new.shards[0].records).ended()] == [
-                "cancelled"
-            ]
+            assert [state.status for state in QueryStates(new.shards[0]).ended()] == ["cancelled"]
             for shard in (0, 1):
                 assert not sql(new, "SELECT id FROM rounds WHERE closed_at IS NULL", shard=shard)
             assert audit(new).findings == [], out.name

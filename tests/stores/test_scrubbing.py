@@ -11,13 +11,17 @@ import psycopg
 import pytest
 
 from bitmeter.api.forget import forget
+from bitmeter.api.recovery import repair
 from ledger.budget.cost import Cost
 from ledger.budget.decisions import Request
 from ledger.errors import StoreError
+from ledger.formats.entries import EnrolEntry
 from ledger.ledger import Ledger
 from ledger.shard import scrubbing
 from ledger.stores import pool
-from tests.support.ledgers import make_ledger
+from tests.ledger.test_older_links import older_ledger
+from tests.ledger.test_outside_ids import UUID_TEXTS
+from tests.support.ledgers import entries, make_ledger
 from tests.support.postgres import shared_cluster
 from tests.support.stores import sql
 
@@ -67,7 +71,7 @@ def test_a_scrub_wipes_deleted_records_and_keeps_the_rest(ledger):
     assert on_disk(ledger, secret)
     assert scrubbed(ledger.shards[0])
     assert not on_disk(ledger, secret)
-    assert sql(ledger, "SELECT space FROM records") == [("ledger",)]
+    assert sql(ledger, "SELECT DISTINCT space FROM records") == [("ledger",)]
     assert not ledger.request("a", "age")
 
 
@@ -115,6 +119,16 @@ def test_forgetting_erases_a_clients_records_and_no_one_elses(ledger):
     assert ledger.decide([Request("c", cost, "try c")])[0].granted
 
 
+def test_forgetting_reaches_the_shard_of_each_client_that_0_1_0_gave_an_id(tmp_path):
+    with older_ledger(tmp_path / "L", {spelling: ["age"] for spelling in UUID_TEXTS}) as ledger:
+        for entry in entries(ledger, EnrolEntry):
+            with ledger.shard_of_client(entry.client).records.write("attributes") as records:
+                records.put({entry.client: b"country"})
+        forget(ledger, UUID_TEXTS[0])
+        left = "SELECT 1 FROM records WHERE space = 'attributes'"
+        assert [sql(ledger, left, shard=number) for number in range(3)] == [[], [], []]
+
+
 def test_forgetting_behind_a_reader_is_no_success(ledger, monkeypatch):
     ledger.request("a", "age")
     with monkeypatch.context() as patch, ledger.shards[0].snapshot():
@@ -159,6 +173,8 @@ def test_a_role_that_may_not_vacuum_is_told_so(postgres, tmp_path):
         with pytest.raises(StoreError, match="does not own the table"):
             forget(ledger, "a")
         assert not ledger.shards[0].scrub()
+        with pytest.raises(StoreError, match=r"not yet wiped.*does not own the table"):
+            repair(ledger)
 
 
 def test_code_outside_the_ledger_touches_no_shards_store_or_transaction():
