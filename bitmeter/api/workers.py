@@ -4,6 +4,7 @@ Local ones leave Ctrl-C to their parent and never outlive it. A cluster's tasks 
 workers are gone, where Dask alone would wait for new ones for ever.
 """
 
+import logging
 import multiprocessing
 import os
 import signal
@@ -74,7 +75,7 @@ def dask_executor(scheduler: str) -> Iterator[Executor]:
         client: Any = Client(scheduler, timeout=SCHEDULER_TIMEOUT, set_as_default=False)  # type: ignore[no-untyped-call]
     except (OSError, ValueError) as error:
         raise InputError(f"cannot use the Dask scheduler {scheduler}: {error}") from None
-    with client:
+    with _without_dask_logs(), client:
         if not _has_workers(client):
             raise InputError(f"the Dask scheduler {scheduler} has no workers; start some")
         _require_our_version(
@@ -83,6 +84,19 @@ def dask_executor(scheduler: str) -> Iterator[Executor]:
         _require_our_version(f"a worker of {scheduler}", lambda: client.run(_version).values())
         with _Cluster(client) as cluster:
             yield cluster
+
+
+@contextmanager
+def _without_dask_logs() -> Iterator[None]:
+    """Dask logs a traceback for each failure that is reported here in a sentence."""
+    levels = {handler: handler.level for handler in logging.getLogger("distributed").handlers}
+    for handler in levels:
+        handler.setLevel(logging.CRITICAL)
+    try:
+        yield
+    finally:
+        for handler, level in levels.items():
+            handler.setLevel(level)
 
 
 class _Cluster(Executor):

@@ -6,6 +6,7 @@ change the policy (and die before every shard has it), and the coordinator's own
 
 import os
 import random
+import threading
 from contextlib import contextmanager, suppress
 
 from bitmeter import audit
@@ -37,6 +38,10 @@ def before_each_write(ledger, interrupt):
     def wrap(number, begin):
         @contextmanager
         def transaction():
+            if threading.current_thread() is not threading.main_thread():
+                with begin() as opened:  # The store's own housekeeping is left in peace.
+                    yield opened
+                return
             if not writing:
                 interrupt(number)
             writing.append(number)
