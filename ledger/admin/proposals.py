@@ -28,7 +28,13 @@ from ledger.policies.diff import Change, diff_policies
 from ledger.policies.reading import parse_policy
 from ledger.policies.writing import format_policy
 from ledger.shard.head import Head
-from ledger.shard.policy_updates import LooserPolicyError, catch_up, require_loggable, sign_all
+from ledger.shard.policy_updates import (
+    LooserPolicyError,
+    catch_up,
+    require_loggable,
+    require_no_downgrade,
+    sign_all,
+)
 from ledger.shard.shard import Shard
 from ledger.util.files import read_text, write_durably
 
@@ -69,6 +75,7 @@ def propose_policy(shards: Sequence[Shard], policy: Policy) -> PolicyProposal:
     """Draft the next policy, unsigned."""
     require_loggable(policy)
     with shards[0].snapshot() as now:
+        require_no_downgrade(now.compiled_policy.policy, policy)
         return PolicyProposal(shards[0].origin, now.head.policy_serial + 1, (), policy)
 
 
@@ -119,6 +126,7 @@ def enact(shards: Sequence[Shard], proposal: Proposal, allow_looser: bool = Fals
                 signatures = _quorum(head, proposal)
                 commit.append(KeyEntry(time, "policy", proposal.serial, *terms, signatures))
         elif _is_due(proposal.serial, head.policy_serial, proposal.policy == policy):
+            require_no_downgrade(policy, proposal.policy)
             changes = diff_policies(policy, proposal.policy)
             if not allow_looser and any(change.effect == "looser" for change in changes):
                 raise LooserPolicyError(changes)

@@ -1,6 +1,11 @@
 """The log's entries, and the exact bytes that the signatures inside them cover.
 
-Every field is required and no other is allowed. None can hold a value or an answer.
+Every field of format 1 is required and no other is allowed. None can hold a value or an answer.
+
+A log is in format 2 from its first version 2 policy entry on, in each shard by itself. Its genesis
+still says 1. From there on a version 1 policy entry is invalid, so the format is always the version
+of the policy in force. The entries and fields of format 2 are invalid before that point, and a
+field that it adds to an entry of format 1 is left out when absent, never null.
 """
 
 from typing import Annotated, Literal
@@ -11,20 +16,23 @@ from msgspec import Meta
 from ledger.errors import InputError, VerificationError
 from ledger.formats import canonical
 from ledger.formats.canonical import Bytes32, Bytes64, Count, Positive
-from ledger.formats.policy import Name, Policy
+from ledger.formats.policy import KeyText, Name, Policy
 from ledger.formats.signing import format_base64
 from ledger.formats.tiles import MAX_ENTRY_BYTES
 from ledger.formats.units import MILLION, MINUTE
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 1  # What every genesis says.
+LATEST_FORMAT = 2
 MAX_SHARDS = 128
 MAX_POLICY_KEYS = 16
 MAX_METRICS_A_ROUND = 16
 MAX_BITS_A_GRANT = 4096
+# A declared mechanism's epsilon, in millionths. The least is that of the noisiest single bit.
+MIN_DECLARED_EPSILON = 3
+MAX_DECLARED_EPSILON = 1000 * MILLION
 GRANT_LIFETIME = 10 * MINUTE
 
 RandomId = Annotated[str, Meta(pattern=r"^[0-9a-f]{24}\Z")]
-KeyText = Annotated[str, Meta(min_length=1, max_length=300)]
 Keys = Annotated[tuple[KeyText, ...], Meta(min_length=1, max_length=MAX_POLICY_KEYS)]
 
 
@@ -38,7 +46,14 @@ class Signature(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
 Signatures = Annotated[tuple[Signature, ...], Meta(max_length=MAX_POLICY_KEYS)]
 
 
-class _Entry(msgspec.Struct, frozen=True, forbid_unknown_fields=True, tag_field="kind", gc=False):
+class _Entry(
+    msgspec.Struct,
+    frozen=True,
+    forbid_unknown_fields=True,
+    omit_defaults=True,
+    tag_field="kind",
+    gc=False,
+):
     time: Count
 
 
@@ -84,6 +99,36 @@ class RevokeEntry(_Entry, frozen=True, tag="revoke"):
     client: RandomId
 
 
+class TierEntry(_Entry, frozen=True, tag="tier"):
+    """Format 2. A client joins or leaves a tier, for every decision after this entry.
+
+    The client is enrolled in this shard and not revoked. To join, it is not a member and the policy
+    in force lists the tier. To leave, it is a member; the policy need not list the tier.
+
+    Nothing else changes membership: neither enrolling again, nor a policy. While the policy in
+    force does not list a tier, the tier limits nothing; if a later one lists that name, it binds
+    the same members. Grants made before a join stay valid, and may still get their receipts.
+    `Tier` has the limits, and their names in refusals.
+    """
+
+    client: RandomId
+    tier: Name
+    action: Literal["join", "leave"]
+
+
+class Mechanism(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
+    """Format 2. What the asker says that it will release, in place of randomised-response bits.
+
+    Its round is metered only (`key` and `query` are null), with `keep` a million and `epsilon`
+    null. Each grant costs the round's `bits` in private bits, as many fractional bits, and this
+    `epsilon` once, in millionths; null is unbounded. A `max_epsilon`, of a metric or a tier, is
+    compared with this whole epsilon, since one bit of the release could carry all of it.
+    """
+
+    name: Name
+    epsilon: Annotated[int, Meta(ge=MIN_DECLARED_EPSILON, le=MAX_DECLARED_EPSILON)] | None
+
+
 class RoundEntry(_Entry, frozen=True, tag="round"):
     """What each grant of a round costs. Later entries name the round by this entry's index.
 
@@ -102,6 +147,7 @@ class RoundEntry(_Entry, frozen=True, tag="round"):
     public_bits: Count
     key: Bytes32 | None
     deadline: Count  # The last time at which a decision or receipt may be made.
+    mechanism: Mechanism | None = None
 
 
 class GrantEntry(_Entry, frozen=True, tag="grant"):
@@ -149,6 +195,7 @@ Entry = (
     | KeyEntry
     | EnrolEntry
     | RevokeEntry
+    | TierEntry
     | RoundEntry
     | GrantEntry
     | RefusalEntry

@@ -3,6 +3,7 @@
 If no change is looser then, after any history, a disclosure that the new policy grants is one that
 the old would have granted (but for the name of its purpose, if the old had no purposes), and
 is counted in a group no smaller. Two values that looked alike under the old policy still do.
+This holds for a client in any tiers. The step to version 2 is not itself a loosening.
 """
 
 from collections import Counter
@@ -12,7 +13,7 @@ from typing import Literal
 
 import msgspec
 
-from ledger.formats.policy import Metric, Policy, Rule, purpose_scope
+from ledger.formats.policy import Metric, Policy, Rule, Tier, purpose_scope
 from ledger.formats.units import format_amount, format_window
 from ledger.policies.grids import Grid
 from ledger.policies.implication import Limits
@@ -36,9 +37,11 @@ def diff_policies(old: Policy, new: Policy) -> list[Change]:
         *_repeated_names(old, "old"),
         *_repeated_names(new, "new"),
         *_settings(old, new),
+        *_aggregation(old, new),
         *_metrics(before, after),
         *_purposes(old, new),
         *_budgets(before, after),
+        *_tiers(before, after),
     ]
 
 
@@ -53,18 +56,44 @@ def _looser_if(looser: bool) -> Effect:
 
 def _repeated_names(policy: Policy, which: str) -> Iterator[Change]:
     # No file can say this, but a log entry from a dishonest server can.
-    for parts in (policy.metrics, policy.purposes or ()):
+    for parts in (policy.metrics, policy.purposes or (), policy.tiers):
         for name, count in Counter(part.name for part in parts).items():
             if count > 1:
                 yield Change("looser", f"the {which} policy defines {name} more than once")
 
 
 def _settings(old: Policy, new: Policy) -> Iterator[Change]:
+    if new.version > old.version:
+        yield Change("neither", f"the version goes from {old.version} to {new.version}")
+    elif new.version < old.version:
+        yield Change("looser", f"the version goes back to {new.version}, which no ledger accepts")
     if old.name != new.name:
         yield Change("neither", f"the name changes from {old.name} to {new.name}")
     for key in ("min_cohort", "min_reports_per_cell"):
         if (was := getattr(old, key)) != (now := getattr(new, key)):
             yield Change(_looser_if(now < was), f"{key} goes from {was} to {now}")
+
+
+def _aggregation(old: Policy, new: Policy) -> Iterator[Change]:
+    if old.helper != new.helper:
+        if old.helper is None:
+            yield Change("tighter", f"the helper {new.helper} now holds half of each answer")
+        elif new.helper is None:
+            yield Change("looser", "the helper is removed, so one server can read each answer")
+        else:
+            yield Change("looser", f"the helper changes from {old.helper} to {new.helper}")
+    yield from _cap("tally_epsilon", old.tally_epsilon, new.tally_epsilon)
+
+
+def _cap(key: str, was: int | None, now: int | None) -> Iterator[Change]:
+    """Compare two upper limits on epsilon, of which None is no limit."""
+    if was is None and now is not None:
+        yield Change("tighter", f"{key} ({format_amount(now)}) is added")
+    elif was is not None and now is None:
+        yield Change("looser", f"{key} ({format_amount(was)}) is removed")
+    elif was is not None and now is not None and was != now:
+        message = f"{key} goes from {format_amount(was)} to {format_amount(now)}"
+        yield Change(_looser_if(now > was), message)
 
 
 def _metrics(before: Limits, after: Limits) -> Iterator[Change]:
@@ -200,14 +229,49 @@ def _purposes(old: Policy, new: Policy) -> Iterator[Change]:
                 yield Change("tighter", f"purposes.{name}: it may no longer ask about {removed}")
 
 
+def _tiers(before: Limits, after: Limits) -> Iterator[Change]:
+    olds = {tier.name: tier for tier in before.policy.tiers}
+    news = {tier.name: tier for tier in after.policy.tiers}
+    for name in sorted(olds.keys() | news.keys()):
+        if name not in olds:
+            yield Change("tighter", f"the tier {name} is new")
+        elif name not in news:
+            yield Change("looser", f"the tier {name} is removed, so its members lose its limits")
+        else:
+            old, new = olds[name], news[name]
+            yield from _tier_metrics(old, new)
+            yield from _cap(f"tiers.{name}.max_epsilon", old.max_epsilon, new.max_epsilon)
+            yield from _rules(old.rules(), new.rules(), before, after)
+
+
+def _tier_metrics(old: Tier, new: Tier) -> Iterator[Change]:
+    members = f"tiers.{old.name}: its members may"
+    if old.metrics is not None and new.metrics is not None:
+        added, removed = _added_and_removed(old.metrics, new.metrics)
+        if added:
+            yield Change("looser", f"{members} now be asked about {added}")
+        if removed:
+            yield Change("tighter", f"{members} no longer be asked about {removed}")
+    elif old.metrics is not None:
+        yield Change("looser", f"{members} now be asked about any metric")
+    elif new.metrics is not None:
+        yield Change("tighter", f"{members} now be asked only about {', '.join(new.metrics)}")
+
+
 def _budgets(before: Limits, after: Limits) -> Iterator[Change]:
     # A metric or purpose that comes or goes is one change, already reported, budgets and all.
     scopes = before.scopes() & after.scopes()
     if before.policy.purposes is None:
         scopes |= {purpose_scope(use.name) for use in after.policy.purposes or ()}
-    olds, news = dict.fromkeys(before.policy.rules()), dict.fromkeys(after.policy.rules())
-    gone = [rule for rule in olds if rule.scope in scopes and rule not in news]
-    come = [rule for rule in news if rule.scope in scopes and rule not in olds]
+    olds = [rule for rule in before.policy.rules() if rule.scope in scopes]
+    news = [rule for rule in after.policy.rules() if rule.scope in scopes]
+    yield from _rules(olds, news, before, after)
+
+
+def _rules(old: list[Rule], new: list[Rule], before: Limits, after: Limits) -> Iterator[Change]:
+    olds, news = dict.fromkeys(old), dict.fromkeys(new)
+    gone = [rule for rule in olds if rule not in news]
+    come = [rule for rule in news if rule not in olds]
     for was, now in _paired(gone, come):
         message = _describe(was, now)
         if was and not after.implying(was):
@@ -249,7 +313,7 @@ def _describe(was: Rule | None, now: Rule | None) -> str:
     if was and now and was.window == now.window:
         return f"{was.name} goes from {format_amount(was.limit)} to {format_amount(now.limit)}"
     if was and now:
-        return f"{was.scope}: {was.meter} goes from {_rate(was)} to {_rate(now)}"
+        return f"{was.place}: {was.meter} goes from {_rate(was)} to {_rate(now)}"
     rule = was or now
     assert rule is not None
     return f"{rule.name} (limit {format_amount(rule.limit)}) is {'removed' if was else 'added'}"

@@ -102,9 +102,24 @@ def _sentences(policy: Policy, client: Ceiling, of_metric: dict[str, Ceiling]) -
         f"Answers are counted only in rounds of at least {counted(policy.min_cohort, 'device')}, "
         f"and each tally that is used has at least {counted(policy.min_reports_per_cell, 'answer')}."
     )
+    yield from _aggregation(policy)
+
+
+def _aggregation(policy: Policy) -> Iterator[str]:
+    if policy.tally_epsilon:
+        yield (
+            "Random noise is added to each tally before it is used "
+            f"(epsilon {format_amount(policy.tally_epsilon)})."
+        )
+    servers = "The server that adds up the answers can see each one."
+    if policy.helper:
+        servers = (
+            "Each answer is split between two servers, the platform's and a helper "
+            f"({policy.helper.partition('+')[0]}). Neither can read it unless the two collude."
+        )
     yield (
-        "The server that adds up the answers can see each one. The public log shows that a device "
-        "took part and when, under a pseudonym, but never what it answered."
+        f"{servers} The public log shows that a device took part and when, under a pseudonym, "
+        "but never what it answered."
     )
 
 

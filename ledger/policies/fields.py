@@ -10,6 +10,7 @@ from pydantic import BeforeValidator, WithJsonSchema
 
 from ledger.errors import InputError
 from ledger.formats.canonical import MAX_INTEGER
+from ledger.formats.entries import LATEST_FORMAT
 from ledger.formats.policy import MAX_NAME_LENGTH
 from ledger.formats.units import MILLION, format_amount, parse_window
 from ledger.policies.problems import quote
@@ -112,7 +113,9 @@ def whole_number(least: int, most: int) -> Callable[[object], int]:
     def read(value: object) -> int:
         number = read_number(value)
         if "." in number or not least <= int(number) <= most:
-            wanted = least if least == most else f"a whole number from {least} to {most}"
+            wanted = f"a whole number from {least} to {most}"
+            if most == least + 1:
+                wanted = f"{least} or {most}"
             raise Fault(f"is {number}", f"write {wanted}")
         return int(number)
 
@@ -143,4 +146,8 @@ Window = Annotated[
     reads(read_window),
     written_as("string", pattern="^(lifetime|[0-9]+ ?[smhd])$", examples=["24h", "lifetime"]),
 ]
-Version = Annotated[int, reads(whole_number(1, 1)), written_as("integer", const=1)]
+Version = Annotated[
+    int,
+    reads(whole_number(1, LATEST_FORMAT)),
+    written_as("integer", minimum=1, maximum=LATEST_FORMAT),
+]

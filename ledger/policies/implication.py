@@ -19,9 +19,12 @@ def allows_nothing(rule: Rule) -> bool:
     return rule.limit < LEAST_COST[rule.meter]
 
 
-def implies(stronger: Rule, weaker: Rule) -> bool:
-    """Say whether `stronger` refuses every request that `weaker` refuses."""
-    if stronger.scope not in (weaker.scope, CLIENT_SCOPE):
+def implies(stronger: Rule, weaker: Rule, version: int) -> bool:
+    """Say whether `stronger`, in a policy of `version`, refuses all that `weaker` refuses."""
+    if stronger.scope not in (weaker.scope, CLIENT_SCOPE) or stronger.tier not in (
+        weaker.tier,
+        None,
+    ):
         return False
     if allows_nothing(stronger):
         return True
@@ -29,10 +32,12 @@ def implies(stronger: Rule, weaker: Rule) -> bool:
         return False
     if stronger.meter == weaker.meter:
         return stronger.limit <= weaker.limit
-    if weaker.meter == "fractional_bits":
-        # A bit's `keep` is at most 1, and at most half of its epsilon.
-        return stronger.limit <= weaker.limit * (2 if stronger.meter == "epsilon" else 1)
-    return False
+    if weaker.meter != "fractional_bits":
+        return False
+    if stronger.meter == "private_bits":
+        return stronger.limit <= weaker.limit
+    # A bit's `keep` is at most half of its epsilon. A declared mechanism's bits count in full.
+    return version == 1 and stronger.limit <= 2 * weaker.limit
 
 
 class Limits:
@@ -52,7 +57,10 @@ class Limits:
 
     def implying(self, rule: Rule) -> Rule | None:
         """Return a rule of this policy that is at least as strict as `rule`."""
-        return next((own for own in self.over(rule.scope) if implies(own, rule)), None)
+        rules = self.over(rule.scope)
+        if rule.tier is not None and (tier := self.policy.tier(rule.tier)):
+            rules = tier.rules() + rules
+        return next((own for own in rules if implies(own, rule, self.policy.version)), None)
 
     def epsilon_a_bit(self, metric: str) -> int | None:
         """Return the most epsilon that one bit of a listed metric can have. None is unbounded."""

@@ -10,8 +10,10 @@ from typing import Annotated, Any, Self
 from pydantic import AfterValidator, Field, ValidationInfo, field_validator, model_validator
 
 from ledger.budget.cost import MAX_EPSILON_A_BIT
+from ledger.errors import BitmeterError
 from ledger.formats.canonical import MAX_INTEGER
-from ledger.formats.policy import METERS
+from ledger.formats.note import VerifierKey
+from ledger.formats.policy import MAX_KEY_TEXT_LENGTH, METERS
 from ledger.formats.units import MILLION, format_window
 from ledger.policies.fields import (
     MAX_WHOLE_BITS,
@@ -24,6 +26,7 @@ from ledger.policies.fields import (
     read_amount,
     read_name,
     read_number,
+    read_scalar,
     reads,
     whole_number,
     written_as,
@@ -35,6 +38,7 @@ from ledger.policies.validation import Section
 MAX_GRID_STEPS = 2**53
 MAX_VECTOR_LENGTH = 1_000_000
 SKIP = "skip"
+VERSION_2_KEYS = ("tiers", "helper", "tally_epsilon")
 
 _LEAST_EPSILON = LEAST_COST["epsilon"]
 _ONE_BIT = [{"window": "lifetime", "private_bits": 1}]
@@ -53,6 +57,27 @@ def _read_max_epsilon(value: object) -> int:
             "write a number like 2; to allow nothing, set a budget to 0",
         )
     return amount
+
+
+def _read_tally_epsilon(value: object) -> int:
+    if not 0 < (amount := read_amount(value)) <= MAX_EPSILON_A_BIT * MILLION:
+        raise Fault(
+            f"is not between 0.000001 and {MAX_EPSILON_A_BIT}",
+            "write a number like 1; for no noise, leave it out",
+        )
+    return amount
+
+
+def _read_vkey(value: object) -> str:
+    text = read_scalar(value, "the helper's public key")
+    advice = "paste the helper's public key, which looks like NAME+1a2b3c4d+BASE64"
+    if len(text) > MAX_KEY_TEXT_LENGTH:
+        raise Fault(f"is over {MAX_KEY_TEXT_LENGTH} characters long", advice)
+    try:
+        return str(VerifierKey.parse(text))
+    except BitmeterError:
+        # Not quoted: it could be a secret key, pasted by mistake.
+        raise Fault("is not a public key", advice) from None
 
 
 def _distinct(names: list[str]) -> list[str]:
@@ -109,6 +134,14 @@ def _one_limit_a_rule(budgets: list[BudgetSection]) -> list[BudgetSection]:
 
 
 Budgets = Annotated[list[BudgetSection], AfterValidator(_one_limit_a_rule)]
+MaxEpsilon = Annotated[
+    int | None,
+    reads(_read_max_epsilon),
+    written_as("number", minimum=_LEAST_EPSILON / MILLION, maximum=MAX_EPSILON_A_BIT),
+]
+ListedMetrics = Annotated[
+    list[Annotated[Name, AfterValidator(_listed_metric)]], AfterValidator(_distinct)
+]
 
 
 class MetricSection(Section, title="metric"):
@@ -127,11 +160,9 @@ class MetricSection(Section, title="metric"):
         reads(whole_number(1, MAX_VECTOR_LENGTH)),
         written_as("integer", minimum=1, maximum=MAX_VECTOR_LENGTH),
     ] = Field(None, description="Makes it a vector of this many numbers, with one budget.")
-    max_epsilon: Annotated[
-        int | None,
-        reads(_read_max_epsilon),
-        written_as("number", minimum=_LEAST_EPSILON / MILLION, maximum=MAX_EPSILON_A_BIT),
-    ] = Field(None, description="The most epsilon a bit, and the default. Makes noise compulsory.")
+    max_epsilon: MaxEpsilon = Field(
+        None, description="The most epsilon a bit, and the default. Makes noise compulsory."
+    )
     missing: Annotated[
         str | None, reads(read_name), written_as(["string", "number", "boolean"])
     ] = Field(None, description="What stands in for no value; or skip, which makes absence public.")
@@ -204,10 +235,26 @@ class MetricSection(Section, title="metric"):
 class PurposeSection(Section, title="purpose"):
     """A named use, with its own share of each client's budget."""
 
-    metrics: Annotated[
-        list[Annotated[Name, AfterValidator(_listed_metric)]], AfterValidator(_distinct)
-    ] = Field(min_length=1, description="The metrics it may ask about.", examples=[["age"]])
+    metrics: ListedMetrics = Field(
+        min_length=1, description="The metrics it may ask about.", examples=[["age"]]
+    )
     per_client: Budgets = Field([], description="Budgets over what a client tells this purpose.")
+
+
+class TierSection(Section, title="tier"):
+    """Further limits for the clients that are put in it."""
+
+    metrics: ListedMetrics = Field(
+        [], min_length=1, description="If present, members are asked only about these."
+    )
+    max_epsilon: MaxEpsilon = Field(None, description="The most epsilon a bit, on any metric.")
+    per_client: Budgets = Field([], description="Budgets over all that a member has disclosed.")
+
+    @model_validator(mode="after")
+    def _limits_something(self) -> Self:
+        if not (self.metrics or self.max_epsilon or self.per_client):
+            raise Fault("limits nothing", "add metrics, max_epsilon or per_client")
+        return self
 
 
 Minimum = Annotated[int, reads(whole_number(1, MAX_INTEGER)), written_as("integer", minimum=1)]
@@ -229,3 +276,21 @@ class PolicyFile(Section, title="policy"):
     purposes: dict[Name, PurposeSection] = Field(
         {}, min_length=1, description="If present, every query must name one of these."
     )
+    tiers: dict[Name, TierSection] = Field(
+        {}, min_length=1, description="Tighter limits for some clients. Needs version 2."
+    )
+    helper: Annotated[str | None, reads(_read_vkey), written_as("string")] = Field(
+        None, description="The key of a server that holds half of each answer. Needs version 2."
+    )
+    tally_epsilon: Annotated[
+        int | None,
+        reads(_read_tally_epsilon),
+        written_as("number", minimum=1 / MILLION, maximum=MAX_EPSILON_A_BIT),
+    ] = Field(None, description="Adds noise of this epsilon to every tally. Needs version 2.")
+
+    @field_validator(*VERSION_2_KEYS)
+    @classmethod
+    def _needs_version_2(cls, value: Any, info: ValidationInfo) -> Any:
+        if info.data.get("version") == 1:
+            raise Fault("needs version 2", "write `version: 2`, which upgrades the ledger's format")
+        return value

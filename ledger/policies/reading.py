@@ -11,7 +11,7 @@ from typing import Any
 from ledger.errors import BitmeterError
 from ledger.formats.canonical import encode
 from ledger.formats.entries import PolicyEntry, format_entry, parse_entry
-from ledger.formats.policy import MAX_POLICY_BYTES, Budget, Metric, Policy, Purpose
+from ledger.formats.policy import MAX_POLICY_BYTES, Budget, Metric, Policy, Purpose, Tier
 from ledger.policies.document import MAX_DEPTH, MAX_VALUES, Document, load_document, parse_document
 from ledger.policies.models import SKIP, BudgetSection, MetricSection, PolicyFile
 from ledger.policies.problems import PolicyError, Problem
@@ -74,14 +74,21 @@ def policy_of(document: Document) -> Policy:
         Purpose(name, tuple(sorted(use.metrics)), _budgets(use.per_client))
         for name, use in sorted(file.purposes.items())
     )
+    tiers = tuple(
+        Tier(name, tuple(sorted(tier.metrics)) or None, tier.max_epsilon, _budgets(tier.per_client))
+        for name, tier in sorted(file.tiers.items())
+    )
     policy = Policy(
-        version=1,
+        version=1 if file.version == 1 else 2,
         name=file.name,
         min_cohort=file.min_cohort,
         min_reports_per_cell=file.min_reports_per_cell,
         metrics=tuple(_metric(name, metric) for name, metric in sorted(file.metrics.items())),
         per_client=_budgets(file.per_client),
         purposes=purposes or None,
+        tiers=tiers,
+        helper=file.helper,
+        tally_epsilon=file.tally_epsilon,
     )
     if (size := len(encode(policy))) > MAX_POLICY_BYTES:
         cause = f"the policy takes {size:,} bytes in the log, and the limit is {MAX_POLICY_BYTES:,}"

@@ -4,7 +4,7 @@ from typing import Any
 
 from pydantic.json_schema import GenerateJsonSchema
 
-from ledger.policies.models import PolicyFile
+from ledger.policies.models import VERSION_2_KEYS, PolicyFile
 from ledger.policies.validation import Section
 
 
@@ -36,6 +36,9 @@ def policy_schema() -> dict[str, Any]:
         {"required": ["min", "max"]},
         {"required": ["categories"]},
     ]
+    schema["$defs"]["TierSection"]["minProperties"] = 1
+    version_2 = {"properties": {"version": {"const": 2}}}
+    schema["dependentSchemas"] = dict.fromkeys(VERSION_2_KEYS, version_2)
     return schema
 
 

@@ -6,7 +6,7 @@ from collections.abc import Iterator, Sequence
 from decimal import Decimal
 from typing import Any
 
-from ledger.formats.policy import Budget, Metric, Policy
+from ledger.formats.policy import Budget, Metric, Policy, Tier
 from ledger.formats.units import format_window, to_decimal
 
 _SAFE_BARE = re.compile(r"[A-Za-z_][A-Za-z0-9_.-]*|[0-9]+[dhms]")
@@ -24,9 +24,12 @@ def policy_data(policy: Policy) -> dict[str, Any]:
         name=policy.name,
         min_cohort=policy.min_cohort,
         min_reports_per_cell=policy.min_reports_per_cell,
+        helper=policy.helper,
+        tally_epsilon=policy.tally_epsilon and to_decimal(policy.tally_epsilon),
         per_client=_budgets(policy.per_client),
         metrics={metric.name: _metric(metric) for metric in policy.metrics},
         purposes=purposes or None,
+        tiers={tier.name: _tier(tier) for tier in policy.tiers} or None,
     )
 
 
@@ -59,6 +62,14 @@ def _metric(metric: Metric) -> dict[str, Any]:
         max_epsilon=metric.max_epsilon and to_decimal(metric.max_epsilon),
         missing=Decimal(str(missing)) if is_number else missing,
         per_value=_budgets(metric.per_value),
+    )
+
+
+def _tier(tier: Tier) -> dict[str, Any]:
+    return _given(
+        metrics=tier.metrics and list(tier.metrics),
+        max_epsilon=tier.max_epsilon and to_decimal(tier.max_epsilon),
+        per_client=_budgets(tier.per_client),
     )
 
 

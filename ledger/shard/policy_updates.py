@@ -39,6 +39,15 @@ def require_loggable(policy: Policy) -> None:
         raise InputError(f"the policy is {error}; read it with load_policy") from None
 
 
+def require_no_downgrade(current: Policy, policy: Policy) -> None:
+    """Refuse a policy of an earlier version than the one in force."""
+    if policy.version < current.version:
+        raise InputError(
+            f"this ledger is in format {current.version} for good, and the policy says "
+            f"`version: {policy.version}`; write `version: {current.version}`"
+        )
+
+
 def sign_all(message: bytes, keys: Sequence[SignerKey]) -> tuple[Signature, ...]:
     """Sign one message with each key."""
     return tuple(Signature(key.verifier.public, signing.sign(key.secret, message)) for key in keys)
@@ -70,6 +79,7 @@ def apply_policy(
     home = shards[0]
     with home.commit() as commit:
         # Compared under the lock, or two changes could each pass against a policy no longer there.
+        require_no_downgrade(commit.compiled_policy().policy, policy)
         changes = diff_policies(commit.compiled_policy().policy, policy)
         if not allow_looser and any(change.effect == "looser" for change in changes):
             raise LooserPolicyError(changes)

@@ -213,7 +213,7 @@ def test_anchors_and_merges_work_and_the_nearer_key_wins():
         ("café", "x" * 201, 2, "over 200 characters"),
         ("café", '"\\ud800"', 2, "U+D800"),
         ("200", "0", 3, "whole number from 1"),
-        ("version: 1", "version: 2", 1, "write 1"),
+        ("version: 1", "version: 3", 1, "write 1 or 2"),
         ("version: 1\n", "", 1, "`version: 1`"),
         ("version: 1", "%YAML 1.1\n---\nversion: 1", 1, "other than 1.2"),
         ("purposes:", "---\npurposes:", 22, "second document"),
