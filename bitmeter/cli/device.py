@@ -1,34 +1,29 @@
 """`device`: one real device, and its owner's controls."""
 
-import logging
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
+from collections.abc import Callable
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
 import typer
 
 from bitmeter.cli.budget import spent_in_words
+from bitmeter.cli.device_answers import DeviceDir, answer, visit, warn_of_proposal
 from bitmeter.cli.output import (
     CHECK_FAILED,
-    REFUSED,
     JsonFlag,
-    printable,
     say,
     say_json,
     say_table,
     warn,
 )
-from bitmeter.cli.query import UnsafeHttp, seconds_in
+from bitmeter.cli.query import UnsafeHttp
 from ledger.errors import InputError
 
 if TYPE_CHECKING:
     from bitmeter.remote import RemoteDevice
-    from bitmeter.remote.device import Visit
     from bitmeter.remote.local_device import DeviceStatus, Proposal
     from ledger.budget.meter import RuleUsage
 
-DeviceDir = Annotated[Path, typer.Argument(metavar="DIR", help="The device's folder.")]
 MetricName = Annotated[str, typer.Argument(metavar="METRIC", help="One of the policy's metrics.")]
 
 _DISCLOSURES_LISTED = 20
@@ -94,122 +89,13 @@ def enrol(
     if trust_server_key:
         warn(f"warning: pinned {state.log_key} on the service's word; check it with the platform")
     if state.proposal:
-        _warn_of_proposal(folder)
+        warn_of_proposal(folder)
     if as_json:
         say_json(state)
         return
     say(f"Enrolled {folder} as client {state.client}. It keeps to the policy {state.policy}:")
     for sentence in promises:
         say(f"  {sentence}")
-
-
-def answer(
-    folder: DeviceDir,
-    values: Annotated[
-        Path, typer.Option(metavar="FILE", help='JSON or YAML, such as {"age": 34}. Never sent.')
-    ],
-    wait: Annotated[
-        str | None, typer.Option(metavar="TIME", help="Stay this long for a query to come.")
-    ] = None,
-    timeout: Annotated[
-        str | None, typer.Option(metavar="TIME", help="Leave after this long, asked or not.")
-    ] = None,
-    follow: Annotated[bool, typer.Option("--follow", help="Keep answering until stopped.")] = False,
-    read_time: Annotated[
-        str | None,
-        typer.Option(metavar="TIME", help="The fixed time for reading the file (default: 1s)."),
-    ] = None,
-    check: Annotated[
-        bool, typer.Option("--check", help="Only check the file against the policy, offline.")
-    ] = False,
-    as_json: JsonFlag = False,
-) -> None:
-    """Check in for the queries that the policy allows, and answer each when its grant comes.
-
-    Example: bitmeter device answer phone --values me.json
-    """
-    from bitmeter.remote import RemoteDevice
-    from bitmeter.remote.value_reader import READ_SECONDS
-
-    if check:
-        _check_values(folder, values, as_json)
-        return
-    if follow and (wait or timeout or as_json):
-        raise InputError("--follow never ends, so it takes no --wait, --timeout or --json")
-    read_seconds = seconds_in(read_time, "--read-time") if read_time else READ_SECONDS
-    with RemoteDevice(folder, read_seconds=read_seconds) as device, _showing_warnings():
-        if follow:
-            device.follow(values, _tell)
-        visit = device.answer(
-            values,
-            wait=seconds_in(wait, "--wait") if wait else 0,
-            timeout=seconds_in(timeout, "--timeout") if timeout else None,
-        )
-        if device.status().proposal:
-            _warn_of_proposal(folder)
-    if as_json:
-        say_json(visit)
-    else:
-        _tell(visit)
-        if not visit.sent:
-            say(f"Nothing left this device: {_why_nothing_left(visit)}.")
-    if visit.declined and not visit.sent:
-        raise typer.Exit(REFUSED)
-
-
-def _check_values(folder: Path, values: Path, as_json: bool) -> None:
-    from bitmeter.remote.value_reader import unknown_names
-    from bitmeter.remote.values import read_values
-
-    with _open(folder) as device:
-        policy = device.policy
-    warnings = unknown_names(values, read_values(values, policy), policy)
-    for warning in warnings:
-        warn(f"warning: {printable(warning)}")
-    if as_json:
-        say_json({"warnings": warnings})
-    else:
-        say(f"{values} fits the policy {policy.name}.")
-
-
-class _WarningHandler(logging.Handler):
-    def emit(self, record: logging.LogRecord) -> None:
-        with suppress(OSError):  # A closed terminal must not turn a bad value into a silence.
-            warn(f"warning: {printable(record.getMessage())}")
-
-
-@contextmanager
-def _showing_warnings() -> Iterator[None]:
-    from bitmeter.remote.value_reader import log
-
-    handler = _WarningHandler()
-    log.addHandler(handler)
-    try:
-        yield
-    finally:
-        log.removeHandler(handler)
-
-
-def _warn_of_proposal(folder: Path) -> None:
-    warn(f"The platform proposes a looser policy; see `bitmeter device consent {folder}`.")
-
-
-def _why_nothing_left(visit: "Visit") -> str:
-    if visit.paused:
-        return "it is paused"
-    return "no grant came in time" if visit.waiting else "no query wants it now"
-
-
-def _tell(visit: "Visit | Exception") -> None:
-    if isinstance(visit, InputError):
-        raise visit  # A mistyped path, found before any contact, is not worth waiting out.
-    if isinstance(visit, Exception):
-        warn(f"warning: {visit}")
-        return
-    for sent in visit.sent:
-        say(f"Sent {sent.disclosure.gave}: {sent.disclosure.question} ({sent.receipt})")
-    for declined in visit.declined:
-        say(f"Declined {declined.asked}: {declined.reason}.")
 
 
 def status(folder: DeviceDir, as_json: JsonFlag = False) -> None:
@@ -401,6 +287,6 @@ def register(app: typer.Typer) -> None:
         "Example: bitmeter device status phone",
     )
     owners = (status, pause, resume, opt_out, opt_in, policy, tighten, consent, compare)
-    for command in (enrol, answer, *owners):
+    for command in (enrol, visit, answer, *owners):
         group.command()(command)
     app.add_typer(group, name="device")

@@ -23,6 +23,9 @@ def serve(
     poll_interval: Annotated[
         float, typer.Option(metavar="SECONDS", help="How often devices are told to poll.")
     ] = 2.0,
+    visit_interval: Annotated[
+        float, typer.Option(metavar="SECONDS", help="How often devices are told to visit.")
+    ] = 3600.0,
     presence: Annotated[
         float, typer.Option(metavar="SECONDS", help="How long a check-in counts for.")
     ] = 60.0,
@@ -49,6 +52,7 @@ def serve(
         public_log=public_log,
         access_log=access_log,
         poll_interval=poll_interval,
+        visit_interval=visit_interval,
         presence=presence,
         token_rate=token_rate,
         device_rate=device_rate,

@@ -1,8 +1,9 @@
-"""A real device: it polls a service, and leaves every judgement to `protocol.device.Device`."""
+"""A real device: it calls a service, and leaves every judgement to `protocol.device.Device`."""
 
 import time
-from collections.abc import Callable, Sequence
-from contextlib import closing, suppress
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import closing, contextmanager, suppress
+from http import HTTPStatus
 from pathlib import Path
 from typing import Self, TypeVar
 
@@ -25,36 +26,40 @@ from bitmeter.remote.local_device import (
     changing_policy,
     disclosure,
 )
+from bitmeter.remote.offers import Declined, Offers
 from bitmeter.remote.value_reader import READ_SECONDS, ValueReader, Values
-from ledger.budget.decisions import explain
 from ledger.budget.meter import Breach
-from ledger.errors import BitmeterError, InputError, VerificationError
+from ledger.errors import BitmeterError, InputError, VerificationError, argument
 from ledger.formats.policy import Policy
+from ledger.formats.report import Receipt, Report
 from ledger.formats.units import SECOND
 from ledger.util.clock import Clock, system_clock
 from protocol.device import device as rules
 from protocol.device.compare import Comparison, compare
 from protocol.device.device import Device, proven_policy
-from protocol.wire.describe import describe_cost
-from protocol.wire.messages import GrantsWanted, Offer, Poll, PollReply, ReportReply, Update
+from protocol.wire.messages import (
+    GrantsWanted,
+    Poll,
+    PollReply,
+    Receipts,
+    ReportReply,
+    Reports,
+    Update,
+    VisitReply,
+)
 from protocol.wire.ticket import GrantList, Ticket, UnprovenKeyChangeError, follow_log
 
 _SHORTEST_PAUSE, _LONGEST_PAUSE = 0.05, 3600.0
+_LONGEST_ABSENCE = 7 * 86_400.0
 _PAUSE_AFTER_TROUBLE = 30.0
 _PAUSE_WHILE_PAUSED = 2.0
 # Polls in a row: a new policy, the offers, a check-in, two to settle a round's policy, and a spare.
 _MOST_STEPS = 6
-_NO_POLICY = bytes(
-    32
-)  # No policy has this digest, so the service answers it with the one in force.
+# No policy has this digest, so the service answers it with the one in force.
+_NO_POLICY = bytes(32)
 _MAX_GRANT_LIST_BYTES = 64 << 20
-_REASONS = {
-    rules.PAUSED: "the device is paused",
-    rules.OPTED_OUT: "its owner opted out",
-    rules.EXPIRED: "the grant had expired",
-    rules.OTHER_RANGE: "the question is planned for another range than the device's policy has",
-    rules.NO_VALUE: "it has no value, which the policy makes public",
-}
+_MAX_VISIT_REPLY_BYTES = 4 << 20  # The longest question of every query in flight, and a policy.
+_OTHER_POLICY = "the round names another policy than the service shows"
 
 T = TypeVar("T")
 
@@ -66,15 +71,6 @@ class Sent(msgspec.Struct, frozen=True):
     receipt: str
 
 
-class Declined(msgspec.Struct, frozen=True):
-    """A query that the device will not answer."""
-
-    query: str
-    asked: str
-    rule: str
-    reason: str
-
-
 class Visit(msgspec.Struct):
     """What a device did. It is `waiting` if a query that it accepts has yet to ask it."""
 
@@ -82,7 +78,7 @@ class Visit(msgspec.Struct):
     declined: list[Declined] = []
     waiting: bool = False
     paused: bool = False
-    pause: float = _PAUSE_WHILE_PAUSED  # Seconds until the next poll is due.
+    pause: float = _PAUSE_WHILE_PAUSED  # Seconds until the service wants the device back.
 
 
 class RemoteDevice(LocalDevice):
@@ -105,9 +101,7 @@ class RemoteDevice(LocalDevice):
         config = self._config()
         urls = url or config.urls
         self._connection = Connection(urls, patience=patience, unsafe_http=config.unsafe_http)
-        self._offers: tuple[Offer, ...] = ()
-        self._over: set[str] = set()
-        self._declined: dict[str, str] = {}
+        self._offers = Offers(self._values, clock)
         self._has_made_contact = False
         self._has_checked_file = False
         self._wants_policy = False
@@ -137,8 +131,9 @@ class RemoteDevice(LocalDevice):
         """
         if (key is None) != trust_server_key:
             raise InputError(
-                "give the ledger's log.vkey with --key, or else pass --trust-server-key to pin "
-                "whatever key the service claims; one or the other"
+                f"give the ledger's log.vkey with {argument('key')}, or else pass "
+                f"{argument('trust_server_key=True')} to pin whatever key the service claims; "
+                "one or the other"
             )
         pins = enrolling.Pins(
             None if key is None else enrolling.read_keys(key),
@@ -154,24 +149,30 @@ class RemoteDevice(LocalDevice):
         self._connection.close()
         super().close()
 
-    def poll(self, values: Values) -> Visit:
-        """Do all that can be done without waiting: check in, and answer any grant.
+    def visit(self, values: Values) -> Visit:
+        """Answer all that is open, in three requests at most. Come back after `Visit.pause`.
 
         `values` is a function from a metric's name to its value or None, a mapping, or a file.
         A service that lies raises `VerificationError`, and gets nothing. No value raises, but
-        for a file that cannot be parsed before the service has heard from this object.
+        for a faulty file before the service has heard from this object.
         """
         self._begin_visit(values)
         visit = Visit()
-        try:
-            for _ in range(_MOST_STEPS):
-                if not self._step(visit):
-                    break
-        except VerificationError as error:
-            self._offers = ()  # Checking in now would only get the device charged.
-            with self._editing_config() as config:
-                config.alarm = str(error)
-            raise
+        with self._noting_lies():
+            try:
+                self._visit(visit)
+            except ServiceError as error:
+                if error.status != HTTPStatus.NOT_FOUND:
+                    raise
+                self._poll(visit)  # The service is 0.1.0.
+        return visit
+
+    def poll(self, values: Values) -> Visit:
+        """Like `visit` for a device that stays online: one grant at a time, and a short pause."""
+        self._begin_visit(values)
+        visit = Visit()
+        with self._noting_lies():
+            self._poll(visit)
         return visit
 
     def answer(self, values: Values, *, wait: float = 0, timeout: float | None = None) -> Visit:
@@ -230,71 +231,93 @@ class RemoteDevice(LocalDevice):
             self._values.check_file(self.policy)
             self._has_checked_file = True
 
+    @contextmanager
+    def _noting_lies(self) -> Iterator[None]:
+        try:
+            yield
+        except VerificationError as error:
+            self._offers.drop()  # Checking in now would only get the device charged.
+            with self._editing_config() as config:
+                config.alarm = str(error)
+            raise
+
+    def _visit(self, visit: Visit) -> None:
+        """Hear the offers; accept those that fit, and get their grants; hand in the reports."""
+        device = self._device()
+        if device.paused:
+            self._stay_away(visit)
+            return
+        device, reply = self._call_in(device, (), visit)
+        accepted = self._offers.accepted(device, visit.declined, together=True)
+        if accepted and device.seen_policy:
+            device, reply = self._call_in(device, accepted, visit)
+            accepted = self._offers.accepted(device, visit.declined, together=True)
+        visit.waiting = bool(accepted)
+        if visit.waiting:
+            visit.pause = _seconds(reply.pause, _LONGEST_PAUSE)
+        else:
+            visit.pause = _seconds(reply.come_back, _LONGEST_ABSENCE)
+
+    def _call_in(
+        self, device: Device, accepted: tuple[str, ...], visit: Visit
+    ) -> tuple[Device, VisitReply]:
+        digest = device.seen_policy.digest if device.seen_policy else _NO_POLICY
+        poll = Poll(device.trust.size, digest, accepted)
+        reply = self._send(device, "visit", poll, VisitReply, _MAX_VISIT_REPLY_BYTES)
+        self._offers.hear(reply.offers)
+        if reply.update:
+            device = self._take(device, reply.update)
+        if not reply.grants:
+            return device, reply
+        if reply.update is None:
+            raise VerificationError("the service sent a grant without a checkpoint")
+        news = reply.update.whole_news()
+        tickets = {
+            each.query: Ticket(news, each.round, each.grant, each.opening) for each in reply.grants
+        }
+        device, outcomes = self._answer(tickets, accepted)
+        if any(map(_names_unseen_policy, outcomes.values())):
+            raise VerificationError(_OTHER_POLICY)  # An honest reply brings that policy along.
+        self._hand_in(device, outcomes, visit, self._send_together)
+        return device, reply
+
+    def _poll(self, visit: Visit) -> None:
+        for _ in range(_MOST_STEPS):
+            if not self._step(visit):
+                break
+
     def _step(self, visit: Visit) -> bool:
         """Poll once, and say whether there is more to do at once."""
         device = self._device()
         if device.paused:
-            visit.paused, visit.waiting, self._offers = True, False, ()
+            self._stay_away(visit)
             return False
         if device.seen_policy is None or self._wants_policy:
             poll = Poll(device.trust.size, _NO_POLICY)
         else:
-            poll = Poll(device.trust.size, device.seen_policy.digest, self._accepted(device, visit))
+            accepted = self._offers.accepted(device, visit.declined)
+            poll = Poll(device.trust.size, device.seen_policy.digest, accepted)
         reply = self._send(device, "poll", poll, PollReply)
-        visit.pause = min(max(reply.pause / SECOND, _SHORTEST_PAUSE), _LONGEST_PAUSE)
-        self._offers = reply.offers
-        self._over |= {offer.query for offer in reply.offers if offer.over}
+        visit.pause = _seconds(reply.pause, _LONGEST_PAUSE)
+        self._offers.hear(reply.offers)
         if reply.update:
             device = self._take(device, reply.update)
         if ticket := reply.whole_ticket():
-            if reply.query is None or reply.query not in poll.check_in:
-                raise VerificationError("the service sent a grant that the device did not accept")
-            device = self._answer(reply.query, ticket, visit)
-        offered = {offer.query for offer in reply.offers}
-        self._over &= offered
-        self._declined = {query: rule for query, rule in self._declined.items() if query in offered}
-        still_accepted = set(self._accepted(device, visit))
+            device, outcomes = self._answer({reply.query or "": ticket}, poll.check_in)
+            if any(map(_names_unseen_policy, outcomes.values())):
+                self._doubt(ticket.round.index)
+            else:
+                self._hand_in(device, outcomes, visit, self._send_singly)
+        still_accepted = set(self._offers.accepted(device, visit.declined))
         visit.waiting = bool(still_accepted)
         if not still_accepted:
             return False
         was_interrupted = bool(ticket or (reply.update and reply.update.policy))
         return was_interrupted or not still_accepted <= set(poll.check_in)
 
-    def _accepted(self, device: Device, visit: Visit) -> tuple[str, ...]:
-        """Judge the offers afresh, so that the ledger never charges for a certain refusal."""
-        accepted = []
-        for offer in self._offers:
-            if offer.query in self._over:
-                continue
-            # A report may have been lost on its way; the same grant gets the same bytes again.
-            resend = any(answer.report.round == offer.round for answer in device.answers)
-            resend &= set(offer.metrics).isdisjoint(device.opted_out)
-            breach = None if resend else self._objection(device, offer)
-            if breach is None:
-                accepted.append(offer.query)
-            else:
-                self._decline(offer, breach, visit)
-        return tuple(accepted)
-
-    def _objection(self, device: Device, offer: Offer) -> Breach | None:
-        if breach := device.would_decline(offer.cost, self._clock()):
-            return breach
-        if tuple(sorted(set(offer.metrics))) != offer.cost.metrics:
-            raise VerificationError("an offer is about other metrics than it would charge")
-        if not device.has_shapes(offer.metrics, offer.shapes):
-            return Breach(rules.OTHER_RANGE)
-        with self._values.in_fixed_time(device.policy) as value_of:
-            if device.is_publicly_missing(offer.metrics, value_of):
-                return Breach(rules.NO_VALUE)
-        return None
-
-    def _decline(self, offer: Offer, breach: Breach, visit: Visit) -> None:
-        if self._declined.get(offer.query) != breach.rule:
-            self._declined[offer.query] = breach.rule
-            reason = _REASONS.get(breach.rule) or explain(breach)
-            visit.declined.append(
-                Declined(offer.query, describe_cost(offer.cost), breach.rule, reason)
-            )
+    def _stay_away(self, visit: Visit) -> None:
+        visit.paused, visit.waiting = True, False
+        self._offers.drop()
 
     def _take(self, device: Device, update: Update) -> Device:
         trust_before, policy_before = device.trust, device.seen_policy
@@ -319,26 +342,46 @@ class RemoteDevice(LocalDevice):
                 config.alarm = None
         return device
 
-    def _answer(self, query: str, ticket: Ticket, visit: Visit) -> Device:
+    def _answer(
+        self, tickets: dict[str, Ticket], accepted: tuple[str, ...]
+    ) -> tuple[Device, dict[str, Report | Breach]]:
+        """Answer each query's ticket. One lie among them undoes all the answers."""
+        if not tickets.keys() <= set(accepted):
+            raise VerificationError("the service sent a grant that the device did not accept")
+        outcomes = {}
         # P1 and P3 rest on this block: a report leaves only after it, when its charge is durable.
-        with (
-            self._store.edit(NAME) as device,
-            self._values.in_fixed_time(device.policy) as value_of,
-        ):
-            outcome = device.answer(ticket, value_of, self._clock())
-        if isinstance(outcome, Breach) and outcome.rule == rules.UNSEEN_POLICY:
-            self._doubt(ticket.round.index)
-            return device
-        if isinstance(outcome, Breach):
-            for offer in self._offers:
-                if offer.query == query:
-                    self._decline(offer, outcome, visit)
-        else:
-            reply = self._send(device, "report", outcome, ReportReply)
-            number = [answer.report for answer in device.answers].index(outcome)
-            visit.sent.append(Sent(disclosure(device, self._config(), number), reply.receipt.value))
-        self._over.add(query)
-        return device
+        with self._store.edit(NAME) as device:
+            for query in sorted(tickets, key=accepted.index):
+                with self._values.in_fixed_time(device.policy) as value_of:
+                    outcomes[query] = device.answer(tickets[query], value_of, self._clock())
+        return device, outcomes
+
+    def _hand_in(
+        self,
+        device: Device,
+        outcomes: dict[str, Report | Breach],
+        visit: Visit,
+        send: Callable[[Device, tuple[Report, ...]], Sequence[Receipt]],
+    ) -> None:
+        if reports := tuple(each for each in outcomes.values() if isinstance(each, Report)):
+            receipts = send(device, reports)
+            stored, config = [answer.report for answer in device.answers], self._config()
+            for report, receipt in zip(reports, receipts, strict=True):
+                told = disclosure(device, config, stored.index(report))
+                visit.sent.append(Sent(told, receipt.value))
+        for query, outcome in outcomes.items():
+            if isinstance(outcome, Breach):
+                self._offers.decline(query, outcome, visit.declined)
+            self._offers.finish(query)
+
+    def _send_together(self, device: Device, reports: tuple[Report, ...]) -> Sequence[Receipt]:
+        receipts = self._send(device, "reports", Reports(reports), Receipts).receipts
+        if len(receipts) != len(reports):
+            raise VerificationError("the service did not give one receipt for each report")
+        return receipts
+
+    def _send_singly(self, device: Device, reports: tuple[Report, ...]) -> Sequence[Receipt]:
+        return [self._send(device, "report", each, ReportReply).receipt for each in reports]
 
     def _doubt(self, round_index: int) -> None:
         """Ask for the policy in force, after which an honest round passes and its grant is used.
@@ -346,7 +389,7 @@ class RemoteDevice(LocalDevice):
         The policy may have changed during the poll, or changed and changed back between two.
         """
         if self._doubted_round == round_index:
-            raise VerificationError("the round names another policy than the service shows")
+            raise VerificationError(_OTHER_POLICY)
         self._doubted_round, self._wants_policy = round_index, True
 
     def _send(
@@ -360,6 +403,14 @@ class RemoteDevice(LocalDevice):
         sign = enrolling.signer(device.secret, device.trust.origin, device.client, self._clock)
         self._has_made_contact = True
         return self._connection.call("POST", f"/v1/device/{route}", message, reply, sign, limit)
+
+
+def _seconds(milliseconds: int, longest: float) -> float:
+    return min(max(milliseconds / SECOND, _SHORTEST_PAUSE), longest)
+
+
+def _names_unseen_policy(outcome: Report | Breach) -> bool:
+    return isinstance(outcome, Breach) and outcome.rule == rules.UNSEEN_POLICY
 
 
 def _lacks_key_proofs(device: Device, listing: GrantList) -> bool:

@@ -9,7 +9,9 @@ the report is released.
 import hashlib
 import secrets
 from collections.abc import Callable, Sequence
+from copy import deepcopy
 from functools import lru_cache
+from itertools import chain
 
 import msgspec
 from msgspec.structs import replace
@@ -144,20 +146,26 @@ class Device(msgspec.Struct, array_like=True):
             self.seen_policy = replace(self.seen_policy, unfollowed=None)
         return True
 
-    def would_decline(self, cost: Cost, now: int) -> Breach | None:
-        """Return what stands against this cost, from public facts alone."""
+    def would_decline(self, cost: Cost, now: int, after: Sequence[Cost] = ()) -> Breach | None:
+        """Return what stands against this cost, once those `after` are paid, from public facts."""
         if self.paused:
             return Breach(PAUSED)
         if not set(cost.metrics).isdisjoint(self.opted_out):
             return Breach(OPTED_OUT)
         self.time = max(self.time, now)
+        account = deepcopy(self.account) if after else self.account
+        for promised in after:
+            account.charge(charge_for(promised))
         for policy in filter(None, (self.pinned_policy, self.owner_policy, self.unfollowed_policy)):
             try:
                 meter = compile_policy(policy).meter(cost)
             except InputError as error:
                 raise VerificationError(f"the round's cost is not valid: {error}") from None
-            history = (answer.spend for answer in reversed(self.answers))
-            if breach := meter.check(self.account, history, self.time):
+            history = chain(
+                (Spend(self.time, promised) for promised in after),
+                (answer.spend for answer in reversed(self.answers)),
+            )
+            if breach := meter.check(account, history, self.time):
                 return breach
         return None
 

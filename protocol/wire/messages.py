@@ -15,8 +15,15 @@ from ledger.budget.decisions import Decision
 from ledger.formats.canonical import Bytes32, Count
 from ledger.formats.entries import MAX_METRICS_A_ROUND, MAX_SHARDS, RandomId
 from ledger.formats.policy import Name
-from ledger.formats.report import Receipt
-from protocol.wire.ticket import Included, LogNews, Ticket, attach_key_proofs, detach_key_proofs
+from ledger.formats.report import Receipt, Report
+from protocol.wire.ticket import (
+    Included,
+    LogNews,
+    Opening,
+    Ticket,
+    attach_key_proofs,
+    detach_key_proofs,
+)
 
 MAX_QUERIES_IN_FLIGHT = 32
 Metrics = Annotated[tuple[Name, ...], Meta(min_length=1, max_length=MAX_METRICS_A_ROUND)]
@@ -128,6 +135,40 @@ class ReportReply(ReplyBody, frozen=True):
     """What became of a report."""
 
     receipt: Receipt
+
+
+class VisitGrant(ReplyBody, frozen=True):
+    """A ticket for `query`, without the checkpoint that it shares with the visit's others."""
+
+    query: RandomId
+    round: Included
+    grant: Included
+    opening: Opening
+
+
+class VisitReply(ReplyBody, frozen=True):
+    """Offers, in the order in which to judge them, and grants under the update's checkpoint.
+
+    A device that still waits for an offer returns after `pause`, and any other after `come_back`.
+    """
+
+    pause: Count
+    come_back: Count
+    offers: Annotated[tuple[Offer, ...], Meta(max_length=MAX_QUERIES_IN_FLIGHT)] = ()
+    update: Update | None = None
+    grants: Annotated[tuple[VisitGrant, ...], Meta(max_length=MAX_QUERIES_IN_FLIGHT)] = ()
+
+
+class Reports(RequestBody, frozen=True):
+    """All of one visit's reports."""
+
+    reports: Annotated[tuple[Report, ...], Meta(min_length=1, max_length=MAX_QUERIES_IN_FLIGHT)]
+
+
+class Receipts(ReplyBody, frozen=True):
+    """What became of each report, in order."""
+
+    receipts: tuple[Receipt, ...]
 
 
 class GrantsWanted(RequestBody, frozen=True):

@@ -1,5 +1,7 @@
 """What devices call, each request signed by the device's key."""
 
+import asyncio
+
 from bitmeter.remote.credentials import SCHEME, client_of_token
 from bitmeter.service.core import Call
 from bitmeter.service.problems import ProblemError
@@ -11,10 +13,30 @@ from protocol.wire.messages import (
     GrantsWanted,
     Poll,
     PollReply,
+    Receipts,
     ReportReply,
+    Reports,
     Update,
+    VisitReply,
 )
 from protocol.wire.ticket import GrantList
+
+_REPORTS_BODY_BYTES = 64 << 10
+
+
+@route("POST", "/v1/device/visit", Caller.DEVICE, VisitReply, Poll)
+async def visit(call: Call, client: str, asked: Poll) -> VisitReply:
+    """Hear of all that is open, and fetch every grant that is due among the queries accepted."""
+    return await call.service.authenticator.worker_of(client).visit((client, asked))
+
+
+@route("POST", "/v1/device/reports", Caller.DEVICE, Receipts, Reports, _REPORTS_BODY_BYTES)
+async def reports(call: Call, client: str, sent: Reports) -> Receipts:
+    """Hand in a visit's sealed answers. Sending them again is harmless."""
+    if any(each.client != client for each in sent.reports):
+        raise ProblemError(403, "a device sends only its own reports")
+    worker = call.service.authenticator.worker_of(client)
+    return Receipts(tuple(await asyncio.gather(*map(worker.report, sent.reports))))
 
 
 @route("POST", "/v1/device/poll", Caller.DEVICE, PollReply, Poll)

@@ -1,7 +1,8 @@
 """Answers one shard's polls and visits, a batch at a time: offers, check-ins, grants and news."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from contextlib import suppress
+from dataclasses import replace as replace_fields
 
 from msgspec.structs import replace
 
@@ -9,36 +10,24 @@ from bitmeter.service.queries import check_ins
 from bitmeter.service.queries.query_service import QueryService
 from bitmeter.service.queries.runner import ActiveQuery
 from bitmeter.service.settings import Settings
+from bitmeter.service.shards.callers import Caller
 from bitmeter.service.shards.checkpoints import CheckpointCache
+from ledger.errors import StoreError
+from ledger.formats.entries import PolicyEntry, RoundEntry, parse_entry
 from ledger.formats.units import SECOND
 from ledger.shard.shard import Shard, Snapshot
 from ledger.witnesses.cosigning import WitnessError
-from protocol.audience import SegmentKey
 from protocol.coordinator.collecting import visits
 from protocol.coordinator.collecting.census import segments_of
 from protocol.coordinator.coordinator import issue
 from protocol.coordinator.rounds import Asked
-from protocol.coordinator.state import QueryState
+from protocol.coordinator.state import QueryState, Status
 from protocol.coordinator.tickets import Issuer, require_witnesses
-from protocol.wire.messages import Offer, Poll, Update
-from protocol.wire.ticket import Ticket
+from protocol.wire.messages import MAX_QUERIES_IN_FLIGHT, Poll, PollReply, VisitReply
+from protocol.wire.ticket import Included, Ticket
 
 # A check-in is written again once this share of its time has passed.
 _RENEWAL_SHARE = 4
-
-
-@dataclass
-class Caller:
-    """One request, and its reply in the making. Offers are in the order drawn for the client."""
-
-    client: str
-    poll: Poll
-    come_back: int  # Milliseconds until a visit could be of use.
-    offers: dict[str, Offer] = field(default_factory=dict)
-    update: Update | None = None
-    tickets: dict[str, Ticket] = field(default_factory=dict)
-    # The queries that would grant to it now, each with the client's segment.
-    due: dict[str, SegmentKey] = field(default_factory=dict)
 
 
 class Polls:
@@ -50,14 +39,29 @@ class Polls:
         self._queries = queries
         self._shard = shard
         self._checkpoints = checkpoints
-        self.pause = round(settings.poll_interval * SECOND)
+        self._pause = round(settings.poll_interval * SECOND)
         self._visit_interval = round(settings.visit_interval * SECOND)
 
-    def answer(
-        self, active: Sequence[ActiveQuery], polls: Sequence[tuple[str, Poll]], most_tickets: int
+    def answer_polls(
+        self, active: Sequence[ActiveQuery], polls: Sequence[tuple[str, Poll]]
+    ) -> list[PollReply]:
+        """Reply to each (pseudonym, poll), with one ticket at most."""
+        return [each.poll_reply() for each in self._answer(active, polls, is_visit=False)]
+
+    def answer_visits(
+        self, active: Sequence[ActiveQuery], polls: Sequence[tuple[str, Poll]]
+    ) -> list[VisitReply]:
+        """Reply to each (pseudonym, poll), with every ticket that is due."""
+        return [each.visit_reply() for each in self._answer(active, polls, is_visit=True)]
+
+    def _answer(
+        self, active: Sequence[ActiveQuery], polls: Sequence[tuple[str, Poll]], is_visit: bool
     ) -> list[Caller]:
-        """Reply to each (pseudonym, poll), with at most so many tickets."""
-        callers = [Caller(client, poll, self._visit_interval) for client, poll in polls]
+        active = list(filter(None, map(self._afresh, active)))
+        callers = [
+            Caller(client, poll, is_visit, self._pause, self._visit_interval)
+            for client, poll in polls
+        ]
         marks: dict[str, dict[str, bytes]] = {}
         refused: list[tuple[QueryState, list[str]]] = []
         with self._shard.snapshot() as now:
@@ -77,10 +81,9 @@ class Polls:
             visits.count_refusals(self._shard, state, clients)
         by_id = {query.id: query for query in active}
         for caller in callers:
-            order = sorted(caller.offers, key=lambda id_: by_id[id_].audience.rank(caller.client))
-            caller.offers = {query_id: caller.offers[query_id] for query_id in order}
+            _put_in_order(caller, by_id)
         # A device that has not seen the policy in force cannot know what it would accept.
-        self._grant(by_id, [each for each in callers if each.poll.policy == digest], most_tickets)
+        self._grant(by_id, [each for each in callers if each.poll.policy == digest])
         curious = [each for each in callers if each.poll.policy != digest or not each.poll.check_in]
         seen = [(each.poll.size, each.poll.policy) for each in curious]
         for caller, update in zip(
@@ -88,6 +91,17 @@ class Polls:
         ):
             caller.update = update
         return callers
+
+    def _afresh(self, query: ActiveQuery) -> ActiveQuery | None:
+        """Read a collection's state again, or a grant in its newest round would go unnoticed."""
+        if query.collection is None:
+            return query
+        with suppress(StoreError):
+            state = self._queries.state(query.id)
+            if state is None or state.status is not Status.RUNNING:
+                return None
+            return replace_fields(query, collection=state)
+        return query
 
     def _offer(
         self, now: Snapshot, query: ActiveQuery, state: QueryState, callers: list[Caller]
@@ -99,11 +113,12 @@ class Polls:
             if (standing := standings.get(caller.client)) is None:
                 continue
             if standing.not_before is not None:
-                wait = max(standing.not_before - now.time, self.pause)
-                caller.come_back = min(caller.come_back, wait)
+                caller.recall(standing.not_before - now.time, _time_left(state, now.time))
             elif standing.refusal is None:
                 caller.offers[query.id] = replace(query.offer, round=standing.round)
                 caller.due[query.id] = standing.segment
+                if standing.round:
+                    caller.unanswered.add(query.id)
         return [client for client, standing in standings.items() if standing.is_refusal_new]
 
     def _call_roll(
@@ -116,7 +131,6 @@ class Polls:
                 if caller.client in query.waiting:
                     is_member = caller.client in query.members
                     caller.offers[query.id] = its_turn if is_member else query.offer
-                    caller.come_back = self.pause
                     if is_member and query.released:
                         caller.due[query.id] = ()
             wanted = () if query.released else query.members
@@ -146,8 +160,9 @@ class Polls:
                 mark = check_ins.refused_mark(breach.rule)
             else:
                 caller.offers.setdefault(query.id, query.offer)
-                caller.come_back = self.pause
-                if query.id not in poll.check_in or poll.policy != now.compiled_policy.digest:
+                if caller.is_visit and not poll.check_in:
+                    mark = max(was, absent)  # It has yet to judge, so it withdraws nothing.
+                elif query.id not in poll.check_in or poll.policy != now.compiled_policy.digest:
                     mark = absent
                 elif was >= fresh:
                     mark = was  # Recent enough, which saves a write.
@@ -157,7 +172,7 @@ class Polls:
                 changed[client] = mark
         return changed
 
-    def _grant(self, active: dict[str, ActiveQuery], callers: list[Caller], most: int) -> None:
+    def _grant(self, active: dict[str, ActiveQuery], callers: list[Caller]) -> None:
         """Charge each caller for what it accepts, in its own order, and give it the tickets."""
         # One request for each client: a ticket's proof starts from the size that it states.
         asking = {caller.client: caller for caller in callers}
@@ -173,43 +188,105 @@ class Polls:
             require_witnesses([self._shard])
         except WitnessError:
             # Devices would refuse these grants, so they wait, uncharged. The witnessing logs why.
-            for caller in asking.values():
-                caller.come_back = self.pause
+            for client, line in lines.items():
+                for query_id in line:
+                    self._put_off(active[query_id], [asking[client]])
             return
-        asked: dict[str, dict[str, Asked]] = {query_id: {} for query_id in active}
-        held = dict.fromkeys(asking, 0)
-        while turns := _next_turns(lines, held, most):
+        asked: dict[str, dict[str, Asked]] = {}
+        served: dict[str, Caller] = {}
+        while turns := _next_turns(lines):
             for query_id, clients in turns.items():
                 granted = self._charge(active[query_id], [asking[client] for client in clients])
-                asked[query_id] |= granted
+                asked.setdefault(query_id, {}).update(granted)
                 for client in granted:
-                    held[client] += 1
-        if any(held.values()):
-            issuer, sizes = Issuer(self._shard), {name: c.poll.size for name, c in asking.items()}
-            for query_id, granted in asked.items():
-                for client, ticket in issue(issuer, granted, sizes).items():
-                    asking[client].tickets[query_id] = ticket
+                    served[client] = asking[client]
+                    if not asking[client].is_visit:
+                        lines[client].clear()
+        if served:
+            self._count_outbid(active, list(served.values()))
+            self._hand_out(asked, served)
 
     def _charge(self, query: ActiveQuery, callers: list[Caller]) -> dict[str, Asked]:
         segments = {caller.client: caller.due[query.id] for caller in callers}
         granted = self._queries.coordinator.grant(query.id, segments)
         left_out = [caller for caller in callers if caller.client not in granted]
-        for caller in left_out:
-            if query.collection:
-                del caller.offers[query.id]
-            else:
+        if query.collection is None:
+            for caller in left_out:
                 caller.offers[query.id] = replace(query.offer, round=query.round, over=True)
-        if query.collection and left_out:  # Another query may have just taken their budget.
+        elif left_out:
+            self._put_off(query, left_out)
+            # Another query may have just taken their budget.
             visits.count_refusals(self._shard, query.collection, [each.client for each in left_out])
         return granted
 
+    def _put_off(self, query: ActiveQuery, callers: list[Caller]) -> None:
+        """Have devices try a collection again later. None stays online to wait for one."""
+        if query.collection:
+            time_left = _time_left(query.collection, self._queries.ledger.now())
+            for caller in callers:
+                del caller.offers[query.id]
+                caller.recall(0, time_left)
 
-def _next_turns(
-    lines: dict[str, list[str]], held: dict[str, int], most: int
-) -> dict[str, list[str]]:
+    def _count_outbid(self, active: dict[str, ActiveQuery], served: list[Caller]) -> None:
+        """Count the refusals that these grants have caused. Their devices may not come again."""
+        for query in active.values():
+            if query.collection:
+                passed_over = [
+                    caller.client
+                    for caller in served
+                    if query.id in caller.due and query.id not in caller.poll.check_in
+                ]
+                visits.count_refusals(self._shard, query.collection, passed_over)
+
+    def _hand_out(self, asked: dict[str, dict[str, Asked]], served: dict[str, Caller]) -> None:
+        issuer = Issuer(self._shard)
+        sizes = {client: caller.poll.size for client, caller in served.items()}
+        for query_id, granted in asked.items():
+            for client, ticket in issue(issuer, granted, sizes).items():
+                served[client].tickets[query_id] = ticket
+        # A round names another policy if that changed just now, or changed and changed back.
+        unsure = [
+            caller
+            for caller in served.values()
+            if caller.is_visit
+            and any(_policy_named(each) != caller.poll.policy for each in caller.tickets.values())
+        ]
+        if unsure:
+            policy = _policy_in_force(issuer)
+            for caller in unsure:
+                caller.policy = policy
+
+
+def _put_in_order(caller: Caller, active: dict[str, ActiveQuery]) -> None:
+    """First what is paid for, then what would be granted now, each in the client's drawn order."""
+
+    def place(query_id: str) -> tuple[bool, bool, bytes]:
+        rank = active[query_id].audience.rank(caller.client)
+        return query_id not in caller.unanswered, query_id not in caller.due, rank
+
+    # For a moment, a query that has ended may be listed beside the one that took its place.
+    order = sorted(caller.offers, key=place)[:MAX_QUERIES_IN_FLIGHT]
+    caller.offers = {query_id: caller.offers[query_id] for query_id in order}
+
+
+def _next_turns(lines: dict[str, list[str]]) -> dict[str, list[str]]:
     """Take the first query from each client's line, and group the clients by it."""
     turns: dict[str, list[str]] = {}
     for client, line in lines.items():
-        if line and held[client] < most:
+        if line:
             turns.setdefault(line.pop(0), []).append(client)
     return turns
+
+
+def _time_left(state: QueryState, now: int) -> int:
+    return state.collection.end - now if state.collection else 0
+
+
+def _policy_named(ticket: Ticket) -> bytes | None:
+    entry = parse_entry(ticket.round.entry)
+    return entry.policy if isinstance(entry, RoundEntry) else None
+
+
+def _policy_in_force(issuer: Issuer) -> Included:
+    places = [at for at, entry in issuer.shard.governance() if isinstance(entry, PolicyEntry)]
+    return issuer.included(max(at for at in places if at < issuer.view.size))

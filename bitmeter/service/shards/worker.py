@@ -20,7 +20,7 @@ from ledger.errors import VerificationError
 from ledger.formats.report import Receipt, Report
 from ledger.shard.accounts import ClientState
 from ledger.shard.shard import Shard
-from protocol.wire.messages import Enrolment, Poll, PollReply, Update
+from protocol.wire.messages import Enrolment, Poll, PollReply, Update, VisitReply
 
 _READERS = 3
 
@@ -51,6 +51,7 @@ class ShardWorker:
         self.authorise = self._batcher("authorise", self._authorise)
         self.enrol = self._batcher("enrol", self._enrol)
         self.poll = self._batcher("poll", self._poll)
+        self.visit = self._batcher("visit", self._visit)
         self.report = self._batcher("report", self._report)
 
     async def read(self, work: Callable[[], Reply]) -> Reply:
@@ -98,12 +99,10 @@ class ShardWorker:
         return [next(updates) if good else None for good in verdicts]
 
     def _poll(self, polls: list[tuple[str, Poll]]) -> list[PollReply]:
-        replies = []
-        for caller in self._polls.answer(self._runner.current(), polls, most_tickets=1):
-            query, ticket = next(iter(caller.tickets.items()), (None, None))
-            offers = tuple(caller.offers.values())
-            replies.append(PollReply(self._polls.pause, offers, caller.update, query, ticket))
-        return replies
+        return self._polls.answer_polls(self._runner.current(), polls)
+
+    def _visit(self, polls: list[tuple[str, Poll]]) -> list[VisitReply]:
+        return self._polls.answer_visits(self._runner.current(), polls)
 
     def _report(self, reports: list[Report]) -> list[Receipt]:
         receipts = self._queries.coordinator.submit(reports)
