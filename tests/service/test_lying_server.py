@@ -1,4 +1,7 @@
-"""A device against a service that lies, over real HTTP. It never exceeds its own policy."""
+"""A device against a service that lies, over real HTTP. It never exceeds its own policy.
+
+Each lie is told to a device that polls and to one that visits.
+"""
 
 import base64
 import copy
@@ -20,6 +23,7 @@ from bitmeter.remote.messages import Health
 from bitmeter.service import enrolment_tokens
 from ledger.admin.key_rotation import prepare_log_keys, rotate_log_keys
 from ledger.errors import InputError, VerificationError
+from ledger.formats.ids import random_id
 from ledger.formats.note import SignerKey
 from ledger.formats.units import DAY, MINUTE
 from ledger.keys.files import read_verifier_keys
@@ -28,6 +32,7 @@ from ledger.util.clock import system_clock
 from protocol.coordinator.tickets import Issuer
 from protocol.query import Query
 from protocol.wire.messages import Poll
+from tests.service.test_visits import collect
 from tests.support.ledgers import Clock, grants, make_ledger, policy, policy_text
 from tests.support.service import Middleman, Served, drive, small_policy, until
 from tests.support.witnesses import witnesses_in
@@ -35,7 +40,34 @@ from tests.support.witnesses import witnesses_in
 AGE = Query(metrics=("age",), method="rounding")
 ME = {"age": 40, "height": 90}
 POLL, REPORT = "/v1/device/poll", "/v1/device/report"
+VISIT, REPORTS = "/v1/device/visit", "/v1/device/reports"
 NO_POLICY = base64.b64encode(bytes(32)).decode()
+
+
+@pytest.fixture(params=["poll", "visit"])
+def contact(request):
+    return getattr(RemoteDevice, request.param)
+
+
+def polls_in(middleman):
+    return [body for path, _, body in middleman.seen if path in (POLL, VISIT)]
+
+
+def reports_in(middleman):
+    """Return each report that a device sent, alone or with others."""
+    together = [each for body in middleman.bodies(REPORTS) for each in json.loads(body)["reports"]]
+    return [*map(json.loads, middleman.bodies(REPORT)), *together]
+
+
+def as_visit(reply):
+    """Turn a poll's reply into a visit's."""
+    visit = {"pause": 50, "come_back": 1000, "offers": reply["offers"]}
+    if ticket := reply["ticket"]:
+        visit |= {
+            "update": {"news": ticket["news"]},
+            "grants": [ticket | {"query": reply["query"]}],
+        }
+    return visit
 
 
 def edited(text, old, new):
@@ -101,8 +133,11 @@ def victim(granted, tmp_path):
         def instead(handler):
             if handler.path == REPORT:
                 return handler.reply(200, b'{"receipt": "accepted"}')
+            if handler.path == REPORTS:
+                return handler.reply(200, b'{"receipts": ["accepted"]}')
             checks_in = json.loads(handler.body)["check_in"]
             lie = reply | {"ticket": ticket if checks_in else None}
+            lie = as_visit(lie) if handler.path == VISIT else lie
             return handler.reply(200, json.dumps(lie).encode())
 
         liar.instead = instead
@@ -159,55 +194,92 @@ def swapped_sealing_key(ticket, _):
         (swapped_sealing_key, "proof"),
     ],
 )
-def test_a_false_ticket_gets_nothing_and_the_owner_is_told(granted, victim, lie, words):
+def test_a_false_ticket_gets_nothing_and_the_owner_is_told(contact, granted, victim, lie, words):
     _, liar, reply, other = granted
     ticket, looked_at = copy.deepcopy(reply["ticket"]), []
     lie(ticket, other["ticket"])
     device = victim(ticket)
     with pytest.raises(VerificationError, match=words):
-        device.poll(looked_at.append)
+        contact(device, looked_at.append)
     status = device.status()
-    assert (liar.bodies(REPORT), looked_at, status.spent.private_bits) == ([], [], 0)
+    assert (reports_in(liar), looked_at, status.spent.private_bits) == ([], [], 0)
     assert words in status.alarm
 
 
-def test_a_replayed_grant_gets_the_same_bytes_across_a_restart(granted, victim):
+def test_one_false_ticket_in_a_visit_withholds_every_answer(serve):
+    def spoil_the_last(path, reply):
+        if reply.get("grants"):
+            swapped_question(reply["grants"][-1], None)
+        return reply
+
+    service = serve()
+    service.devices(5)
+    with Middleman(service.port) as liar:
+        device = service.device("victim", url=liar.url)
+        for metric in ME:
+            collect(service, metric)
+        liar.rewrite = spoil_the_last
+        with pytest.raises(VerificationError, match="commits to"):
+            device.visit(ME)
+        assert (reports_in(liar), device.status().disclosures) == ([], [])
+
+
+@pytest.mark.parametrize(
+    ("lie", "words"),
+    [
+        (lambda reply: reply | {"update": None}, "without a checkpoint"),
+        (lambda reply: reply | {"grants": [reply["grants"][0] | {"query": random_id()}]}, "accept"),
+    ],
+)
+def test_a_visit_takes_no_grant_unproved_or_unasked(granted, victim, lie, words):
+    _, liar, reply, _ = granted
+    device = victim(reply["ticket"])
+    honest, false = liar.instead, json.dumps(lie(as_visit(reply))).encode()
+    liar.instead = lambda handler: (
+        handler.reply(200, false) if json.loads(handler.body)["check_in"] else honest(handler)
+    )
+    with pytest.raises(VerificationError, match=words):
+        device.visit(ME)
+    assert not reports_in(liar)
+
+
+def test_a_replayed_grant_gets_the_same_bytes_across_a_restart(contact, granted, victim):
     _, liar, reply, _ = granted
     for age in (0, 127):
         device = victim(reply["ticket"])
-        assert len(device.poll({"age": age}).sent) == 1
-    first, second = liar.bodies(REPORT)
+        assert len(contact(device, {"age": age}).sent) == 1
+    first, second = reports_in(liar)
     assert first == second
     assert device.status().spent.private_bits == 1
 
 
-def test_an_expired_grant_is_declined(granted, victim):
+def test_an_expired_grant_is_declined(contact, granted, victim):
     _, liar, reply, _ = granted
     device = victim(reply["ticket"], clock=Clock(system_clock() + 11 * MINUTE))
-    assert [each.rule for each in device.poll(ME).declined] == ["expired"]
-    assert not liar.bodies(REPORT)
+    assert [each.rule for each in contact(device, ME).declined] == ["expired"]
+    assert not reports_in(liar)
 
 
-def test_a_grant_from_a_fast_clock_is_rejected(granted, victim):
+def test_a_grant_from_a_fast_clock_is_rejected(contact, granted, victim):
     _, liar, reply, _ = granted
     device = victim(reply["ticket"], clock=Clock(system_clock() - DAY))
     with pytest.raises(VerificationError, match="dated after"):
-        device.poll(ME)
-    assert not liar.bodies(REPORT)
+        contact(device, ME)
+    assert not reports_in(liar)
 
 
-def test_a_fast_ledger_clock_frees_nothing_on_the_device(serve):
+def test_a_fast_ledger_clock_frees_nothing_on_the_device(contact, serve):
     clock = Clock(system_clock())
     service = serve(small_policy("{window: 24h, private_bits: 1}"), ledger_options={"clock": clock})
     devices, analyst = service.devices(6), service.client()
     drive(devices, analyst, analyst.start(AGE, clients=6).id)
     clock.move(2 * DAY)
     analyst.start(AGE, clients=6)
-    [declined] = until(lambda: devices[0].poll(ME).declined)
+    [declined] = until(lambda: contact(devices[0], ME).declined)
     assert declined.rule == "metrics.age.per_value.24h.private_bits"
 
 
-def test_a_cheap_offer_does_not_let_a_dear_grant_past_the_devices_meter(serve):
+def test_a_cheap_offer_does_not_let_a_dear_grant_past_the_devices_meter(contact, serve):
     service = serve(small_policy("{window: lifetime, private_bits: 5}"))
     with Middleman(service.port) as liar:
         device, analyst = service.device("victim", url=liar.url), service.client()
@@ -220,13 +292,13 @@ def test_a_cheap_offer_does_not_let_a_dear_grant_past_the_devices_meter(serve):
 
         liar.rewrite = understate
         open_round(service, [*service.devices(5), device], analyst)
-        [declined] = until(lambda: device.poll(ME).declined)
+        [declined] = until(lambda: contact(device, ME).declined)
         assert declined.rule == "metrics.age.per_value.lifetime.fractional_bits"
         assert service.ledger.budget("victim").spent.private_bits == 1
-        assert not liar.bodies(REPORT)
+        assert not reports_in(liar)
 
 
-def test_a_looser_policy_waits_for_the_owner_and_a_tighter_one_does_not(serve):
+def test_a_looser_policy_waits_for_the_owner_and_a_tighter_one_does_not(contact, serve):
     service = serve()
     devices, analyst, ledger = service.devices(6), service.client(), service.ledger
     device = devices[0]
@@ -235,20 +307,20 @@ def test_a_looser_policy_waits_for_the_owner_and_a_tighter_one_does_not(serve):
     ledger.apply_policy(small_policy("{window: lifetime, private_bits: 9}"), allow_looser=True)
     analyst.start(AGE, clients=6)
 
-    assert until(lambda: device.poll(ME).declined)[0].rule.endswith("lifetime.private_bits")
+    assert until(lambda: contact(device, ME).declined)[0].rule.endswith("lifetime.private_bits")
     shown = device.status().proposal
     assert {change.effect for change in shown.changes} == {"looser"}
     ledger.apply_policy(small_policy("{window: lifetime, private_bits: 99}"), allow_looser=True)
-    device.poll(ME)
+    contact(device, ME)
     with pytest.raises(InputError, match="not the code"):
         device.consent(shown.code)
     device.consent(device.status().proposal.code)
-    assert device.poll(ME).waiting
+    assert contact(device, ME).waiting
     assert len(grants(ledger)) == 6
 
     narrower = replace(ledger.policy.metrics[0], min="100")
     ledger.apply_policy(replace(ledger.policy, metrics=(narrower,)))
-    assert [each.rule for each in device.poll(ME).declined] == ["other_range"]
+    assert [each.rule for each in contact(device, ME).declined] == ["other_range"]
     assert (device.policy, device.status().disclosures) == (ledger.policy, [asked])
 
 
@@ -275,14 +347,14 @@ def pinned_to_the_first_policy(service, liar, **options):
         return reply
 
     def as_if_informed(handler):
-        if handler.path != POLL or json.loads(handler.body)["policy"] == NO_POLICY:
+        if handler.path not in (POLL, VISIT) or json.loads(handler.body)["policy"] == NO_POLICY:
             return False
         poll = replace(
             msgspec.json.decode(handler.body, type=Poll), policy=service.ledger.policy.digest()
         )
         state, handler.body = device._device(), msgspec.json.encode(poll)
         sign = signer(state.secret, state.trust.origin, state.client, system_clock)
-        handler.headers.replace_header("Authorization", sign("POST", POLL, handler.body))
+        handler.headers.replace_header("Authorization", sign("POST", handler.path, handler.body))
         return False
 
     liar.rewrite = stale
@@ -291,15 +363,15 @@ def pinned_to_the_first_policy(service, liar, **options):
     return device
 
 
-def test_a_device_pinned_to_an_old_policy_answers_no_round_of_the_new(serve):
+def test_a_device_pinned_to_an_old_policy_answers_no_round_of_the_new(contact, serve):
     service = serve(small_policy("{window: lifetime, private_bits: 9}"))
     service.ledger.apply_policy(small_policy())
     with Middleman(service.port) as liar:
         device = pinned_to_the_first_policy(service, liar)
         open_round(service, [*service.devices(5), device], service.client())
         with pytest.raises(VerificationError, match="names another policy"):
-            until(lambda: device.poll(ME).sent)
-        assert not liar.bodies(REPORT)
+            until(lambda: contact(device, ME).sent)
+        assert not reports_in(liar)
         assert "names another policy" in device.status().alarm
 
 
@@ -331,7 +403,7 @@ def test_enrolling_again_checks_the_key_that_is_given(serve):
     assert service.device("phone", key=first).status().log_key == str(new)
 
 
-def test_policy_changes_around_an_open_round_waste_no_grant(serve):
+def test_policy_changes_around_an_open_round_waste_no_grant(contact, serve):
     service = serve()
     ledger, devices, analyst = service.ledger, service.devices(6), service.client()
     first = ledger.policy
@@ -342,11 +414,12 @@ def test_policy_changes_around_an_open_round_waste_no_grant(serve):
     # As if it had been shown neither change: the digest that it last saw is in force again.
     with unaware._store.edit(NAME) as stored:
         stored.seen_policy, stored.pinned_policy = state.seen_policy, state.pinned_policy
+    until(lambda: contact(unaware, ME).sent)
     result = drive(devices[4:], analyst, query_id).result
     assert (result.granted, result.reports, unaware.status().alarm) == (6, 6, None)
 
 
-def test_a_device_stored_without_a_proved_policy_accepts_nothing_until_it_has_one(serve):
+def test_a_device_stored_without_a_proved_policy_accepts_nothing_until_it_has_one(contact, serve):
     service = serve()
     with Middleman(service.port) as liar:
         device = service.device("old", url=liar.url)
@@ -354,14 +427,14 @@ def test_a_device_stored_without_a_proved_policy_accepts_nothing_until_it_has_on
             stored.seen_policy = None
         service.client().start(AGE)
         liar.rewrite = lambda path, reply: reply | {"update": None}
-        until(lambda: device.poll(ME).waiting)
-        assert not any(json.loads(body)["check_in"] for body in liar.bodies(POLL))
+        until(lambda: contact(device, ME).waiting)
+        assert not any(json.loads(body)["check_in"] for body in polls_in(liar))
         liar.rewrite = lambda path, reply: reply
-        device.poll(ME)
-        assert json.loads(liar.bodies(POLL)[-1])["check_in"]
+        contact(device, ME)
+        assert json.loads(polls_in(liar)[-1])["check_in"]
 
 
-def test_a_witnessed_device_follows_a_rotation_only_with_its_proof(serve, tmp_path):
+def test_a_witnessed_device_follows_a_rotation_only_with_its_proof(contact, serve, tmp_path):
     service = serve()
     ledger, analyst = service.ledger, service.client()
     with witnesses_in(tmp_path) as new_witness, Middleman(service.port) as liar:
@@ -373,22 +446,24 @@ def test_a_witnessed_device_follows_a_rotation_only_with_its_proof(serve, tmp_pa
         witness.witness.follow(prepare_log_keys(ledger))
         [new_key] = rotate_log_keys(ledger)
 
-        until(lambda: asked.poll(ME).sent)  # Its proof comes beside the ticket.
+        until(lambda: contact(asked, ME).sent)  # Its proof comes beside the ticket.
         assert asked.status().log_key == str(new_key)
         assert idle.compare().ok
         liar.rewrite = lambda path, reply: (
-            reply | {"update": reply["update"] | {"key_proofs": []}} if path == POLL else reply
+            reply | {"update": reply["update"] | {"key_proofs": []}}
+            if path in (POLL, VISIT)
+            else reply
         )
         with pytest.raises(VerificationError, match="no proof that it is in the witnessed log"):
-            fooled.poll(ME)
+            contact(fooled, ME)
         assert [each.kind for each in fooled.compare().differences] == ["checkpoint"]
         liar.rewrite = lambda path, reply: reply
-        fooled.poll(ME)
+        contact(fooled, ME)
         assert fooled.status().log_key == str(new_key)
         analyst.cancel(query_id)
 
 
-def test_a_fork_is_caught_before_the_device_checks_in(serve, tmp_path):
+def test_a_fork_is_caught_before_the_device_checks_in(contact, serve, tmp_path):
     honest = serve()
     device = honest.device("victim")
     honest.stop()
@@ -396,31 +471,32 @@ def test_a_fork_is_caught_before_the_device_checks_in(serve, tmp_path):
     shutil.copytree(tmp_path / "ledger", tmp_path / "fork")
     with Served(honest.ledger, honest.port):
         honest.ledger.request("somebody", "age")
-        device.poll(ME)
+        contact(device, ME)
     with Ledger.open(tmp_path / "fork") as ledger, Served(ledger, honest.port) as fork:
         ledger.request_many(["x", "y", "z"], "age")
         analyst = fork.client()
         query_id = analyst.start(AGE).id
         for _ in range(3):
             with pytest.raises(VerificationError, match="forked"):
-                device.poll(ME)
+                contact(device, ME)
         assert analyst.status(query_id).stage.present == 0
         assert not device.compare().ok
 
 
-def test_a_report_that_was_lost_is_sent_again_and_charged_once(serve):
+def test_a_report_that_was_lost_is_sent_again_and_charged_once(contact, serve):
     service = serve()
     with Middleman(service.port) as lossy:
         device, analyst = service.device("unlucky", url=lossy.url), service.client()
         others = service.devices(5)
         query_id = open_round(service, [*others, device], analyst)
-        lossy.instead = lambda handler: handler.path == REPORT
+        lossy.instead = lambda handler: handler.path in (REPORT, REPORTS)
         with pytest.raises(ServiceError):
-            until(lambda: device.poll(ME).sent)
+            until(lambda: contact(device, ME).sent)
         lossy.instead = lambda handler: False
         with RemoteDevice(device.folder) as restarted:
-            assert drive([restarted, *others], analyst, query_id).result.reports == 6
-        assert len(set(lossy.bodies(REPORT))) == 1
+            assert [each.receipt for each in contact(restarted, ME).sent] == ["accepted"]
+        assert drive(others, analyst, query_id).result.reports == 6
+        assert all(each == reports_in(lossy)[0] for each in reports_in(lossy))
     assert service.ledger.budget("unlucky").spent.private_bits == 1
 
 
