@@ -245,7 +245,7 @@ def test_a_forgotten_id_is_nowhere_and_stays_out(serve):
 
 def test_a_device_pins_the_key_it_is_given(shared_service):
     origin = shared_service.ledger.shards[0].origin
-    with pytest.raises(InputError, match="--trust-server-key"):
+    with pytest.raises(InputError, match="trust_server_key=True"):
         shared_service.device("pin", key=None)
     for name, words in [(origin, "fails against the keys given"), ("other.example", "for another")]:
         with pytest.raises(VerificationError, match=words):
