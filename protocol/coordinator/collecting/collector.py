@@ -15,6 +15,7 @@ import msgspec
 
 from ledger.errors import InputError
 from ledger.formats.entries import shard_of
+from ledger.formats.units import format_time
 from ledger.shard import sealed_rounds
 from ledger.shard.policy_updates import catch_up
 from protocol.audience import MAX_SEGMENTS, Audience, SegmentKey, in_order
@@ -35,6 +36,9 @@ _MOST_AWAITED = 4000
 # Counting the fleet again may take this share of a process's time.
 _CENSUS_SHARE = 0.05
 _SEED_BYTES = 32
+# Only periods that still run make this search longer, and few of one query can run at once.
+_MOST_PERIODS_BACK = 8
+_LATE_SHARE = 0.01  # A result says so if more of its period than this went by before it began.
 _TOO_SLOW = "devices visited too seldom to fill another round, which may last a day at most"
 
 
@@ -142,17 +146,20 @@ class Collector:
             return False
         arrived, least = self.arrived(state, collection), self.setting(state)
         is_outdated = minimums_of(self._rounds.ledger.policy, round_.minimums) != round_.minimums
+        granted, began = self.granted_in(state, round_), pacing.asking_began(state, collection)
         if is_outdated or pacing.is_running_out(collection, round_, now):
-            if pacing.would_fill(collection, sum(arrived), least.min_cohort, now):
+            rate = pacing.rate(round_, sum(arrived), began, now)
+            if not is_outdated:  # The period's rate may have an earlier outage in it.
+                rate = max(rate, pacing.rate(round_, granted, round_.planned, now))
+            if pacing.would_fill(collection, rate, least.min_cohort, now):
                 return self._plan(state, collection, now)
             if not is_outdated and now < pacing.last_grant_time(collection, round_):
                 return False
             collection.stopped = _TOO_SLOW
             return self._saved(state)
-        granted = self.granted_in(state, round_)
         if granted >= round_.size and self._count_again(state, collection):
             return self._saved(state)
-        expected = sum(pacing.forecast(collection, arrived, now))
+        expected = sum(pacing.forecast(collection, arrived, began, now))
         if not pacing.is_due_to_be_cut(collection, round_, granted, expected, now):
             return False
         if collection.has_cohort or (round_.awaited and granted <= _MOST_AWAITED):
@@ -180,7 +187,7 @@ class Collector:
         policy = self._rounds.ledger.policy
         scripts = [self.seating.script(state, round_) for round_ in collection.rounds]
         arrived = self.arrived(state, collection)
-        expected = pacing.forecast(collection, arrived, now)
+        expected = pacing.forecast(collection, arrived, pacing.asking_began(state, collection), now)
         design = plan_round(
             self.setting(state),
             self._strata(state, collection),
@@ -200,27 +207,30 @@ class Collector:
         return True
 
     def _inherit(self, state: QueryState, collection: Collection) -> None:
-        """Start from the last period's result. While that period still runs, take the one before."""
-        if collection.previous is None:
-            return
-        try:
-            earlier = self._queries.get(collection.previous)
-        except InputError:
-            collection.previous = None
-            return
-        asks_the_same = (earlier.terms.query, earlier.terms.metrics) == (
-            state.terms.query,
-            state.terms.metrics,
-        )
-        if earlier.collection and asks_the_same:
-            collection.prior, collection.turnout = (
-                earlier.collection.prior,
-                earlier.collection.turnout,
-            )
+        """Start from the last result that there is. While the last period runs, look again later."""
+        query_id, is_settled = collection.previous, True
+        for _ in range(_MOST_PERIODS_BACK):
+            earlier = self._same_query(state, query_id)
+            if earlier is None or (before := earlier.collection) is None:
+                break
+            is_settled &= earlier.status is not Status.RUNNING
+            collection.prior, collection.turnout = before.prior, before.turnout
             if earlier.status is Status.DONE:
-                collection.turnout = min(earlier.granted / sum(earlier.collection.known), 1.0)
-        if earlier.status is not Status.RUNNING:
+                length = collection.end - pacing.asking_began(state, collection)
+                collection.turnout = pacing.turnout_after(earlier, before, length)
+                break
+            query_id = before.previous
+        if is_settled:
             collection.previous = None
+
+    def _same_query(self, state: QueryState, query_id: str | None) -> QueryState | None:
+        """Return another query's state, if it asked the same thing of the same metrics."""
+        try:
+            other = self._queries.get(query_id) if query_id else None
+        except InputError:
+            return None
+        own = state.terms.query, state.terms.metrics
+        return other if other and (other.terms.query, other.terms.metrics) == own else None
 
     def _is_drained(
         self, state: QueryState, round_: RoundState, now: int, close: str | None
@@ -281,6 +291,10 @@ class Collector:
                 refusals += Seats(records, state.id).refusals()
         state.refusals = dict(refusals)
         conclude_collection(state, collection, self.setting(state), self._strata(state, collection))
+        if state.status is Status.DONE:
+            _note_late_start(state, collection)
+        else:
+            self._inherit(state, collection)  # For the next period to start from.
         return self._saved(state)
 
     def _seated(self, state: QueryState, round_: RoundState) -> list[int]:
@@ -301,3 +315,16 @@ class Collector:
         """Save a step. If another process saved first, the next step starts from its state."""
         self._queries.save(state)
         return True
+
+
+def _note_late_start(state: QueryState, collection: Collection) -> None:
+    began = pacing.asking_began(state, collection)
+    slack = max(_LATE_SHARE * (collection.end - collection.start), pacing.drain_time(collection))
+    if state.estimate and began - collection.start > slack:
+        note = (
+            f"Asking began late, at {format_time(began)}. Devices that visited only before then "
+            "are not covered, and may differ."
+        )
+        state.estimate = msgspec.structs.replace(
+            state.estimate, notes=(*state.estimate.notes, note)
+        )

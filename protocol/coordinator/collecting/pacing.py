@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 from ledger.formats.units import DAY, MINUTE, SECOND
 from protocol.coordinator.phases import RoundState
-from protocol.coordinator.state import Collection
+from protocol.coordinator.state import Collection, QueryState
 
 # A round waits this share of the period for its last reports, within these bounds.
 _DRAIN_SHARE = 0.05
@@ -34,14 +34,19 @@ def last_grant_time(collection: Collection, round_: RoundState) -> int:
     return round_.deadline - drain_time(collection)
 
 
-def forecast(collection: Collection, arrived: Sequence[int], now: int) -> list[int]:
+def asking_began(state: QueryState, collection: Collection) -> int:
+    """Return when a visitor could first be asked, which after an outage is in mid-period."""
+    return max(collection.start, state.started)
+
+
+def forecast(collection: Collection, arrived: Sequence[int], began: int, now: int) -> list[int]:
     """Guess how many more grants each segment will have by the end of the period."""
     waiting = [
         max(known - count, 0) for known, count in zip(collection.known, arrived, strict=True)
     ]
     if collection.has_cohort:
         return waiting
-    ahead = max(collection.end - now, 0) / _elapsed(collection, now)
+    ahead = max(collection.end - now, 0) / max(now - began, SECOND)
     newcomers = max(sum(collection.known) - collection.known_at_start, 0) * ahead
     everyone = max(sum(collection.known), 1)
     likely = [
@@ -78,10 +83,21 @@ def is_running_out(collection: Collection, round_: RoundState, now: int) -> bool
     return now >= round_.deadline - 2 * drain_time(collection)
 
 
-def would_fill(collection: Collection, arrived: int, least: int, now: int) -> bool:
-    """Say whether a round that opened now would get `least` grants, at the period's rate."""
-    span = min(collection.end - now, DAY)
-    return arrived == 0 or arrived * span / _elapsed(collection, now) >= least
+def rate(round_: RoundState, grants: int, since: int, now: int) -> float:
+    """Return grants a millisecond. Time past the round's deadline was an outage, not a lull."""
+    return grants / max(min(now, round_.deadline) - since, SECOND)
+
+
+def would_fill(collection: Collection, visit_rate: float, least: int, now: int) -> bool:
+    """Say whether a round that opened now would get `least` grants. No visit yet says nothing."""
+    return visit_rate == 0 or visit_rate * min(collection.end - now, DAY) >= least
+
+
+def turnout_after(earlier: QueryState, before: Collection, length: int) -> float:
+    """Guess what share of the devices will visit in so long, from a period that may have been short."""
+    asked_for = max(before.end - asking_began(earlier, before), SECOND)
+    share = earlier.granted / max(sum(before.known), 1)
+    return min(share * max(length / asked_for, 1.0), 1.0)
 
 
 def _wanted(collection: Collection, round_: RoundState, now: int) -> int:
@@ -96,7 +112,3 @@ def _wanted(collection: Collection, round_: RoundState, now: int) -> int:
 def _lasts(collection: Collection, deadline: int) -> bool:
     """Say whether a round with this deadline sees the period out, or all but its last moments."""
     return deadline >= collection.end - drain_time(collection)
-
-
-def _elapsed(collection: Collection, now: int) -> int:
-    return max(now - collection.start, SECOND)

@@ -122,6 +122,8 @@ class Seating:
         self, state: QueryState, collection: Collection, visitors: Mapping[str, SegmentKey]
     ) -> tuple[dict[str, Asked], bool]:
         """Charge each visitor once. Also say whether any found no round that could take it."""
+        if not collection.rounds and self._rounds.now() < collection.start:
+            return {}, False  # They would be asked twice in the period before.
         asked: dict[str, Asked] = {}
         is_held_up = False
         numbers = {key: number for number, key in enumerate(collection.segments)}
