@@ -27,6 +27,7 @@ _COMMANDS = {
     "simulate": ["simulate", "plan"],
     "serve": ["serve"],
     "query": ["query"],
+    "schedule": ["schedule"],
     "device": ["device"],
     "tokens": ["token"],
     "attributes": ["attributes"],

@@ -1,4 +1,4 @@
-"""The HTTP service. Tokens can be managed without the extra `server`; serving needs it."""
+"""The HTTP service. Tokens and schedules can be managed without the extra `server`."""
 
 from typing import TYPE_CHECKING
 
@@ -11,6 +11,9 @@ if TYPE_CHECKING:
     from bitmeter.service.access.enrolment import enrolment_tokens as enrolment_tokens
     from bitmeter.service.access.tokens import Tokens as Tokens
     from bitmeter.service.app import create_app as create_app
+    from bitmeter.service.schedules.fit import check_schedules as check_schedules
+    from bitmeter.service.schedules.library import Schedules as Schedules
+    from bitmeter.service.schedules.reading import schedule_schema as schedule_schema
     from bitmeter.service.server import serve as serve
     from bitmeter.service.settings import Settings as Settings
 else:
@@ -20,6 +23,9 @@ else:
             "bitmeter.service.access.enrolment": ["enrolment_tokens"],
             "bitmeter.service.access.tokens": ["Tokens"],
             "bitmeter.service.app": ["create_app"],
+            "bitmeter.service.schedules.fit": ["check_schedules"],
+            "bitmeter.service.schedules.library": ["Schedules"],
+            "bitmeter.service.schedules.reading": ["schedule_schema"],
             "bitmeter.service.server": ["serve"],
             "bitmeter.service.settings": ["Settings"],
         },

@@ -2,7 +2,7 @@
 
 import threading
 import time
-from collections.abc import Container
+from collections.abc import Callable, Container
 from contextlib import suppress
 from dataclasses import dataclass, replace
 
@@ -47,10 +47,21 @@ class ActiveQuery:
 
 
 class QueryRunner:
-    """Every process runs one. Each step is safe to repeat, so none needs to lead."""
+    """Every process runs one. Each step is safe to repeat, so none needs to lead.
 
-    def __init__(self, queries: QueryService, telemetry: Telemetry, poll_interval: float) -> None:
+    `start_periods` starts what schedules have due, and returns when their next period begins.
+    """
+
+    def __init__(
+        self,
+        queries: QueryService,
+        telemetry: Telemetry,
+        poll_interval: float,
+        start_periods: Callable[[], int | None],
+    ) -> None:
         self.active_queries: dict[str, ActiveQuery] = {}
+        self.next_start: int | None = None  # In ledger time, as of the last step.
+        self._start_periods = start_periods
         self._queries = queries
         self._telemetry = telemetry
         self._interval = min(_TICK_SECONDS, poll_interval / 2)
@@ -60,7 +71,7 @@ class QueryRunner:
 
     def start(self) -> None:
         """Take up whatever is in flight, and keep at it."""
-        self._try_tick()  # Before any poll, or a waiting device would be told that nothing waits.
+        self.step()  # Before any poll, or a waiting device would be told that nothing waits.
         self._thread.start()
 
     def current(self) -> list[ActiveQuery]:
@@ -91,11 +102,16 @@ class QueryRunner:
         while not self._stopping:
             self._wake.clear()
             started = time.monotonic()
-            self._try_tick()
+            self.step()
             # Counting a large fleet's check-ins must not take all of the store's time.
             self._wake.wait(max(self._interval, min(2 * (time.monotonic() - started), 2.0)))
 
-    def _try_tick(self) -> None:
+    def step(self) -> None:
+        """Do all that is due, and log what fails."""
+        try:
+            self.next_start = self._start_periods()
+        except Exception as error:  # Queries in flight carry on.
+            self._telemetry.trouble(error)
         try:
             self._tick()
         except Exception as error:
