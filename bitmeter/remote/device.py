@@ -84,7 +84,7 @@ class Visit(msgspec.Struct):
 class RemoteDevice(LocalDevice):
     """An enrolled device. `url` replaces, while it is open, the one that it enrolled at.
 
-    A function or a file has `read_seconds` to give a value, and the device always waits that long.
+    Each call of a function for a value, and each look at a file, is padded to `read_seconds`.
     """
 
     def __init__(
@@ -102,8 +102,6 @@ class RemoteDevice(LocalDevice):
         urls = url or config.urls
         self._connection = Connection(urls, patience=patience, unsafe_http=config.unsafe_http)
         self._offers = Offers(self._values, clock)
-        self._has_made_contact = False
-        self._has_checked_file = False
         self._wants_policy = False
         self._doubted_round: int | None = None
 
@@ -154,11 +152,9 @@ class RemoteDevice(LocalDevice):
 
         `values` is a function from a metric's name to its value or None, a mapping, or a file.
         A service that lies raises `VerificationError`, and gets nothing. No value raises, but
-        for a faulty file before the service has heard from this object.
+        for a malformed file at this object's first visit, before any request.
         """
-        self._begin_visit(values)
-        visit = Visit()
-        with self._noting_lies():
+        with self._visiting(values) as visit:
             try:
                 self._visit(visit)
             except ServiceError as error:
@@ -169,9 +165,7 @@ class RemoteDevice(LocalDevice):
 
     def poll(self, values: Values) -> Visit:
         """Like `visit` for a device that stays online: one grant at a time, and a short pause."""
-        self._begin_visit(values)
-        visit = Visit()
-        with self._noting_lies():
+        with self._visiting(values) as visit:
             self._poll(visit)
         return visit
 
@@ -180,7 +174,8 @@ class RemoteDevice(LocalDevice):
 
         With `wait`, stay that many seconds for a first query to come.
         """
-        self._begin_visit(values)  # The first look at a file is no part of the wait.
+        with self._visiting(values):
+            pass  # The first look at a file is no part of the wait.
         started, whole = time.monotonic(), Visit()
         while True:
             visit = self.poll(values)
@@ -192,7 +187,7 @@ class RemoteDevice(LocalDevice):
                 return whole
             if not visit.waiting:
                 left = min(left, wait - elapsed)
-            time.sleep(min(visit.pause, left))
+            self._values.rest(min(visit.pause, left), self.policy)
 
     def follow(self, values: Values, tell: Callable[[Visit | Exception], object]) -> None:
         """Poll for ever, telling of each visit, and each outage or lie ridden out."""
@@ -203,10 +198,10 @@ class RemoteDevice(LocalDevice):
                 if isinstance(error, ServiceError) and error.status == 403:
                     raise  # Revoked, which is for good.
                 tell(error)
-                time.sleep(jittered(_PAUSE_AFTER_TROUBLE))
+                self._values.rest(jittered(_PAUSE_AFTER_TROUBLE), self.policy)
             else:
                 tell(visit)
-                time.sleep(visit.pause)
+                self._values.rest(visit.pause, self.policy)
 
     def compare(self) -> Comparison:
         """Fetch this client's grants with their proofs, and set them against the device's memory."""
@@ -225,16 +220,11 @@ class RemoteDevice(LocalDevice):
         wanted = GrantsWanted(device.trust.size)
         return self._send(device, "grants", wanted, GrantList, _MAX_GRANT_LIST_BYTES)
 
-    def _begin_visit(self, values: Values) -> None:
-        self._values.begin_visit(values)
-        if not self._has_made_contact and not self._has_checked_file:
-            self._values.check_file(self.policy)
-            self._has_checked_file = True
-
     @contextmanager
-    def _noting_lies(self) -> Iterator[None]:
+    def _visiting(self, values: Values) -> Iterator[Visit]:
         try:
-            yield
+            with self._values.visiting(values, self.policy):
+                yield Visit()
         except VerificationError as error:
             self._offers.drop()  # Checking in now would only get the device charged.
             with self._editing_config() as config:
@@ -401,7 +391,6 @@ class RemoteDevice(LocalDevice):
         limit: int = MAX_REPLY_BYTES,
     ) -> T:
         sign = enrolling.signer(device.secret, device.trust.origin, device.client, self._clock)
-        self._has_made_contact = True
         return self._connection.call("POST", f"/v1/device/{route}", message, reply, sign, limit)
 
 

@@ -1,32 +1,31 @@
 """Reading a device's values so that the service can tell nothing from how it went.
 
-Once the service has been contacted, no read raises, and each takes a fixed time. A value that is
-bad or late is replaced by the metric's stand-in, with a warning in the device's own log.
+Once a device is under way no read raises, and each is padded to a fixed time. A bad value is
+replaced by the metric's stand-in, with a warning in the device's own log.
 """
 
-import contextvars
 import logging
 import math
-import threading
 import time
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from ledger.errors import InputError
+from ledger.errors import InputError, argument
 from ledger.formats.policy import Metric, Policy
 from protocol.device.device import ValueSource
-from protocol.wire.domain import UNREADABLE, Domain
+from protocol.wire.domain import NO_CATEGORY, UNREADABLE, Domain
 
 if TYPE_CHECKING:
     from bitmeter.remote.values import ValuesFile
 
 Values = ValueSource | Mapping[str, object] | str | Path
 
-READ_SECONDS = 1.0  # The default time for a function or a file to give one value.
+READ_SECONDS = 0.01  # The default time for a function to give one value, or for a file to be read.
 MAX_READ_SECONDS = 30.0  # The 16 metrics of a round must be read within a grant's ten minutes.
-ANSWER_SECONDS = 0.02  # The time for rounding a value and sealing its bits.
+ANSWER_SECONDS = 0.003  # The time for rounding a value and sealing its bits.
+_READ_AHEAD_SECONDS = 1.0  # A device that stays online reads its file this long before a poll.
 
 log = logging.getLogger("bitmeter.device")
 
@@ -34,45 +33,53 @@ _Reading = tuple[object, str | None]  # A value, and what is wrong with it.
 
 
 class ValueReader:
-    """One device's way to its values."""
+    """One device's way to its values. A function is called on the caller's thread."""
 
-    def __init__(self, read_seconds: float) -> None:
+    def __init__(self, read_seconds: float = READ_SECONDS) -> None:
         if not 0 < read_seconds <= MAX_READ_SECONDS:
-            raise InputError(f"the read time must be above 0 and at most {MAX_READ_SECONDS:g} s")
+            raise InputError(
+                f"{_read_time()} must be above 0 and at most {MAX_READ_SECONDS:g} seconds"
+            )
         self._read_seconds = read_seconds
         self._source: ValueSource | Mapping[str, object] = {}
         self._file: ValuesFile | None = None
-        self._this_visit: dict[str, object] = {}
-        self._threads: dict[str, threading.Thread] = {}
+        self._is_under_way = False
+        self._this_visit: dict[str, _Reading] = {}
+        self._ahead: tuple[Path, Policy, dict[str, _Reading]] | None = None
         self._problems: dict[str, str | None] = {}
+        self._slow: set[str] = set()
+        self._warnings: list[str] = []
 
-    def begin_visit(self, values: Values) -> None:
-        """Take values from here on from `values`, afresh. Nothing is read yet."""
-        self._this_visit = {}
-        if not isinstance(values, str | Path):
-            self._source, self._file = values, None
-        elif self._file is None or self._file.path != Path(values):
-            from bitmeter.remote.values import ValuesFile  # Only a file needs YAML.
+    @contextmanager
+    def visiting(self, values: Values, policy: Policy) -> Iterator[None]:
+        """Take values afresh for one visit. A file is read now, before any request.
 
-            self._file = ValuesFile(values)
-
-    def check_file(self, policy: Policy) -> None:
-        """Raise if the values are in a file that no policy could read, and warn of lesser faults.
-
-        Call it only before the service has heard from the device, and so cannot miss it.
+        Only the first visit raises, for a file that is wrong whatever policy the service sets.
+        Warnings wait for the visit's end, since a log may be slow.
         """
-        if self._file is None:
-            return
-        from bitmeter.remote.values import value_in
+        self._this_visit = {}
+        if isinstance(values, str | Path):
+            self._begin_with_file(Path(values), policy)
+        else:
+            self._source, self._file = values, None
+        self._is_under_way = True
+        try:
+            yield
+        finally:
+            warnings, self._warnings = self._warnings, []
+            for warning in warnings:
+                log.warning("%s", warning)
 
-        started = time.monotonic()
-        document = self._file.load()
-        for warning in unknown_names(self._file.path, document.data, policy):
-            log.warning("%s", warning)
-        for metric in policy.metrics:
-            self._warn(metric, value_in(document, metric)[1])
-        # A device that starts on the hour would otherwise show how long its file is.
-        _sleep_until(started + self._read_seconds, self._read_seconds)
+    def rest(self, seconds: float, policy: Policy) -> None:
+        """Sleep until the next visit, reading its file meanwhile so that no length delays it."""
+        if self._file is None or not self._is_under_way:
+            time.sleep(seconds)
+            return
+        due = time.monotonic() + seconds
+        time.sleep(max(seconds - max(_READ_AHEAD_SECONDS, self._read_seconds), 0))
+        readings = _read_file(self._file, policy)
+        _sleep_until(due, max(seconds, READ_SECONDS))
+        self._ahead = self._file.path, policy, readings
 
     @contextmanager
     def in_fixed_time(self, policy: Policy) -> Iterator[ValueSource]:
@@ -87,15 +94,11 @@ class ValueReader:
             nonlocal due
             if due is None:
                 due = time.monotonic() + ANSWER_SECONDS
-            if name not in self._this_visit and (metric := policy.metric(name)):
-                if self._file is None and type(self._source) is dict:
-                    value, problem = self._read(metric)
-                else:
-                    due += self._read_seconds
-                    value, problem = self._read_in_thread(metric)
-                self._this_visit[name] = value
-                self._warn(metric, problem)
-            return self._this_visit.get(name)
+            if (metric := policy.metric(name)) is None:
+                return None
+            if name not in self._this_visit:
+                due += self._fetch(metric)
+            return self._this_visit[name][0]
 
         try:
             yield value_of
@@ -103,51 +106,69 @@ class ValueReader:
             if due is not None:
                 _sleep_until(due, ANSWER_SECONDS)
 
-    def _read_in_thread(self, metric: Metric) -> _Reading:
-        readings: list[_Reading] = []
-        earlier = self._threads.get(metric.name)
-        if earlier is None or not earlier.is_alive():  # A read that hangs holds only one thread.
-            thread = self._threads[metric.name] = threading.Thread(
-                target=contextvars.copy_context().run,
-                args=(lambda: readings.append(self._read(metric)),),
-                daemon=True,
+    def _begin_with_file(self, path: Path, policy: Policy) -> None:
+        from bitmeter.remote.values import ValuesFile  # Only a file needs YAML.
+
+        started, ahead, self._ahead = time.monotonic(), self._ahead, None
+        if ahead and ahead[:2] == (path, policy):
+            self._use(ahead[2])
+            return
+        if self._file is None or self._file.path != path:
+            self._file = ValuesFile(path)
+        if not self._is_under_way:
+            self._file.check(policy)
+            self._warnings += unknown_names(path, self._file.load().data, policy)
+        self._use(_read_file(self._file, policy))
+        # A device that starts on the hour would otherwise show how long its file is.
+        _sleep_until(started + self._read_seconds, self._read_seconds)
+
+    def _use(self, readings: dict[str, _Reading]) -> None:
+        self._this_visit = readings
+        for name, (_, problem) in readings.items():
+            self._note(name, problem)
+
+    def _fetch(self, metric: Metric) -> float:
+        """Read one value for this visit, and return the time that the read is to be padded to."""
+        started, name = time.monotonic(), metric.name
+        self._this_visit[name] = self._read(metric)
+        self._note(name, self._this_visit[name][1])
+        if self._file is None and type(self._source) is dict:
+            return 0
+        steps = max(math.ceil((time.monotonic() - started) / self._read_seconds), 1)
+        if steps > 1 and name not in self._slow:
+            self._slow.add(name)
+            self._warnings.append(
+                f"reading {name} took over {self._read_seconds:g} s, which the service can time; "
+                f"raise {_read_time()}, or pass the values in a dict"
             )
-            thread.start()
-            thread.join(self._read_seconds)
-        if readings:
-            return readings[0]
-        late = f"{metric.name} was not read within {self._read_seconds:g} s; raise the read time"
-        return UNREADABLE, late
+        return steps * self._read_seconds
 
     def _read(self, metric: Metric) -> _Reading:
-        file, source = self._file, self._source
+        source, name = self._source, metric.name
         try:
-            if file is not None:
-                from bitmeter.remote.values import value_in
-
-                return value_in(file.load(), metric)
-            value = source.get(metric.name) if isinstance(source, Mapping) else source(metric.name)
+            if self._file is not None:  # The owner has just consented to a new metric.
+                return self._file.reading(self._file.load(), metric)[:2]
+            value = source.get(name) if isinstance(source, Mapping) else source(name)
             domain = Domain.of(metric)
+            if metric.skip_missing and domain.could_be_a_label(value):
+                return NO_CATEGORY, f"{name} is text, so it counts in no category; give None"
             if domain.is_absent(value):
                 return None, None
             if domain.is_unlisted(value):
-                return (
-                    value,
-                    f"the label of {metric.name} is not listed, so it counts in no category",
-                )
+                return value, f"the label of {name} is not listed, so it counts in no category"
             if domain.can_read(value):
                 return value, None
-            return value, f"the value of {metric.name} is not of the kind that the policy has"
+            return value, f"the value of {name} is not of the kind that the policy has"
         except Exception as error:  # Its message may hold the value, so only its type is told.
-            if file is not None and isinstance(error, InputError):
-                return UNREADABLE, f"{file.path} cannot be read; `device answer --check` says why"
-            return UNREADABLE, f"reading {metric.name} raised {type(error).__name__}"
+            return UNREADABLE, f"reading {name} raised {type(error).__name__}"
 
-    def _warn(self, metric: Metric, problem: str | None) -> None:
+    def _note(self, name: str, problem: str | None) -> None:
         """Tell of a problem when it starts, not at every read."""
-        if problem and problem != self._problems.get(metric.name):
-            log.warning("%s. The policy's stand-in is used for what cannot be read.", problem)
-        self._problems[metric.name] = problem
+        if problem and problem not in self._problems.values():
+            self._warnings.append(
+                f"{problem}. The policy's stand-in is used for what cannot be read."
+            )
+        self._problems[name] = problem
 
 
 def unknown_names(path: Path, values: Mapping[str, object], policy: Policy) -> list[str]:
@@ -158,6 +179,19 @@ def unknown_names(path: Path, values: Mapping[str, object], policy: Policy) -> l
         for name in values
         if name not in known
     ]
+
+
+def _read_file(file: "ValuesFile", policy: Policy) -> dict[str, _Reading]:
+    try:
+        document = file.load()
+        return {metric.name: file.reading(document, metric)[:2] for metric in policy.metrics}
+    except Exception:  # Its message may quote the file.
+        problem = f"{file.path} cannot be read; `bitmeter device visit --check` says why"
+        return {metric.name: (UNREADABLE, problem) for metric in policy.metrics}
+
+
+def _read_time() -> str:
+    return argument("read_seconds", "--read-time")
 
 
 def _sleep_until(due: float, step: float) -> None:

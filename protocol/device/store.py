@@ -8,14 +8,11 @@ from pathlib import Path
 import msgspec
 from msgspec.structs import replace
 
-from ledger.budget.meter import Breach
 from ledger.errors import DamagedLedgerError, StoreError
-from ledger.formats.report import Report
 from ledger.stores import Transaction, checksummed_rows, pool
 from ledger.stores.schema import Schema, Table
 from ledger.stores.sqlite import SqliteStore
-from protocol.device.device import Device, ValueSource
-from protocol.wire.ticket import Ticket
+from protocol.device.device import Device
 
 DEVICES = Schema(
     name="device",
@@ -68,13 +65,6 @@ class DeviceStore:
                 raise StoreError(f"{self._store.path} holds no such device; enrol it first")
             yield devices[name]
             _save(transaction, devices)
-
-    def answer(
-        self, name: bytes, ticket: Ticket, value_of: ValueSource, now: int
-    ) -> Report | Breach:
-        """Have a device answer a ticket, releasing the report only once its charge is durable."""
-        with self.edit(name) as device:
-            return device.answer(ticket, value_of, now)
 
     @contextmanager
     def _guarded(self) -> Iterator[None]:

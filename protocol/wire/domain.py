@@ -14,6 +14,7 @@ from ledger.formats.policy import Metric
 from protocol.wire.spelling import (
     Categories,
     UnreadableError,
+    is_blank,
     is_float,
     is_null,
     label_text,
@@ -29,6 +30,7 @@ _LONGEST_TEXT = 1000  # Longer text is not looked at, so that reading any takes 
 
 # A value that is there but cannot be had. It takes the stand-in, even where absence is public.
 UNREADABLE = object()
+NO_CATEGORY = object()  # A label that is none of a metric's categories.
 
 GridValue = int | tuple[int, ...]
 
@@ -133,6 +135,15 @@ class Domain:
             return len(raw) <= _LONGEST_TEXT and means_missing(raw) and not self._labels.find(raw)
         return is_missing(raw)
 
+    def could_be_a_label(self, raw: object) -> bool:
+        """Say whether `raw` is absent only because no category spells it.
+
+        Under `missing: skip` a device must not call that absent, or a service that took "unknown"
+        off the list would see who had that label.
+        """
+        is_word = isinstance(raw, str) and self.is_absent(raw) and not is_blank(raw)
+        return is_word and self.categories is not None
+
     def is_unlisted(self, raw: object) -> bool:
         """Say whether a value is a label that counts in none of the categories."""
         return self.categories is not None and self._encode_one(raw) == UNLISTED
@@ -196,6 +207,8 @@ class Domain:
         return None if number.is_nan() else self._place(number)
 
     def _category(self, raw: object) -> int | None:
+        if raw is NO_CATEGORY:
+            return UNLISTED
         if type(raw) is str and raw in self._codes:
             return self._codes[raw]
         if (text := label_text(raw)) is None:

@@ -178,9 +178,11 @@ def test_a_retry_gets_the_same_bytes_across_a_restart_and_costs_nothing(server, 
     ticket = server.ticket(device, keep=500_000, epsilon=1_098_613)
     with closing(DeviceStore(tmp_path / "d.db", create=True)) as store:
         store.save({b"me": device})
-        first = store.answer(b"me", ticket, lambda _: 34, NOW)
+        with store.edit(b"me") as stored:
+            first = stored.answer(ticket, lambda _: 34, NOW)
     with closing(DeviceStore(tmp_path / "d.db")) as store:
-        assert store.answer(b"me", ticket, unread, NOW + 5 * HOUR) == first
+        with store.edit(b"me") as stored:
+            assert stored.answer(ticket, unread, NOW + 5 * HOUR) == first
         assert store.load([b"me"])[b"me"].account.spent().private_bits == 1
 
 
@@ -193,8 +195,9 @@ def test_a_damaged_device_answers_nothing(server, tmp_path):
     with (
         closing(DeviceStore(tmp_path / "d.db")) as store,
         pytest.raises(StoreError, match="damaged"),
+        store.edit(b"me") as stored,
     ):
-        store.answer(b"me", server.ticket(device), unread, NOW)
+        stored.answer(server.ticket(device), unread, NOW)
 
 
 def test_a_server_cannot_overdraw_a_device_even_with_a_fast_clock(server):

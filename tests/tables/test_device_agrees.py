@@ -7,10 +7,10 @@ import pandas as pd
 import pytest
 from msgspec.structs import replace
 
-from bitmeter.remote.value_reader import ANSWER_SECONDS, ValueReader
+from bitmeter.remote.value_reader import ANSWER_SECONDS
 from bitmeter.tables import Field, read_table
 from protocol.wire.domain import UNLISTED, Domain
-from tests.service.test_device_values import clock  # noqa: F401
+from tests.service.test_device_values import clock, read  # noqa: F401
 from tests.support.ledgers import policy
 
 RULES = policy()
@@ -22,10 +22,7 @@ pytestmark = pytest.mark.usefixtures("clock")
 
 
 def on_device(metric, source):
-    reader = ValueReader(30)
-    reader.begin_visit(source)
-    with reader.in_fixed_time(replace(RULES, metrics=(metric,))) as value_of:
-        return value_of("age")
+    return read(source, replace(RULES, metrics=(metric,)))
 
 
 @pytest.fixture(params=["mapping", "file"])
