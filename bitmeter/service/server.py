@@ -14,6 +14,7 @@ from types import FrameType
 from typing import TYPE_CHECKING
 
 from bitmeter.service.settings import Settings
+from bitmeter.serving import tls_context
 from ledger.errors import InputError
 from ledger.ledger import Ledger
 
@@ -44,7 +45,7 @@ def serve(
         from bitmeter.service.app import create_app
     except ModuleNotFoundError:
         raise InputError("serving needs an extra: pip install 'bitmeter[server]'") from None
-    tls = _tls(tls_cert, tls_key)
+    tls = tls_context(tls_cert, tls_key)
     ledger.folder.unlock()
     ledger.shard_of_id("any")  # Reads the link key now, so that a wrong one stops the start.
     with closing(_listen(host, port)) as listener:
@@ -81,22 +82,6 @@ def run(
             ready(url)
         server.run([listener])
         log.info("stopped")
-
-
-def _tls(cert: str | Path | None, key: str | Path | None) -> ssl.SSLContext | None:
-    if cert is None and key is None:
-        return None
-    if cert is None or key is None:
-        raise InputError("give both --tls-cert and --tls-key, or neither")
-    context = ssl.create_default_context(ssl.Purpose.CLIENT_AUTH)
-    try:
-        context.load_cert_chain(cert, key, password="")
-    except OSError as error:
-        cause = "they do not belong together" if isinstance(error, ssl.SSLError) else error.strerror
-        raise InputError(
-            f"cannot use {cert} with {key}: {cause}; give a PEM certificate and its unencrypted key"
-        ) from None
-    return context
 
 
 def _listen(host: str, port: int) -> socket.socket:

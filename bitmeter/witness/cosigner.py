@@ -16,6 +16,7 @@ from typing import Self
 import msgspec
 from msgspec.structs import replace
 
+from bitmeter.serving import Response
 from ledger.errors import InputError, StoreError, VerificationError
 from ledger.formats import merkle
 from ledger.formats import witness_protocol as wire
@@ -55,19 +56,6 @@ class Evidence(msgspec.Struct, frozen=True, tag="evidence1"):
     seconds: int
     held: str
     request: str
-
-
-class Response(msgspec.Struct, frozen=True):
-    """An answer in the protocol's terms."""
-
-    status: HTTPStatus
-    body: bytes
-    content_type: str = "text/plain; charset=utf-8"
-
-    @classmethod
-    def saying(cls, status: HTTPStatus, reason: object) -> Self:
-        """Return a refusal with its reason."""
-        return cls(status, f"{reason}\n".encode(errors="replace"))
 
 
 class Witness:

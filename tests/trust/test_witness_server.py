@@ -13,7 +13,7 @@ from contextlib import closing
 import pytest
 from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PublicKey
 
-from bitmeter.witness import cosigner, server
+from bitmeter.witness import cosigner
 from ledger.errors import InputError
 from ledger.formats import merkle
 from ledger.formats.checkpoint import Checkpoint
@@ -139,7 +139,7 @@ def test_a_new_log_key_inherits_the_history_and_ends_the_old_key(served):
 def test_requests_are_bounded_in_size_and_time(served, monkeypatch):
     assert call(served.port, b"", headers={"Content-Length": "999999999"})[0] == 413
     assert call(served.port, b"", headers={"Content-Length": "-1"})[0] == 411
-    monkeypatch.setattr(server, "SECONDS_A_REQUEST", 0.05)
+    monkeypatch.setattr("bitmeter.serving.SECONDS_A_REQUEST", 0.05)
     with socket.create_connection(("127.0.0.1", served.port), timeout=20) as stalled:
         stalled.sendall(b"POST /add-checkpoint HTTP/1.1\r\nContent-Length: 10\r\n\r\nold")
         assert stalled.recv(100) == b""
