@@ -16,6 +16,8 @@ from msgspec import Meta
 from ledger.errors import InputError, VerificationError
 from ledger.formats import canonical
 from ledger.formats.canonical import Bytes32, Bytes64, Count, Positive
+from ledger.formats.helper import CloseSignature, HelperOffer
+from ledger.formats.ids import RandomId as RandomId
 from ledger.formats.policy import KeyText, Name, Policy
 from ledger.formats.signing import format_base64
 from ledger.formats.tiles import MAX_ENTRY_BYTES
@@ -32,7 +34,6 @@ MIN_DECLARED_EPSILON = 3
 MAX_DECLARED_EPSILON = 1000 * MILLION
 GRANT_LIFETIME = 10 * MINUTE
 
-RandomId = Annotated[str, Meta(pattern=r"^[0-9a-f]{24}\Z")]
 Keys = Annotated[tuple[KeyText, ...], Meta(min_length=1, max_length=MAX_POLICY_KEYS)]
 
 
@@ -148,6 +149,7 @@ class RoundEntry(_Entry, frozen=True, tag="round"):
     key: Bytes32 | None
     deadline: Count  # The last time at which a decision or receipt may be made.
     mechanism: Mechanism | None = None
+    offer: HelperOffer | None = None  # Format 2. A round has one if it has a key and a helper.
 
 
 class GrantEntry(_Entry, frozen=True, tag="grant"):
@@ -187,6 +189,7 @@ class CloseEntry(_Entry, frozen=True, tag="close"):
     reports: Count
     shard_reports: Count
     smallest_cell: Count
+    helper: CloseSignature | None = None  # Format 2. A round with an offer needs it to be used.
 
 
 Entry = (

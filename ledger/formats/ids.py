@@ -1,8 +1,12 @@
 """The random ids by which the log names clients, rounds and queries."""
 
 import os
+from typing import Annotated
+
+from msgspec import Meta
 
 ID_LENGTH = 24  # Lower-case hexadecimal digits.
+RandomId = Annotated[str, Meta(pattern=r"^[0-9a-f]{24}\Z")]
 
 
 def random_id() -> str:

@@ -8,6 +8,7 @@ from ledger.budget.decisions import Decision, Grant, Refusal
 from ledger.budget.meter import Breach, Meter
 from ledger.formats import canonical
 from ledger.formats.entries import Entry, GrantEntry, RefusalEntry, RoundEntry, format_entry
+from ledger.formats.helper import HelperOffer
 from ledger.formats.ids import random_id
 from ledger.shard.accounts import Accounts, ClientRow
 from ledger.shard.head import Head
@@ -52,6 +53,7 @@ class Commit:
         id_: str | None = None,
         key: bytes | None = None,
         deadline: int | None = None,
+        offer: HelperOffer | None = None,
     ) -> int:
         """Log the cost of the decisions that follow, and return the round's index."""
         index = self.append(
@@ -68,6 +70,7 @@ class Commit:
                 public_bits=cost.public_bits,
                 key=key,
                 deadline=self.time if deadline is None else deadline,
+                offer=offer,
             )
         )
         self.accounts.note_round(index, cost)

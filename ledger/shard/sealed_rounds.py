@@ -9,6 +9,7 @@ import os
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
+from functools import reduce
 
 import msgspec
 
@@ -26,6 +27,7 @@ from ledger.formats.entries import (
     RoundEntry,
     report_header,
 )
+from ledger.formats.helper import NO_RECEIPTS, CloseSignature, HelperOffer, with_receipt
 from ledger.formats.policy import Policy
 from ledger.formats.report import Receipt, Report
 from ledger.formats.units import DAY
@@ -35,8 +37,10 @@ from ledger.shard.log_view import parse_stored, read_entry
 from ledger.shard.shard import Shard, Snapshot
 from ledger.stores import Transaction
 from ledger.stores.checksummed_rows import damaged
+from ledger.stores.records import Records
 
 _THREADED_FROM = 256
+_FROZEN = "frozen"  # The ids of the open rounds whose receipts a helper may be signing.
 
 
 class Granted(msgspec.Struct, frozen=True, gc=False):
@@ -64,7 +68,14 @@ def screen(shard: Shard, query: str, cost: Cost, pseudonyms: Sequence[str]) -> d
 
 
 def open_round(
-    shard: Shard, id_: str, query: str, cost: Cost, key: bytes, deadline: int, policy: bytes
+    shard: Shard,
+    id_: str,
+    query: str,
+    cost: Cost,
+    key: bytes,
+    deadline: int,
+    policy: bytes,
+    offer: HelperOffer | None = None,
 ) -> bool:
     """Open a round unless it has been. False if the policy in force lacks the digest `policy`."""
     with shard.commit() as commit:
@@ -73,7 +84,9 @@ def open_round(
         if commit.compiled_policy().digest != policy or deadline < commit.time:
             return False
         deadline = min(deadline, commit.time + DAY)  # It may have been set by a later clock.
-        index = commit.open_round(cost, query=query, id_=id_, key=key, deadline=deadline)
+        index = commit.open_round(
+            cost, query=query, id_=id_, key=key, deadline=deadline, offer=offer
+        )
         commit.transaction.insert("rounds", [(id_, index, None)])
     return True
 
@@ -122,7 +135,7 @@ def granting(shard: Shard, id_: str, pseudonyms: Sequence[str]) -> Iterator[Gran
     """Begin a commit for these clients' grants. None if the round is closed or past its deadline."""
     with shard.commit() as commit:
         found = _find_open(commit.transaction, id_)
-        if found is None or commit.time > found[1].deadline:
+        if found is None or commit.time > found[1].deadline or _is_frozen(commit, found[1]):
             yield None
         else:
             yield Granting(commit, *found, pseudonyms)
@@ -135,6 +148,7 @@ def record(shard: Shard, id_: str, reports: Sequence[Report]) -> list[Receipt]:
         if (found := _find_open(transaction, id_)) is None:
             return [Receipt.LATE] * len(reports)
         round_, entry = found
+        is_frozen = _is_frozen(commit, entry)
         clients = commit.accounts.by_pseudonym(list({report.client for report in reports}))
         decided = _tickets(transaction, round_, list(clients.values()))
         hashes = [hashlib.sha256(report.sealed).digest() for report in reports]
@@ -163,7 +177,9 @@ def record(shard: Shard, id_: str, reports: Sequence[Report]) -> list[Receipt]:
                 receipts[place] = (
                     Receipt.REPEATED if first == report.sealed else Receipt.CONFLICTING
                 )
-            elif commit.time > min(entry.deadline, granted.entry.time + GRANT_LIFETIME):
+            elif is_frozen or commit.time > min(
+                entry.deadline, granted.entry.time + GRANT_LIFETIME
+            ):
                 receipts[place] = Receipt.LATE
             else:
                 receipt = ReceiptEntry(commit.time, report.client, round_, digest, report.signature)
@@ -218,12 +234,42 @@ def payloads(shard: Shard, id_: str) -> list[tuple[str, bytes]]:
         )
 
 
+def freeze(shard: Shard, id_: str) -> None:
+    """Make no more grants or receipts in a round that has a helper's offer."""
+    with shard.store.transaction() as transaction:
+        if _find_open(transaction, id_):
+            Records(transaction, _FROZEN).put({id_: b"1"})
+
+
+def reporters(shard: Shard, id_: str) -> list[str]:
+    """Return each client that has a receipt in an open round."""
+    with shard.store.snapshot() as transaction:
+        rows = transaction.query(
+            "SELECT client FROM tickets JOIN clients USING (enrolled_at) "
+            "WHERE received_at IS NOT NULL AND round = (SELECT opened_at FROM rounds WHERE id = ?)",
+            (id_,),
+        )
+    return [client for (client,) in rows]
+
+
+def receipts(shard: Shard, id_: str) -> tuple[int, bytes]:
+    """Count an open round's receipts, and hash them as a helper does for the close."""
+    with shard.store.snapshot() as transaction:
+        rows = transaction.query(
+            "SELECT body FROM tickets JOIN entries ON idx = received_at "
+            "WHERE round = (SELECT opened_at FROM rounds WHERE id = ?) ORDER BY idx",
+            (id_,),
+        )
+    return len(rows), reduce(with_receipt, (body for (body,) in rows), NO_RECEIPTS)
+
+
 def close_round(
     shard: Shard,
     id_: str,
     reports: int,
     shard_reports: int,
     cell_floor: Callable[[Sequence[Policy]], int],
+    helper: CloseSignature | None = None,
 ) -> int:
     """End a round if it is open here, dropping its payloads, and return the floor that was logged.
 
@@ -237,7 +283,7 @@ def close_round(
             return _logged_floor(transaction, id_)
         round_ = found[0]
         floor = cell_floor(_policies_after(transaction, round_))
-        entry = CloseEntry(commit.time, round_, floor > 0, reports, shard_reports, floor)
+        entry = CloseEntry(commit.time, round_, floor > 0, reports, shard_reports, floor, helper)
         transaction.query(
             "UPDATE rounds SET closed_at = ? WHERE id = ?", (commit.append(entry), id_)
         )
@@ -247,6 +293,7 @@ def close_round(
             (round_,),
         )
         transaction.query("DELETE FROM tickets WHERE round = ?", (round_,))
+        commit.records(_FROZEN).delete(id_)
     return floor
 
 
@@ -270,6 +317,10 @@ def _enrolled(clients: dict[str, ClientRow], pseudonyms: Sequence[str]) -> dict[
     if len(clients) != len(set(pseudonyms)):
         raise damaged("a client of the query has no meter")
     return {pseudonym: clients[pseudonym] for pseudonym in sorted(clients)}
+
+
+def _is_frozen(commit: Commit, entry: RoundEntry) -> bool:
+    return entry.offer is not None and commit.records(_FROZEN).get(entry.id) is not None
 
 
 def _logged_floor(transaction: Transaction, id_: str) -> int:

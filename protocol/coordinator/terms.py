@@ -13,7 +13,7 @@ from protocol.estimators import Setting, check_query, minimum_cohort
 from protocol.query import Query
 from protocol.wire.domain import Domain
 from protocol.wire.questions import MAX_BITS
-from protocol.wire.sealing import REPORT_BITS
+from protocol.wire.sealing import SEALED_BYTES, report_bits
 from protocol.wire.ticket import shapes_digest
 
 
@@ -42,7 +42,7 @@ class Terms(msgspec.Struct, frozen=True):
             bits=bits,
             epsilon=query.epsilon,
             keep=query.keep,
-            public_bits=REPORT_BITS - bits,
+            public_bits=report_bits(SEALED_BYTES) - bits,
         )
         breach = Meter(policy, cost).outside_policy
         metrics = tuple(filter(None, map(policy.metric, query.metrics)))

@@ -4,7 +4,7 @@ from collections.abc import Callable, Sequence
 from typing import NoReturn
 
 from ledger.formats.units import MILLION
-from protocol.wire import sealing
+from protocol.wire import sealing, shares
 from protocol.wire.domain import Domain, LazyVector
 from protocol.wire.questions import Question, true_answer
 
@@ -59,8 +59,15 @@ class PrivateBits(_Private):
         self.__answer, self.__choice, self.__bits = answer, choice, bits
 
     def seal(self, keep: int, randbelow: RandBelow, round_key: bytes, header: bytes) -> bytes:
-        """Add noise to each bit, and encrypt. Only the bits that were paid for go in."""
-        noisy = 0
-        for place in range(self.__bits):
-            noisy |= randomize(self.__answer >> place & 1, keep, randbelow) << place
+        """Add noise to each bit, and encrypt for a single server."""
+        noisy = sum(bit << place for place, bit in enumerate(self.__noisy(keep, randbelow)))
         return sealing.seal(noisy, self.__choice, round_key, header)
+
+    def seal_shares(self, keep: int, randbelow: RandBelow, address: shares.Address) -> bytes:
+        """Add noise to each bit, split it, and encrypt one share for each server."""
+        return shares.seal(self.__noisy(keep, randbelow), address)
+
+    def __noisy(self, keep: int, randbelow: RandBelow) -> list[int]:
+        """Only the bits that were paid for come out."""
+        places = range(self.__bits)
+        return [randomize(self.__answer >> place & 1, keep, randbelow) for place in places]

@@ -9,7 +9,7 @@ import math
 from bisect import bisect_right
 from collections.abc import Callable, Sequence
 from itertools import accumulate
-from typing import Annotated
+from typing import Annotated, TypeVar
 
 import msgspec
 from msgspec import Meta
@@ -20,12 +20,15 @@ from protocol.wire.domain import MAX_STEPS, Domain, GridValue, LazyVector
 MAX_BITS = 64
 MAX_PROBES = 512
 MAX_POWER = 8
+SALT_BYTES = 16
 MAX_QUESTION_BYTES = 65_536
 LOG_UNIT = 2**16  # Steps of a logarithm's grid in one factor of e.
 
 _GridValues = Sequence[GridValue | LazyVector]
 _Index = Annotated[int, Meta(ge=0, le=MAX_STEPS)]
 _Whole = Annotated[int, Meta(ge=-MAX_STEPS, le=MAX_STEPS)]
+_Weights = Annotated[tuple[Annotated[int, Meta(ge=1, le=2**40)], ...], Meta(max_length=MAX_PROBES)]
+_Draws = Annotated[int, Meta(ge=0, le=MAX_BITS)]
 
 
 class _Data(msgspec.Struct, frozen=True, array_like=True, forbid_unknown_fields=True):
@@ -109,27 +112,57 @@ class Question(_Data, frozen=True, tag="q1"):
     """One bit for each probe; or, with weights, for `draws` probes that the device picks."""
 
     probes: Annotated[tuple[Probe, ...], Meta(min_length=1, max_length=MAX_PROBES)]
-    weights: Annotated[
-        tuple[Annotated[int, Meta(ge=1, le=2**40)], ...], Meta(max_length=MAX_PROBES)
-    ] = ()
-    draws: Annotated[int, Meta(ge=0, le=MAX_BITS)] = 0
+    weights: _Weights = ()
+    draws: _Draws = 0
 
 
+class WholeCell(_Data, frozen=True):
+    """A probe whose threshold the device raises by its own draw below `width`.
+
+    If `coordinates` is set, it also draws one of that many. `salt` is the same for all who are
+    counted together, and keeps the helper from guessing the question from its label.
+    """
+
+    salt: Annotated[bytes, Meta(min_length=SALT_BYTES, max_length=SALT_BYTES)]
+    probe: Probe
+    width: Annotated[int, Meta(ge=1, le=2 * MAX_STEPS)] = 1
+    coordinates: _Index = 0
+
+
+class CellQuestion(_Data, frozen=True, tag="q2"):
+    """A question under a helper. It names whole cells, so nothing in it is one client's own."""
+
+    cells: Annotated[tuple[WholeCell, ...], Meta(min_length=1, max_length=MAX_PROBES)]
+    weights: _Weights = ()
+    draws: _Draws = 0
+
+
+_Parsed = TypeVar("_Parsed", Question, CellQuestion)
 _encode = msgspec.json.Encoder().encode
-_decode = msgspec.json.Decoder(Question).decode
+_QUESTION = msgspec.json.Decoder(Question)
+_CELL_QUESTION = msgspec.json.Decoder(CellQuestion)
 
 
-def format_question(question: Question) -> bytes:
+def format_question(question: Question | CellQuestion) -> bytes:
     """Return the one spelling of a question."""
     return _encode(question)
 
 
 def parse_question(data: bytes) -> Question:
-    """Read a question, or raise VerificationError."""
+    """Read a question for one server, or raise VerificationError."""
+    return _parse(data, _QUESTION)
+
+
+def parse_cell_question(data: bytes) -> CellQuestion:
+    """Read a question for two servers, or raise VerificationError."""
+    return _parse(data, _CELL_QUESTION)
+
+
+def _parse(data: bytes, decoder: "msgspec.json.Decoder[_Parsed]") -> _Parsed:
     if len(data) > MAX_QUESTION_BYTES:
         raise VerificationError(f"a question of {len(data)} bytes is over the limit")
     try:
-        question = _decode(data)
+        question = decoder.decode(data)
     except (ValueError, msgspec.DecodeError, RecursionError):
         raise VerificationError("the question is not one that this version answers") from None
     if _encode(question) != data:
@@ -171,24 +204,29 @@ def _fits(expression: Expression | Factor, domains: Sequence[Domain], categorica
     return domain.length is None and expression.low <= expression.high
 
 
+def choices(question: Question | CellQuestion) -> int:
+    """Count the rows from which a device draws one, so that its choice owes nothing to its value."""
+    return sum(question.weights) // question.draws if question.weights else 1
+
+
+def chosen(question: Question | CellQuestion, choice: int) -> list[int]:
+    """List the probes in a row. Probe i fills weights[i] places of a table, column by column."""
+    ends = list(accumulate(question.weights))
+    return [bisect_right(ends, place) for place in range(choice, ends[-1], choices(question))]
+
+
 def true_answer(
     question: Question,
     domains: Sequence[Domain],
     grid_values: _GridValues,
     randbelow: Callable[[int], int],
 ) -> tuple[int, int]:
-    """Return the true bits of a checked question, first probe lowest, and the device's choice.
-
-    With weights, probe i fills weights[i] places of a table, column by column. The device draws
-    a row and answers the probes in it, so the choice owes nothing to the value.
-    """
+    """Return the true bits of a checked question, first probe lowest, and the device's choice."""
     probes: Sequence[Probe] = question.probes
     choice = 0
     if question.weights:
-        ends = list(accumulate(question.weights))
-        rows = ends[-1] // question.draws
-        choice = randbelow(rows)
-        probes = [probes[bisect_right(ends, place)] for place in range(choice, ends[-1], rows)]
+        choice = randbelow(choices(question))
+        probes = [probes[place] for place in chosen(question, choice)]
     answer = 0
     for place, probe in enumerate(probes):
         answer |= _answer(probe, domains, grid_values) << place
