@@ -62,6 +62,7 @@ def test_a_short_first_period_does_not_lower_the_next_one_s_forecast(ledger, clo
     fleet.visit(range(25))
     assert fleet.result(clock).status == "done"
     second = begin(fleet, clock.time, clock.time + DAY, first)
+    fleet.visit([0])
     assert stored(fleet, second).turnout == 1
 
 

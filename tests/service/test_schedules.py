@@ -1,7 +1,12 @@
 """Schedules at work: each period runs once, whatever happens to the service or the file."""
 
 import logging
+import os
+import random
+import time
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack
+from itertools import pairwise
 
 import msgspec
 import pytest
@@ -12,16 +17,21 @@ from bitmeter.service import Schedules, Settings
 from bitmeter.service.core import Service
 from bitmeter.service.queries.query_service import QueryService
 from ledger.formats.units import DAY, HOUR, MINUTE, SECOND, format_time
+from ledger.policies import parse_policy
 from ledger.shard.attributes import ATTRIBUTES
 from protocol.coordinator.coordinator import Coordinator
-from tests.support.ledgers import Clock, grants, make_ledger, policy
+from protocol.coordinator.result import result_of
+from tests.protocol.test_collections import holds
+from tests.support.ledgers import Clock, grants, make_ledger, policy, policy_text
 from tests.support.schedules import MONDAY, Platform, write_schedules
-from tests.support.service import until
+from tests.support.service import ServiceProcess, small_policy, until
 
 DAILY = "daily: {every: 24h, metric: age}"
 ROOMY = "{window: 24h, private_bits: 9}"
 NOON = 12 * HOUR
 EVE = MONDAY + DAY - 30 * SECOND  # Tuesday's collection is ready, and has not begun.
+
+long = pytest.mark.skipif(os.environ.get("BITMETER_LONG") != "1", reason="set BITMETER_LONG=1")
 
 
 class Killed(BaseException):
@@ -64,6 +74,15 @@ def test_the_first_period_begins_at_once_and_no_visitor_falls_between_two(platfo
     assert troubles(caplog) == []
 
 
+def test_a_whole_day_in_one_round_still_takes_a_visitor_in_its_last_second(platform):
+    platform.apply(DAILY)
+    for moment in (MONDAY + NOON, EVE, MONDAY + DAY, MONDAY + DAY + HOUR):
+        platform.step(moment)
+    assert platform.visit(range(29)) == 29
+    platform.step(MONDAY + 2 * DAY - SECOND)
+    assert platform.visit([29]) == 1
+
+
 def test_the_last_scrap_of_a_period_is_not_asked_and_not_missed(platform):
     platform.clock.time = MONDAY + 23 * HOUR
     [change] = platform.apply(DAILY).changes
@@ -86,6 +105,8 @@ def test_after_an_outage_the_period_starts_late_and_those_before_it_are_missed(p
     assert [(gap.start, gap.end) for gap in status.gaps] == [(MONDAY + DAY, MONDAY + 3 * DAY)]
     assert platform.periods() == [(NOON, DAY), (3 * DAY, 4 * DAY)]
     assert platform.visit() == 30
+    first, late = platform.states()
+    assert late.collection.prior == first.collection.prior is not None
 
 
 def test_processes_that_race_start_each_period_once(platform, caplog):
@@ -93,8 +114,8 @@ def test_processes_that_race_start_each_period_once(platform, caplog):
     ledgers = [Ledger.open(platform.ledger.folder.path, clock=platform.clock) for _ in range(3)]
     runners = [Service(ledger, Settings()).runner for ledger in ledgers]
     with ThreadPoolExecutor(3) as pool:
-        for time in (MONDAY + NOON, EVE, MONDAY + DAY, EVE + DAY, MONDAY + 2 * DAY):
-            platform.clock.time = time
+        for moment in (MONDAY + NOON, EVE, MONDAY + DAY, EVE + DAY, MONDAY + 2 * DAY):
+            platform.clock.time = moment
             list(pool.map(lambda runner: (runner.step(), runner.step()), runners))
             platform.visit()
     for ledger in ledgers:
@@ -297,3 +318,53 @@ def test_a_running_service_takes_up_a_schedule_and_no_token_passes_for_it(serve,
     assert (listed[0]["name"], listed[0]["asked_by"]) == ("often", "schedule")
     body = {"query": {"metrics": ["age"]}, "collect_time": 1000, "name": "often"}
     assert analyst.post("/v1/queries", json=body).json()["asked_by"] == "token schedule"
+
+
+@long
+def test_real_processes_that_are_killed_charge_each_device_once_a_period(tmp_path):
+    rules, draw = small_policy("{window: 1s, private_bits: 99}"), random.Random(13)
+    with make_ledger(tmp_path / "L", rules, shards=2) as ledger, ExitStack() as stack:
+        services = [stack.enter_context(ServiceProcess(ledger)) for _ in range(2)]
+        devices = [services[number % 2].device(number) for number in range(12)]
+        lines = "a: {every: 6s, metric: age}", "b: {every: 10s, metric: height, stat: median}"
+        assert Schedules(ledger).apply(write_schedules(tmp_path, *lines)).applied
+        for _ in range(8):
+            pause = time.monotonic() + draw.uniform(2, 5)
+            while time.monotonic() < pause:
+                for device in devices:
+                    device.visit({"age": 40, "height": 90})
+                time.sleep(0.1)
+            (victim := services.pop(draw.randrange(2))).kill()
+            services.append(stack.enter_context(ServiceProcess(ledger, port=victim.port)))
+        for name in "ab":
+            Schedules(ledger).pause(name)
+        queries = Coordinator(ledger).queries
+        until(lambda: not queries.running())
+        states = [state for state in queries.ended() if state.status != "cancelled"]
+        for name in "ab":
+            own = [state.collection for state in states if state.attribution.name == name]
+            assert len(own) > 2 and all(one.end == then.start for one, then in pairwise(own))
+        assert all(state.granted <= len(devices) for state in states)
+        assert sum(state.granted for state in states) == len(grants(ledger))
+        assert sum(state.status == "done" for state in states) > len(states) / 2
+        assert audit(ledger).findings == []
+
+
+@long
+def test_a_wide_range_is_found_once_and_a_tenfold_jump_is_followed_and_said(tmp_path):
+    clock, devices, scales = Clock(MONDAY), 3000, (1, 1, 10, 10)
+    rules = parse_policy(policy_text(ROOMY).replace("127", str(2**32 - 1)))
+    with make_ledger(tmp_path / "L", rules, clock=clock) as ledger:
+        platform = Platform(ledger, clock, devices)
+        platform.apply(DAILY)
+        for day, scale in enumerate(scales):
+            for first in range(0, devices, 50):
+                platform.step(MONDAY + day * DAY + first * DAY // devices)
+                platform.visit(range(first, first + 50), lambda n, by=scale: (20 + n % 50) * by)
+            platform.step(EVE + day * DAY)
+        platform.step(clock.time + HOUR)
+        results = list(map(result_of, platform.states()[: len(scales)]))
+    notes = [" ".join(result.notes) for result in results]
+    assert ["find the range" in text for text in notes] == [True, False, False, False]
+    assert ["moved far" in text for text in notes] == [False, False, True, False]
+    assert all(holds(result, 44.5 * scale) for result, scale in zip(results, scales, strict=True))

@@ -169,7 +169,7 @@ class Collector:
 
     def _awaits_last_period(self, collection: Collection, now: int) -> bool:
         """The first round is best placed by the last period's result, so it waits for a visitor."""
-        if now < collection.start:
+        if now < (pacing.first_round_time(collection) if collection.previous else collection.start):
             return True
         return any(state.id == collection.previous for state in self._queries.running())
 

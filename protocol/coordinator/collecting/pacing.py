@@ -27,6 +27,15 @@ def deadline_from(collection: Collection, now: int) -> int:
     return min(collection.end + drain_time(collection), now + DAY)
 
 
+def first_round_time(collection: Collection) -> int:
+    """Return when to open a first round that no visitor has called for.
+
+    Opened at the very start of a period of a day, it could take no report after the period's end.
+    """
+    is_a_day = DAY - drain_time(collection) < collection.end - collection.start <= DAY
+    return collection.start + (drain_time(collection) if is_a_day else 0)
+
+
 def last_grant_time(collection: Collection, round_: RoundState) -> int:
     """Return when a round stops granting, so that its last grant can still be answered."""
     if _lasts(collection, round_.deadline):
