@@ -14,6 +14,7 @@ from ledger.ledger import Ledger
 from ledger.lifecycle.saved_checkpoints import CheckpointSource
 from ledger.util.clock import system_clock
 from protocol.coordinator.coordinator import Coordinator
+from protocol.coordinator.results import Results
 from protocol.coordinator.state import redacted
 
 __all__ = ["Repaired", "backup", "repair", "restore"]
@@ -32,7 +33,10 @@ def backup(ledger: Ledger, out: str | Path, *, keys: bool = True) -> list[Checkp
     With `keys` the copy has the log and link keys, as they are kept. It never has a policy key, a
     database's password, or a running query's round keys, payloads, deals or tallies.
     """
-    return copies.backup(ledger, out, redacted, keys=keys)
+    checkpoints = copies.backup(ledger, out, redacted, keys=keys)
+    with Ledger.open(out) as copy:
+        Results(copy.shards[0]).catch_up()
+    return checkpoints
 
 
 def repair(
@@ -41,7 +45,10 @@ def repair(
     *,
     trust_unsigned_entries: bool = False,
 ) -> Repaired:
-    """Rebuild the meter tables if they differ from the log, and do any scrub that is owed."""
+    """Rebuild the meter tables if they differ from the log, and do any scrub that is owed.
+
+    The tables of results are always made again from the stored queries.
+    """
     damage = None
     try:
         ledger.verify_cache(checkpoints)
@@ -51,6 +58,7 @@ def repair(
         ledger.repair(checkpoints, trust_unsigned_entries=trust_unsigned_entries)
     for shard in ledger.shards:
         finish_scrub(shard)
+    Results(ledger.shards[0]).rebuild()
     has_keys = ledger.folder.round_keys.is_dir()
     return Repaired(damage, Coordinator(ledger).sweep_keys() if has_keys else 0)
 
@@ -77,6 +85,7 @@ def restore(
     copies.restore(source, folder, stores, checkpoints, keys, accept_lost_spending, redacted)
     ledger = Ledger(folder, system_clock, accept_clock)
     coordinator = Coordinator(ledger)
+    coordinator.results.keep_up()
     try:
         for state in coordinator.queries.running():
             coordinator.cancel(state.id, "the ledger was restored from a backup")

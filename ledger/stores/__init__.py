@@ -34,6 +34,9 @@ class Transaction(Protocol):
     def insert(self, table: str, rows: Sequence[Row]) -> None:
         """Add rows that give every column of `table` in order."""
 
+    def has_table(self, name: str) -> bool:
+        """Say whether the store has a table."""
+
 
 class Store(Protocol):
     """Safe to share between threads, and its database between processes.
@@ -53,6 +56,9 @@ class Store(Protocol):
         The tables in `rewrite` are written anew while writers wait, so that neither their unused
         bytes nor the place and age of a row say anything. Readers get `wait` seconds to finish.
         """
+
+    def migrate(self) -> None:
+        """Make the derived tables and the views, where they are missing."""
 
     def close(self) -> None:
         """Release connections."""
@@ -84,7 +90,10 @@ def open_store(location: str, folder: Path, *, create: bool = False) -> Store:
     if not is_postgres(location):
         from ledger.stores.sqlite import SqliteStore
 
-        return SqliteStore(folder / location, LEDGER, create=create)
+        store = SqliteStore(folder / location, LEDGER, create=create)
+        if create:
+            store.migrate()
+        return store
     try:
         from ledger.stores.postgres import PostgresStore
         from ledger.stores.postgres_url import PostgresUrl

@@ -17,12 +17,12 @@ from ledger.errors import BitmeterError, InputError, StoreError
 from ledger.stores import Row, Transaction, pool
 from ledger.stores.postgres_scrub import vacuum
 from ledger.stores.postgres_url import PostgresUrl
-from ledger.stores.schema import Schema
+from ledger.stores.schema import Schema, Table
 
 Connection = psycopg.Connection[Any]
 
 _COPY_FROM_ROWS = 8
-_TYPES: dict[type, str] = {int: "int8", str: "text", bytes: "bytea"}
+_TYPES: dict[type, str] = {int: "int8", str: "text", bytes: "bytea", float: "float8"}
 # The C collation orders text by its bytes, as SQLite does, whatever the database's locale.
 _COLUMN_TYPES = _TYPES | {str: 'text COLLATE "C"'}
 # A backup, a repair or a scrub takes as long as the ledger is large, and a backup's snapshot of one
@@ -95,7 +95,7 @@ def _numbered(sql: str) -> str:
 class _Transaction:
     def __init__(self, connection: Connection, schema: Schema) -> None:
         self._cursor = psycopg.RawCursor(connection)
-        self._tables = schema.tables
+        self._tables = schema.tables | schema.derived_tables
 
     def query(self, sql: str, parameters: Row = ()) -> list[Any]:
         cursor = self._cursor.execute(_numbered(sql), parameters, binary=True)
@@ -128,6 +128,10 @@ class _Transaction:
             values = ",".join([f"({','.join('?' * len(kinds))})"] * len(rows))
             self.query(f"INSERT INTO {table} VALUES {values}", list(chain(*rows)))
 
+    def has_table(self, name: str) -> bool:
+        sql = "SELECT 1 FROM pg_tables WHERE schemaname = 'bitmeter' AND tablename = ?"
+        return bool(self.query(sql, (name,)))
+
     def upsert(self, table: str, key: Sequence[str], column: str, rows: Sequence[Row]) -> None:
         if not rows:
             return
@@ -150,7 +154,7 @@ class PostgresStore:
         self._pool = pool.Pool[Connection](str(url))
         if create:
             with self._translated(), closing(self._connect()) as connection:
-                self._create_tables(connection)
+                self._create_tables(connection, schema.tables | schema.derived_tables)
 
     @contextmanager
     def transaction(self) -> Iterator[Transaction]:
@@ -181,6 +185,11 @@ class PostgresStore:
             connection.execute("RESET ALL")  # A pooler would hand the settings on.
         if obstacle:
             raise StoreError(f"{self._url}: {obstacle}")
+
+    def migrate(self) -> None:
+        """Make the derived tables and the views, where they are missing."""
+        with self._translated(), closing(self._connect()) as connection:
+            self._create_tables(connection, self._schema.derived_tables)
 
     def close(self) -> None:
         """Release connections."""
@@ -253,7 +262,7 @@ class PostgresStore:
                 f"{self._url} runs with fsync off, so a power cut could undo a charge; turn it on"
             )
 
-    def _create_tables(self, connection: Connection) -> None:
+    def _create_tables(self, connection: Connection, tables: dict[str, Table]) -> None:
         """Make whatever tables and views are missing, in one transaction."""
         schema = self._schema
         connection.execute(
@@ -272,9 +281,11 @@ class PostgresStore:
         elif "store_format" not in present:
             raise StoreError(f"{self._url}: its schema bitmeter holds other tables; name another")
         self._require_format(connection.execute(_FORMAT).fetchall(), writing=True)
-        for name, table in schema.tables.items():
+        for name, table in tables.items():
             if name not in present:
                 connection.execute(f"CREATE TABLE {name} {table.definition(_COLUMN_TYPES)}")
+                for columns in table.indexes:
+                    connection.execute(f"CREATE INDEX ON {name} ({', '.join(columns)})")
         for name, select in schema.postgres_views.items():
             if name not in present:
                 connection.execute(f"CREATE VIEW {name} AS {select}")

@@ -62,6 +62,10 @@ class _Transaction:
     def insert(self, table: str, rows: Sequence[Row]) -> None:
         self._insert(table, rows, "")
 
+    def has_table(self, name: str) -> bool:
+        sql = "SELECT 1 FROM sqlite_master WHERE type = 'table' AND name = ?"
+        return bool(self.query(sql, (name,)))
+
     def _insert(self, target: str, rows: Sequence[Row], ending: str) -> None:
         # Many rows a statement: stepping a statement costs more than binding to it.
         for start in range(0, len(rows), _ROWS_A_STATEMENT):
@@ -164,6 +168,17 @@ class SqliteStore:
             pause = min(4 * pause or _FIRST_SCRUB_PAUSE, _LONGEST_SCRUB_PAUSE)
             time.sleep(2 * pause)  # The writers' turn.
 
+    def migrate(self) -> None:
+        """Make the derived tables and the views, where they are missing."""
+        from ledger.stores.sqlite_migrations import add_derived
+
+        # On a connection of its own, since sqlite-utils changes a connection's settings.
+        with self._pool.turn_to_write(), self._translated(), closing(self._connect()) as connection:
+            connection.execute("BEGIN IMMEDIATE")
+            self._version(connection)
+            add_derived(connection, self._schema)
+            connection.execute("COMMIT")
+
     def close(self) -> None:
         """Release connections."""
         self._pool.close()
@@ -229,15 +244,18 @@ class SqliteStore:
         connection.execute("PRAGMA journal_mode = WAL")
         connection.execute("BEGIN IMMEDIATE")
         # Read under the lock, since another process may have been first.
-        if _has_tables(connection) and (found := self._version(connection)) < schema.version:
-            _migrate(connection, schema, found)
+        found = self._version(connection) if _has_tables(connection) else schema.version
+        if found < schema.version:
+            from ledger.stores import sqlite_migrations
+
+            sqlite_migrations.raise_format(connection, schema, found)
         for name, table in schema.tables.items():
             # With a rowid, a table keyed by anything but one integer stores its keys twice.
             by_rowid = [table.columns[column] for column in table.key] == [int] or table.large_rows
             definition = table.definition(_TYPES) + ("" if by_rowid else " WITHOUT ROWID")
             connection.execute(f"CREATE TABLE IF NOT EXISTS {name} {definition}")
-        for name, select in schema.sqlite_views.items():
-            connection.execute(f"CREATE VIEW IF NOT EXISTS {name} AS {select}")
+        if found < schema.version:
+            sqlite_migrations.add_derived(connection, schema)
         connection.execute(f"PRAGMA application_id = {schema.application_id}")
         connection.execute(f"PRAGMA user_version = {schema.version}")
         connection.execute("COMMIT")
@@ -245,14 +263,3 @@ class SqliteStore:
 
 def _has_tables(connection: sqlite3.Connection) -> bool:
     return bool(connection.execute("SELECT 1 FROM sqlite_master LIMIT 1").fetchall())
-
-
-def _migrate(connection: sqlite3.Connection, schema: Schema, found: int) -> None:
-    # Imported only here: it loads pandas if that is installed, which takes most of a second.
-    from sqlite_utils import Database
-
-    for name in schema.sqlite_views:
-        connection.execute(f"DROP VIEW IF EXISTS {name}")
-    database = Database(connection, execute_plugins=False)
-    for version in range(found, schema.version):
-        schema.sqlite_migrations[version](database)

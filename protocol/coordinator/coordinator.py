@@ -31,6 +31,7 @@ from protocol.coordinator.collecting.census import Census, Invited
 from protocol.coordinator.collecting.collector import Collector
 from protocol.coordinator.collecting.conclusion import too_few, withheld_beforehand
 from protocol.coordinator.phases import RoundState
+from protocol.coordinator.results import Results
 from protocol.coordinator.rounds import Asked, RoundProgress, Rounds
 from protocol.coordinator.state import (
     MAX_PERIOD,
@@ -66,7 +67,8 @@ class Coordinator:
         self, ledger: Ledger, executor: Executor | None = None, invited: Invited = lambda *_: ()
     ) -> None:
         self.ledger = ledger
-        self.queries = QueryStates(ledger.shards[0])
+        self.results = Results(ledger.shards[0])
+        self.queries = QueryStates(ledger.shards[0], self.results.keep_up)
         self._rounds = Rounds(ledger, self.queries, executor)
         self._cohorts = CohortQueries(self._rounds, self.queries)
         self.collector = Collector(self._rounds, self.queries, invited)

@@ -1,6 +1,6 @@
 """A query in flight, kept beside the log of shard 0 so that any process can carry it on."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from enum import StrEnum
 
 import msgspec
@@ -20,9 +20,15 @@ from protocol.round_plan import Tally
 
 MAX_PERIOD = 31 * DAY
 _RUNNING = "queries/running"
-_ENDED = "queries/ended"
+ENDED = "queries/ended"
+_LAST_TIME = 253_402_300_799_999  # The end of the year 9999.
+_MOST_COUNTED = 2**63 - 1
 
 Interval = tuple[float | tuple[float, float], ...] | None
+
+
+class DamagedQueryError(StoreError):
+    """One stored query cannot be read. The others are not affected."""
 
 
 class Status(StrEnum):
@@ -153,27 +159,36 @@ class QueryState(msgspec.Struct, tag="query1"):
 
 
 class QueryStates:
-    """Saves by compare-and-swap, so of two processes that take a step only one is heard."""
+    """Saves by compare-and-swap, so of two processes that take a step only one is heard.
 
-    def __init__(self, home: Shard) -> None:
+    `on_end` is called with a query's id once its end is stored.
+    """
+
+    def __init__(self, home: Shard, on_end: Callable[[str], None] = lambda _: None) -> None:
+        self._on_end = on_end
         self._records = home.records
         self._now = home.now
 
     def get(self, query_id: str) -> QueryState:
         """Return a query's state."""
         with self._records.read(_RUNNING) as running:
-            data = running.get(query_id) or running.beside(_ENDED).get(query_id)
-        if data is None:
+            found = running.get_many([query_id]) or running.beside(ENDED).get_many([query_id])
+        if not found:
             raise InputError("there is no query with that id")
-        return _decode(data)
+        return _decode(found[query_id], query_id)
+
+    def ended_records(self, query_ids: list[str]) -> dict[str, bytes]:
+        """Return ended queries as they are stored, for `readable`."""
+        with self._records.read(ENDED) as records:
+            return records.get_many(query_ids)
 
     def running(self) -> list[QueryState]:
-        """Return the queries in flight, oldest first."""
+        """Return the queries in flight, oldest first, but for any that is damaged."""
         return self._all(_RUNNING)
 
     def ended(self) -> list[QueryState]:
-        """Return the queries that have ended, oldest first."""
-        return self._all(_ENDED)
+        """Return the queries that have ended, oldest first, but for any that is damaged."""
+        return self._all(ENDED)
 
     def attachment(self, query_id: str, name: str) -> bytes | None:
         """Return something large that was saved with a query, until the query ends."""
@@ -190,9 +205,9 @@ class QueryStates:
         if state.status is not Status.RUNNING:
             state.ended = self._now()
         with self._records.write(_RUNNING) as running:
-            ended = running.beside(_ENDED)
+            ended = running.beside(ENDED)
             stored = running.get(state.id)
-            revision = _decode(stored).revision if stored else 0
+            revision = _decode(stored, state.id).revision if stored else 0
             if revision != state.revision or ended.get(state.id):
                 return False
             state.revision += 1
@@ -211,24 +226,31 @@ class QueryStates:
                 attached.clear()
                 if state.granted:
                     owe_scrub(running)
+        if state.status is not Status.RUNNING:
+            self._on_end(state.id)
         return True
 
     def _all(self, space: str) -> list[QueryState]:
         with self._records.read(space) as records:
             stored = records.all()
-        return sorted(map(_decode, stored.values()), key=lambda state: state.started)
+        states = (readable(data, query_id) for query_id, data in stored.items())
+        return sorted(filter(None, states), key=lambda state: state.started)
 
 
 def redacted(space: str, value: bytes) -> bytes | None:
     """Return what a backup may keep of a record, or None if it must leave the record out.
 
-    A query in flight keeps what it takes to close its rounds, and no tally or question.
+    A query in flight keeps what it takes to close its rounds, and no tally or question. One that
+    is damaged may hold anything, so it is left out.
     """
     if space.startswith(("query/", "seats/")):
         return None
-    if space != _RUNNING:
+    if space not in (_RUNNING, ENDED):
         return value
-    state = _decode(value)
+    if (state := readable(value)) is None:
+        return None
+    if space == ENDED:
+        return value
     state.tallies = []
     state.reason = state.reason or "the ledger was restored from a backup"
     for round_ in state.live_rounds:
@@ -237,8 +259,28 @@ def redacted(space: str, value: bytes) -> bytes | None:
     return msgspec.msgpack.encode(state)
 
 
-def _decode(data: bytes) -> QueryState:
+def readable(data: bytes, query_id: str | None = None) -> QueryState | None:
+    """Decode a stored query, unless it is damaged, another query's or from a later version."""
     try:
-        return msgspec.msgpack.decode(data, type=QueryState)
-    except (msgspec.DecodeError, TypeError):
-        raise StoreError("a stored query is damaged, or is from a later version") from None
+        state = msgspec.msgpack.decode(data, type=QueryState)
+    except (msgspec.DecodeError, TypeError, ValueError, ArithmeticError, RecursionError):
+        return None
+    times = [state.started, state.ended or 0]
+    if state.collection:
+        times += [state.collection.start, state.collection.end]
+    counts = [state.granted, state.reports, *(each.reports for each in state.segments)]
+    is_sound = (
+        query_id in (None, state.id)
+        and all(0 <= time <= _LAST_TIME for time in times)
+        and all(0 <= count <= _MOST_COUNTED for count in counts)
+    )
+    return state if is_sound else None
+
+
+def _decode(data: bytes, query_id: str) -> QueryState:
+    if (state := readable(data, query_id)) is None:
+        raise DamagedQueryError(
+            f"the stored query {query_id} is damaged, or is from a later version; "
+            "look for it in a backup, or upgrade bitmeter"
+        )
+    return state

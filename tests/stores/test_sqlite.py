@@ -28,6 +28,8 @@ def path(tmp_path):
     path = tmp_path / "a ?#% ledger.db"
     with closing(SqliteStore(path, LEDGER, create=True)) as store, store.transaction() as writing:
         writing.insert("entries", [(0, b'{"kind":"genesis"}')])
+    with closing(SqliteStore(path, LEDGER)) as store:
+        store.migrate()
     return path
 
 

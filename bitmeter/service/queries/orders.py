@@ -1,12 +1,13 @@
 """The queries that the service has taken on, kept in shard 0 until they end."""
 
+from contextlib import suppress
+
 import msgspec
 
 from bitmeter.service.problems import ProblemError
-from ledger.errors import StoreError
 from ledger.formats.units import SECOND
 from ledger.stores.records import RecordStore
-from protocol.coordinator.state import Attribution
+from protocol.coordinator.state import Attribution, DamagedQueryError
 from protocol.coordinator.terms import Terms
 from protocol.wire.messages import MAX_QUERIES_IN_FLIGHT
 
@@ -49,10 +50,14 @@ class Orders:
             return records.names()
 
     def all(self) -> list[Order]:
-        """Return the queries in flight, oldest first."""
+        """Return the queries in flight, oldest first, but for any that is damaged."""
         with self._records.read(_ORDERS) as records:
             stored = records.all()
-        return sorted(map(_decode, stored.values()), key=lambda order: order.submitted)
+        orders = []
+        for data in stored.values():
+            with suppress(DamagedQueryError):
+                orders.append(_decode(data))
+        return sorted(orders, key=lambda order: order.submitted)
 
     def place(self, order: Order) -> None:
         """Take on a query, unless its id is already there."""
@@ -85,5 +90,5 @@ class Orders:
 def _decode(data: bytes) -> Order:
     try:
         return msgspec.msgpack.decode(data, type=Order)
-    except (msgspec.DecodeError, TypeError):
-        raise StoreError("a stored query is damaged, or is from a later version") from None
+    except (msgspec.DecodeError, TypeError, ValueError):
+        raise DamagedQueryError("a stored query is damaged, or is from a later version") from None
