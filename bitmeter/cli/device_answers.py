@@ -110,10 +110,9 @@ def _conclude(done: "Visit", as_json: bool, last_line: str | None = None) -> Non
 
 def _in_words(seconds: float) -> str:
     """Round up, since a device that comes early may find its query not yet open."""
-    for unit, length in ("hours", 3600), ("minutes", 60):
-        if seconds > 2 * length:
-            return f"{math.ceil(seconds / length)} {unit}"
-    return "a second" if seconds <= 1 else f"{math.ceil(seconds)} seconds"
+    minutes, rest = divmod(math.ceil(seconds), 60)
+    parts = zip((*divmod(minutes, 60), rest), ("h", "m", "s"), strict=True)
+    return " ".join(f"{count}{unit}" for count, unit in parts if count)
 
 
 def _check_values(folder: Path, values: Path, as_json: bool) -> None:
