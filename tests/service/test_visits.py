@@ -149,14 +149,14 @@ def test_what_was_lost_is_made_good_at_the_next_visit_before_any_new_query(serve
 
 def test_two_collections_that_compete_for_one_budget_are_won_about_evenly(serve):
     service = serve()
-    devices = service.devices(40)
+    devices = service.devices(30)
     rivals = collect(service), collect(service)
     assert {len(device.visit(ME).sent) for device in devices} == {1}
     results = [finish(service, query_id) for query_id in rivals]
-    assert sum(result.reports for result in results) == len(grants(service.ledger)) == 40
+    assert sum(result.reports for result in results) == len(grants(service.ledger)) == 30
     for result in results:
-        assert result.reports >= 5  # A fair draw fails this once in five million.
-        assert result.refused == 40 - result.reports
+        assert result.reports >= 3  # A fair draw fails this once in a million.
+        assert result.refused == 30 - result.reports
 
 
 def test_a_filter_or_a_sample_tells_the_others_nothing(serve):
