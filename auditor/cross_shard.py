@@ -125,8 +125,7 @@ def _check_round(round_id: str, states: list[State], audits: Sequence[ShardAudit
         for shard in lagging
     )
     if counted > claim.reports or (settled and possible < claim.reports):
-        exact = counted > claim.reports or not lagging
-        held = f"{counted:,}" if exact else f"at most {possible:,}"
+        held = f"at least {counted:,}" if counted > claim.reports else f"at most {possible:,}"
         fault = f"round {round_id} claims {claim.reports:,} reports, and its shards hold {held}"
         audits[first].findings.add(Check.SHARDS, copies[first].close_index, fault)
     elif counted < claim.reports:

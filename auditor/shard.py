@@ -153,10 +153,10 @@ def _can_go_on(state: State, options: AuditOptions) -> bool:
     """Fit a saved state to today's question, if that needs no entry that it has already read."""
     if state.against != (options.against.digest() if options.against else None):
         return False
-    if state.rules_revision != RULES_REVISION:
-        if state.rules_revision > RULES_REVISION or _may_be_judged_otherwise(state):
-            return False
+    if state.rules_revision == 0 and not _may_be_judged_otherwise(state):
         state.rules_revision = RULES_REVISION
+    if state.rules_revision != RULES_REVISION:
+        return False
     old, new = state.usage.period, options.period
     if old == new:
         return True

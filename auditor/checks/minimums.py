@@ -34,7 +34,7 @@ def close_faults(close: CloseEntry, opened: Round, governance: Governance) -> It
             yield f"claims a smallest cell of {close.smallest_cell:,}, more than it used"
         return
     if close.smallest_cell > close.reports:
-        yield _oversized_cell(close, governance.policies)
+        yield _oversized_cell(close, opened, governance.policies)
     if faults := list(shortfalls(close, opened)):
         yield from faults
         return
@@ -62,10 +62,12 @@ def raised_minimum(close: CloseEntry, later: Sequence[Adoption]) -> str | None:
     return None
 
 
-def _oversized_cell(close: CloseEntry, policies: Sequence[Adoption]) -> str:
+def _oversized_cell(close: CloseEntry, opened: Round, policies: Sequence[Adoption]) -> str:
     fault = (
         f"is recorded as used with {close.reports:,} reports, too few to fill the smallest cell "
         f"that it claims, of {close.smallest_cell:,}"
     )
     cell_minimums = {adopted.policy.min_reports_per_cell for adopted in policies}
-    return f"{fault}. {_NO_FULL_CELL}" if close.smallest_cell in cell_minimums else fault
+    if close.smallest_cell in cell_minimums and close.reports >= opened.min_cohort:
+        return f"{fault}. {_NO_FULL_CELL}"
+    return fault

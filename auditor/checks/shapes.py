@@ -61,8 +61,6 @@ class _Grid(NamedTuple):
 
 def excesses(used: Metric, promised: Metric) -> Iterator[str]:
     """Yield each way in which `used` tells apart what `promised` does not."""
-    if used == promised:
-        return
     if _kind(used) != _kind(promised):
         yield f"it is {_kind(used)}, not {_kind(promised)}"
         return
@@ -95,7 +93,7 @@ def _category_stand_in(metric: Metric) -> str:
 
 
 def _number_excesses(used: Metric, promised: Metric) -> Iterator[str]:
-    if (used.length or 1) > (promised.length or 1):
+    if used.length and promised.length and used.length > promised.length:
         yield f"it is {used.length} long, not {promised.length}"
     grid, promised_grid = _Grid.of(used), _Grid.of(promised)
     if grid is None or promised_grid is None:

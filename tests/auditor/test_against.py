@@ -46,6 +46,14 @@ def says_kept(audit):
         (NUMBER, {"skip_missing": True}, "absence public"),
         (NUMBER, {"missing": "120"}, "absent value counts as 120"),
         (NUMBER, {"missing": "1e999999999"}, "absent value"),
+        (NUMBER, {"missing": "inf"}, "absent value"),
+        (replace(NUMBER, missing="50"), {"missing": None}, "as 0, and so can be told from 50"),
+        (NUMBER, {"missing": "50"}, "told from 0"),
+        (NUMBER, {"min": "4", "max": "6", "resolution": "1"}, "is finer"),
+        (NUMBER, {"max": "5"}, "cannot be compared"),
+        (NUMBER, {"min": None}, "cannot be compared"),
+        (replace(NUMBER, max=None), {"max": "120"}, "cannot be compared"),
+        (replace(CATEGORY, categories=()), {"categories": ("a",)}, "further categories a"),
         (NUMBER, {"length": 1}, "a vector, not a number"),
         (NUMBER, {"categories": ("0", "1")}, "a category, not a number"),
         (NUMBER, {"resolution": "0"}, "cannot be compared"),
@@ -74,12 +82,23 @@ def test_a_metric_that_tells_more_than_promised_is_one_finding(promised, change,
         (NUMBER, {"missing": "1e-999999999"}),
         (replace(NUMBER, skip_missing=True), {"skip_missing": False}),
         (VECTOR, {"length": 2}),
+        (VECTOR, {}),
+        (NUMBER, {"missing": "-inf"}),
+        (replace(NUMBER, min="-20", missing="0"), {"missing": "0e999999999"}),
+        (replace(NUMBER, resolution="1"), {"missing": "1e-999999999"}),
+        (replace(NUMBER, skip_missing=True), {}),
+        (CATEGORY, {"categories": ("grown", "old"), "missing": "unlisted"}),
+        (CATEGORY, {"categories": ()}),
         (CATEGORY, {"categories": ("old", "young"), "missing": "young"}),
     ],
 )
 def test_a_metric_that_tells_no_more_keeps_the_promise(promised, change):
     audit, _ = audit_of(replace(promised, **change), promised)
     assert (audit.findings, says_kept(audit)) == ([], True)
+
+
+def test_another_kind_of_value_is_compared_no_further():
+    assert list(excesses(CATEGORY, NUMBER)) == ["it is a category, not a number"]
 
 
 def tells_more(used, promised, values):

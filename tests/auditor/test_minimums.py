@@ -37,10 +37,11 @@ def test_a_round_that_0_1_0_closed_wrongly_is_explained(
         assert (again.findings, again.shards[0].resumed_at) == ([finding], again.entries)
 
 
-def test_a_cell_that_no_policy_named_is_not_put_down_to_0_1_0():
+@pytest.mark.parametrize(("reports", "cell"), [(3, 4), (1, 2)])
+def test_a_close_that_0_1_0_could_not_have_written_is_not_put_down_to_it(reports, cell):
     log = Forger()
-    log.close(log.gather(3), 3, cell=4)
-    [finding] = log.audit().findings
+    log.close(log.gather(reports), reports, cell=cell)
+    finding = log.audit().findings[0]
     assert "too few" in finding.message
     assert "0.1.0" not in finding.message
 
@@ -111,3 +112,32 @@ def test_a_close_that_keeps_every_later_minimum_needs_none_in_shard_0():
     other.close(other.gather(4, id=ID), 4)
     result = audit_shards(pair)
     assert (result.findings, result.unverified) == ([], [])
+
+
+def test_a_round_that_was_not_used_needs_no_close_in_shard_0():
+    _, other = pair = Forger.shards(2)
+    round_ = other.gather(1, id=ID)
+    other.apply(STRICTER[0])
+    other.close(round_, 1, used=False)
+    assert audit_shards(pair).unverified == []
+
+
+def test_a_round_below_its_own_policy_is_a_finding_and_in_no_doubt():
+    _, other = pair = Forger.shards(2)
+    close = other.close(other.gather(2, id=ID), 2)
+    result = audit_shards(pair)
+    assert (faults(result), result.unverified) == ([(Check.MINIMUM, close)], [])
+
+
+def test_a_round_of_exactly_min_cohort_may_be_one_that_0_1_0_closed():
+    log = Forger(replace(POLICY, min_reports_per_cell=10))
+    log.close(log.gather(3), 3)
+    assert "0.1.0" in log.audit().findings[0].message
+
+
+def test_a_close_below_two_policies_is_one_finding():
+    log = Forger()
+    round_ = log.gather(2)
+    log.apply(STRICTER[0])
+    close = log.close(round_, 2)
+    assert faults(log.audit()) == [(Check.MINIMUM, close)]

@@ -156,3 +156,11 @@ def test_a_shard_that_grants_nothing_may_lag_for_any_time():
     assert (
         "Every grant kept the policy then in force, and every refusal was due." in audit.guarantees
     )
+
+
+def test_a_policy_that_is_dated_back_does_not_make_its_own_shard_late(log):
+    log.wait(80 * DAY)
+    log.spend(log.enrol(), "age")
+    log.wait(-80 * DAY)
+    index = log.apply(NOTHING)
+    assert faults(log.audit(now=START + 80 * DAY)) == [(Check.TIME, index)]
