@@ -1,18 +1,21 @@
 """A ledger's folder: its settings, and the keys that are kept out of the database."""
 
 import hashlib
+import stat
+from contextlib import suppress
 from functools import cached_property
 from pathlib import Path
 
 import msgspec
 
 from ledger.errors import InputError, StoreError
+from ledger.formats.entries import LATEST_FORMAT
 from ledger.formats.note import SignerKey
 from ledger.keys.encryption import Passphrase, is_encrypted
 from ledger.keys.files import read_secret, read_signer_keys
-from ledger.util.files import read_text
+from ledger.util.files import read_text, write_durably
 
-FOLDER_FORMAT = 1
+FOLDER_FORMAT = 1  # What a new folder says. It then follows the log's format.
 
 
 class _Versioned(msgspec.Struct):
@@ -46,9 +49,10 @@ def read_settings(path: Path) -> FolderSettings:
     """Read `ledger.json`, refusing one that a later version wrote."""
     text = read_text(path, "the ledger's settings")
     try:
-        if (found := msgspec.json.decode(text, type=_Versioned).format) != FOLDER_FORMAT:
+        found = msgspec.json.decode(text, type=_Versioned).format
+        if not FOLDER_FORMAT <= found <= LATEST_FORMAT:
             raise StoreError(
-                f"{path} has format {found}, and this bitmeter reads format {FOLDER_FORMAT}; "
+                f"{path} has format {found}, and this bitmeter reads format {LATEST_FORMAT}; "
                 "upgrade bitmeter"
             )
         settings = msgspec.json.decode(text, type=FolderSettings)
@@ -83,6 +87,20 @@ class Folder:
                 "check the path, or make one with `bitmeter init`"
             )
         return read_settings(self.settings_file)
+
+    def note_format(self, log_format: int) -> None:
+        """Record the log's format, so that an older bitmeter says "upgrade" as it opens the folder.
+
+        Only that message rests on it: each shard's head stops an older bitmeter by itself.
+        """
+        if self.settings.format >= log_format:
+            return
+        settings = msgspec.structs.replace(read_settings(self.settings_file), format=log_format)
+        text = msgspec.json.format(msgspec.json.encode(settings)) + b"\n"
+        with suppress(OSError):  # The folder may be mounted read-only.
+            file = self.settings_file.resolve()
+            write_durably(file, text, mode=stat.S_IMODE(file.stat().st_mode))
+            self.settings = settings
 
     @cached_property
     def link_key(self) -> bytes:

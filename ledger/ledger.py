@@ -5,7 +5,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Self
 
-from ledger.budget.cost import Cost, Number, metric_names
+from ledger.budget.cost import Cost, Number, metric_names, plain_name
 from ledger.budget.decisions import ClientBudget, Decision, Refusal, Request
 from ledger.errors import InputError
 from ledger.folder import Folder
@@ -21,6 +21,7 @@ from ledger.shard.links import NAMED_IDS
 from ledger.shard.log_view import LogView
 from ledger.shard.requests import Rounds, decide_alike, decide_all
 from ledger.shard.shard import Shard
+from ledger.shard.tiers import TierChange, members, tier_names
 from ledger.stores import open_store
 from ledger.util.clock import Clock, system_clock
 from ledger.util.progress import Progress
@@ -72,7 +73,9 @@ class Ledger:
 
         folder, encrypt_keys = Folder(path, passphrase), encrypt_keys or passphrase is not None
         stores = list(map(os.fspath, flat_list(stores, "stores")))
-        create(folder, _policy_of(policy), stores, origin, clock, encrypt_keys)
+        policy = _policy_of(policy)
+        create(folder, policy, stores, origin, clock, encrypt_keys)
+        folder.note_format(policy.version)
         return cls(folder, clock, accept_clock=False)
 
     @classmethod
@@ -120,7 +123,10 @@ class Ledger:
 
         self.folder.unlock()
         keys = signing_keys or self.folder.policy_signers()
-        return apply_policy(self.shards, _policy_of(policy), keys, allow_looser)
+        policy = _policy_of(policy)
+        changes = apply_policy(self.shards, policy, keys, allow_looser)
+        self.folder.note_format(policy.version)
+        return changes
 
     def request(
         self,
@@ -132,8 +138,13 @@ class Ledger:
         keep: Number | None = None,
         purpose: str | None = None,
         public_bits: int = 0,
+        mechanism: str | None = None,
     ) -> Decision:
-        """Ask to disclose `bits` bits of one client's metric. `epsilon` and `keep` are per bit."""
+        """Ask to disclose `bits` bits of one client's metric. `epsilon` and `keep` are per bit.
+
+        To release them by another `mechanism` than randomised response, name it, and give one
+        `epsilon` for the whole.
+        """
         return self.request_many(
             [id],
             metric,
@@ -142,6 +153,7 @@ class Ledger:
             keep=keep,
             purpose=purpose,
             public_bits=public_bits,
+            mechanism=mechanism,
         )[0]
 
     def request_many(
@@ -154,6 +166,7 @@ class Ledger:
         keep: Number | None = None,
         purpose: str | None = None,
         public_bits: int = 0,
+        mechanism: str | None = None,
     ) -> list[Decision]:
         """Ask the same of many clients, in one commit a shard. New ids are enrolled."""
         metrics = metric_names(metric)
@@ -167,6 +180,7 @@ class Ledger:
                 epsilon=epsilon,
                 keep=keep,
                 public_bits=public_bits,
+                mechanism=mechanism,
             )
             return decide_alike(rounds, cost, clients)
 
@@ -180,6 +194,8 @@ class Ledger:
         asked: list[Request] = flat_list(requests, "requests")
         if not all(isinstance(each, Request) and isinstance(each.cost, Cost) for each in asked):
             raise InputError("each of `requests` must be a Request(id, Cost.of(...))")
+        if self.shards[1:] and (declared := [each for each in asked if each.cost.mechanism]):
+            declared[0].cost.require_format(self.policy)  # Before an earlier shard is charged.
 
         def decide(rounds: Rounds, places: Sequence[int], clients: _Rows) -> list[Decision]:
             return decide_all(rounds, [asked[place] for place in places], clients)
@@ -218,16 +234,35 @@ class Ledger:
         return self.directory.all_tags(id)
 
     def enrol(
-        self, keys: Mapping[str, bytes | None], *, id_kind: bytes = NAMED_IDS
+        self,
+        keys: Mapping[str, bytes | None],
+        *,
+        id_kind: bytes = NAMED_IDS,
+        tiers: str | Iterable[str] = (),
     ) -> list[str | None]:
         """Enrol each id with its device's public key, keeping the budget of any that is known.
 
         A key of None leaves a known client's key alone. Returns the pseudonyms, with None for an
-        id that was revoked or forgotten.
+        id that was revoked or forgotten. Each client joins `tiers`, and stays in any that it is in.
         """
         if any(key is not None and len(key) != 32 for key in keys.values()):
             raise InputError("a device's key is an Ed25519 public key of 32 bytes")
-        return self._clients.enrol(list(keys), list(keys.values()), id_kind)
+        return self._clients.enrol(list(keys), list(keys.values()), id_kind, tier_names(tiers))
+
+    def add_to_tier(self, tier: str, ids: Iterable[OutsideId]) -> TierChange:
+        """Put clients in a tier of the policy in force, from now on. New ids are enrolled."""
+        return self._clients.change_tier(ids, plain_name(tier, "a tier"), "join")
+
+    def remove_from_tier(self, tier: str, ids: Iterable[OutsideId]) -> TierChange:
+        """Take clients out of a tier. A device keeps its limits until its owner consents."""
+        return self._clients.change_tier(ids, plain_name(tier, "a tier"), "leave")
+
+    def tier_members(self) -> dict[str, list[str]]:
+        """Return the pseudonyms in each tier that the policy lists or that still has members."""
+        found: dict[str, list[str]] = {name: [] for name in self.policy.tier_names()}
+        for tier, pseudonym in members(self.shards):
+            found.setdefault(tier, []).append(pseudonym)
+        return {tier: sorted(pseudonyms) for tier, pseudonyms in sorted(found.items())}
 
     def revoke(self, id: OutsideId) -> str:
         """Refuse a client from now on, and return its pseudonym."""

@@ -14,7 +14,7 @@ from ledger.budget.cost import Cost
 from ledger.errors import InputError, VerificationError
 from ledger.formats import entries as kinds
 from ledger.formats.checkpoint import Checkpoint
-from ledger.formats.entries import GRANT_LIFETIME, Entry, GrantEntry, RoundEntry, parse_entry
+from ledger.formats.entries import GRANT_LIFETIME, LATEST_FORMAT, Entry, GrantEntry, RoundEntry, parse_entry
 from ledger.formats.note import COSIGNATURE, MAX_NOTE_BYTES, Note, VerifierKey
 from ledger.formats.proof_file import SUFFIX, ProofFile
 from ledger.formats.units import format_time
@@ -35,7 +35,7 @@ from protocol.wire.ticket import (
 )
 
 WORDS_FILE = "statement.txt"
-_TITLE = "bitmeter statement, format 1"
+_TITLE = "bitmeter statement, format"
 _PROOFS = "proofs"
 _SCAN_ROWS = 4096
 _LIMITS = """\
@@ -58,6 +58,20 @@ class Disclosure(msgspec.Struct, frozen=True):
     words: str
 
 
+class TierEvent(msgspec.Struct, frozen=True):
+    """The client joined a tier, or left it."""
+
+    index: int
+    time: int
+    tier: str
+    joined: bool
+
+    def text(self) -> str:
+        """Write this event's line of `statement.txt`."""
+        verb = "Joined" if self.joined else "Left"
+        return f"{format_time(self.time)}  {verb} the tier {self.tier}. (entry {self.index})"
+
+
 class Statement(msgspec.Struct, frozen=True):
     """What a set of proven entries says of one client, under a checkpoint of `size` entries."""
 
@@ -66,13 +80,15 @@ class Statement(msgspec.Struct, frozen=True):
     size: int
     enrolled: int
     disclosures: tuple[Disclosure, ...]
+    tiers: tuple[TierEvent, ...] = ()
+    format: int = 1  # That of its latest entries, so that an older bitmeter says "upgrade".
 
     def text(self) -> str:
         """Write `statement.txt`. Its wording is part of the format."""
         disclosures = counted(len(self.disclosures), "disclosure")
         bits = counted(sum(each.cost.bits for each in self.disclosures), "private bit")
         lines = [
-            _TITLE,
+            f"{_TITLE} {self.format}",
             "",
             f"Client {self.client}, enrolled {format_time(self.enrolled)}",
             f"Log {self.origin}, as of its first {self.size:,} entries",
@@ -80,6 +96,8 @@ class Statement(msgspec.Struct, frozen=True):
             f"{disclosures}, of {bits}.",
             *(f"{format_time(d.time)}  {d.words} (entry {d.index})" for d in self.disclosures),
         ]
+        if self.tiers:
+            lines += ["", *(event.text() for event in self.tiers)]
         return "\n".join([*map(_on_one_line, lines), "", _LIMITS])
 
 
@@ -123,8 +141,8 @@ def verify_statement(
     if quorum is not None and not 1 <= quorum <= count:
         raise InputError(f"a quorum of {quorum} cannot be met by {count} witnesses; name them")
     words = read_text(folder / WORDS_FILE, "the statement", 1 << 28)
-    title = re.match(r"bitmeter statement, format [0-9]{1,9}", words)
-    if title and title[0] != _TITLE:
+    title = re.match(rf"{_TITLE} ([0-9]{{1,9}})", words)
+    if title and not 1 <= int(title[1]) <= LATEST_FORMAT:
         raise InputError(f"{folder} is a {title[0]}; upgrade bitmeter to check it")
     note, items = _read_proofs(folder / _PROOFS)
     checkpoint = Checkpoint.parse(Note.parse(note).text)
@@ -153,6 +171,7 @@ def verify_statement(
 def _evidence(issuer: Issuer, listing: GrantList) -> Iterator[Included]:
     """Yield the client's own entries, and those shared ones that give them their meaning."""
     yield from filter(None, [listing.enrolment])
+    yield from issuer.tier_entries(listing.client)
     digests = set()
     for listed in listing.grants:
         yield from (listed.grant, listed.round)
@@ -204,12 +223,22 @@ def _statement(checkpoint: Checkpoint, entries: Mapping[int, Entry]) -> Statemen
             cost, receipt = Cost.of_round(round_), receipts.get(grant.round)
             words = _words(round_, receipt is not None, skipped)
             disclosures.append(Disclosure(index, grant.time, cost, receipt, words))
+    tiers = tuple(
+        TierEvent(index, entry.time, entry.tier, entry.action == "join")
+        for index, entry in sorted(entries.items())
+        if isinstance(entry, kinds.TierEntry)
+    )
+    format_ = 2 if tiers else max((policy.version for policy in policies.values()), default=1)
     first = enrolments[0]
-    return Statement(first.client, checkpoint.origin, checkpoint.size, first.time, (*disclosures,))
+    return Statement(
+        first.client, checkpoint.origin, checkpoint.size, first.time, (*disclosures,), tiers, format_
+    )
 
 
 def _words(round_: RoundEntry, answered: bool, skipped: Iterable[str]) -> str:
-    if round_.key is None:
+    if round_.mechanism is not None:
+        outcome = "Charged; the release went outside bitmeter, which cannot check that declaration."
+    elif round_.key is None:
         outcome = "Charged; any answer went outside bitmeter."
     else:
         outcome = "The device answered." if answered else "Charged; no answer is shown."

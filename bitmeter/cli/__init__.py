@@ -31,6 +31,7 @@ _COMMANDS = {
     "device": ["device"],
     "tokens": ["token"],
     "attributes": ["attributes"],
+    "tiers": ["tier"],
     "statement": ["statement", "verify-statement", "compare", "revoke", "forget"],
     "keys": ["keys"],
     "witness": ["witness"],

@@ -5,14 +5,14 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from bitmeter.cli.arguments import ClientId, LedgerDir, Purpose
-from bitmeter.cli.output import REFUSED, JsonFlag, say, say_json, say_table
+from bitmeter.cli.output import REFUSED, JsonFlag, printable, say, say_json, say_table
 from ledger.errors import InputError
 from ledger.util.text import counted
 
 if TYPE_CHECKING:
     from collections.abc import Sequence
 
-    from ledger.budget.cost import Spent
+    from ledger.budget.cost import Cost, Spent
     from ledger.budget.decisions import ClientBudget, Refusal
     from ledger.budget.meter import RuleUsage, Spend
 
@@ -27,8 +27,14 @@ def budget(
         typer.Option(metavar="M", help="Say whether a request for this metric would be refused."),
     ] = None,
     bits: Annotated[int, typer.Option(metavar="K", help="That request's bits.")] = 1,
-    epsilon: Annotated[str | None, typer.Option(metavar="E", help="Its epsilon a bit.")] = None,
+    epsilon: Annotated[
+        str | None,
+        typer.Option(metavar="E", help="Its epsilon a bit, or with --mechanism for the whole."),
+    ] = None,
     keep: Annotated[str | None, typer.Option(metavar="Q", help="Its keep a bit.")] = None,
+    mechanism: Annotated[
+        str | None, typer.Option(metavar="NAME", help="Its mechanism, if not randomised response.")
+    ] = None,
     purpose: Purpose = None,
     as_json: JsonFlag = False,
 ) -> None:
@@ -41,13 +47,21 @@ def budget(
     from ledger.budget.cost import Cost
     from ledger.ledger import Ledger
 
-    if not metric and (bits != 1 or epsilon or keep or purpose):
-        raise InputError("--bits, --epsilon, --keep and --purpose describe a request; add --metric")
+    if not metric and (bits != 1 or epsilon or keep or purpose or mechanism):
+        raise InputError(
+            "--bits, --epsilon, --keep, --mechanism and --purpose describe a request; add --metric"
+        )
     with Ledger.open(folder) as ledger:
         meters, refusal = ledger.budget(id), None
         if metric:
             cost = Cost.of(
-                ledger.policy, metric, purpose=purpose, bits=bits, epsilon=epsilon, keep=keep
+                ledger.policy,
+                metric,
+                purpose=purpose,
+                bits=bits,
+                epsilon=epsilon,
+                keep=keep,
+                mechanism=mechanism,
             )
             [refusal] = ledger.preview([id], cost)
     if as_json:
@@ -73,6 +87,8 @@ def say_budget(meters: "ClientBudget") -> None:
     """Print a client's meters."""
     standing = " (revoked)" if meters.revoked else ""
     say(f"Client {meters.client}{standing}")
+    if meters.tiers:
+        say(f"Tiers: {printable(', '.join(meters.tiers))}")
     say(f"Spent in all: {spent_in_words(meters.spent)}\n")
     say_readings(meters.budgets)
 
@@ -104,20 +120,29 @@ def _say_verdict(refusal: "Refusal | None") -> None:
 
 
 def _say_spends(spends: "Sequence[Spend]") -> None:
-    from ledger.formats.units import format_amount, format_time
+    from ledger.formats.units import format_time
 
     for spend in spends[:_SPENDS_LISTED]:
-        cost = spend.cost
-        noise = (
-            "no noise" if cost.noise.epsilon is None else f"keep {format_amount(cost.noise.keep)}"
-        )
-        purpose = f", for {cost.purpose}" if cost.purpose else ""
-        say(
-            f"  {format_time(spend.time)}  {counted(cost.bits, 'bit')} of "
-            f"{' and '.join(cost.metrics)}, {noise}{purpose} (entry {spend.index})"
-        )
+        say(f"  {format_time(spend.time)}  {_in_brief(spend.cost)} (entry {spend.index})")
     if len(spends) > _SPENDS_LISTED:
         say("  and earlier spends, which --json lists")
+
+
+def _in_brief(cost: "Cost") -> str:
+    from ledger.formats.units import format_amount
+
+    size, metrics = counted(cost.bits, "bit"), " and ".join(cost.metrics)
+    purpose = f", for {cost.purpose}" if cost.purpose else ""
+    if (mechanism := cost.mechanism) is None:
+        is_exact = cost.noise.epsilon is None
+        noise = "no noise" if is_exact else f"keep {format_amount(cost.noise.keep)}"
+        return f"{size} of {metrics}, {noise}{purpose}"
+    noise = "no noise"
+    if mechanism.epsilon is not None:
+        noise = f"epsilon {format_amount(mechanism.epsilon)} for the whole"
+    return (
+        f"a release of {size} about {metrics}, declared as {mechanism.name} with {noise}{purpose}"
+    )
 
 
 def register(app: typer.Typer) -> None:

@@ -147,6 +147,7 @@ def explain(source: PolicySource, as_json: JsonFlag = False) -> None:
     cases = [("everything", explanation.client)]
     cases += [(f"metric {name}", case) for name, case in explanation.metrics.items()]
     cases += [(f"purpose {name}", case) for name, case in explanation.purposes.items()]
+    cases += [(f"everything, in tier {name}", case) for name, case in explanation.tiers.items()]
     say_table(
         ("of", "meter", "a day", "a year", "ever"),
         (

@@ -41,6 +41,10 @@ def whatif(
     ids: Annotated[
         list[str] | None, typer.Option("--id", help="Replay only this client. Repeatable.")
     ] = None,
+    tiers: Annotated[
+        list[str] | None,
+        typer.Option("--tier", help="Replay the clients as members of this tier. Repeatable."),
+    ] = None,
     limit: Annotated[int, typer.Option(min=0, help="The most clients to list.")] = 20,
     as_json: JsonFlag = False,
 ) -> None:
@@ -55,7 +59,13 @@ def whatif(
     draft = load_policy(file)
     with Ledger.open(directory) as ledger, progress() as update:
         result = what_if(
-            ledger, draft, purpose=purpose, ids=ids or (), limit=limit, progress=update
+            ledger,
+            draft,
+            purpose=purpose,
+            ids=ids or (),
+            tiers=tiers or (),
+            limit=limit,
+            progress=update,
         )
     if as_json:
         say_json(result)
@@ -119,7 +129,7 @@ def apply(
     from ledger.ledger import Ledger
     from ledger.policies.check import check_policy
     from ledger.policies.problems import PolicyError
-    from ledger.shard.policy_updates import LooserPolicyError
+    from ledger.shard.policy_updates import UPGRADE_NOTICE, LooserPolicyError
 
     checked = check_policy(file)
     if checked.policy is None:
@@ -129,6 +139,8 @@ def apply(
     keys = [key for path in sign_with or () for key in read_signer_keys(path)]
     with Ledger.open(directory, accept_clock=accept_clock) as ledger:
         before, refusal = policy_version(ledger), None
+        if checked.policy.version > before.policy.version:
+            warn(f"warning: {UPGRADE_NOTICE}")
         try:
             changes = ledger.apply_policy(
                 checked.policy, allow_looser=allow_looser, signing_keys=keys
@@ -140,7 +152,14 @@ def apply(
     if as_json:
         looser = any(change.effect == "looser" for change in changes)
         outcome = {"ok": refusal is None, "applied": applied, "looser": looser, "changes": changes}
-        say_json({**outcome, "serial": after.serial, "digest": after.digest})
+        say_json(
+            {
+                **outcome,
+                "serial": after.serial,
+                "digest": after.digest,
+                "format": after.policy.version,
+            }
+        )
     else:
         say_changes(changes)
         state = "is now in force" if applied else "stays in force"

@@ -65,6 +65,9 @@ def _say_status(fleet: "FleetStatus") -> None:
         f"{_amount(spent.fractional_bits)}, epsilon {_amount(spent.epsilon)}, "
         f"public bits {spent.public_bits:,}"
     )
+    if fleet.tiers:
+        sizes = ", ".join(f"{printable(tier)} ({count:,})" for tier, count in fleet.tiers.items())
+        say(f"Members of tiers: {sizes}")
     say("\nBudgets, and how many clients have used them")
     say_table(
         ("rule", "limit", "mean", "most", "unused", "partly", "full"),

@@ -21,7 +21,7 @@ _PROGRESS_EVERY = 4096
 
 
 class RuleUse(msgspec.Struct, frozen=True):
-    """One limit, over the clients that are not revoked.
+    """One limit, over the clients that are not revoked and that it binds.
 
     `unused`, `partly_used` and `full` count clients, and `quarters` splits `partly_used` by how
     much of the limit is gone. `mean_used` and `most_used` are None if unbounded.
@@ -65,6 +65,7 @@ class FleetStatus(msgspec.Struct, frozen=True):
     spent: Spent
     budgets: list[RuleUse]
     eligibility: list[Eligibility]
+    tiers: dict[str, int] = {}  # Members that are not revoked, also of tiers no longer listed.
 
 
 def fleet_status(
@@ -81,7 +82,8 @@ def fleet_status(
     """
     with ledger.shards[0].snapshot() as home:
         policy, serial, time = home.compiled_policy.policy, home.head.policy_serial, home.time
-    uses = [_RuleTally(rule) for rule in policy.rules()]
+    tiers = dict.fromkeys(policy.tier_names(), 0)
+    uses = [_RuleTally(rule) for rule in policy.rules(tiers)]
     asks = [
         _AskTally(policy, Cost.of(policy, m, purpose=p, bits=bits, epsilon=epsilon, keep=keep))
         for m, p in _requests(policy)
@@ -98,10 +100,14 @@ def fleet_status(
             revoked += count
             continue
         recent = [Spend(*spend) for spend in meters.recent]
-        for use, reading in zip(uses, rule_usage(policy, recent, meters.time), strict=True):
+        for tier in meters.tiers:
+            tiers[tier] = tiers.get(tier, 0) + count
+        binding = [use for use in uses if use.rule.tier in (None, *meters.tiers)]
+        readings = rule_usage(policy, recent, meters.time, meters.tiers)
+        for use, reading in zip(binding, readings, strict=True):
             use.add(account.totals, reading.used, count)
         for ask in asks:
-            ask.add(account, recent, meters.time, count)
+            ask.add(account, recent, meters, count)
     return FleetStatus(
         time=time,
         policy=policy.name,
@@ -115,6 +121,7 @@ def fleet_status(
         spent=Spent(to_decimal(spent[0]), to_decimal(spent[1]), _amount(spent[2]), spent[3]),
         budgets=[use.result() for use in uses],
         eligibility=[ask.result(revoked, policy.min_cohort) for ask in asks],
+        tiers=tiers,
     )
 
 
@@ -135,6 +142,7 @@ class _Meters(msgspec.Struct, frozen=True, gc=False):
     revoked: bool
     totals: tuple[tuple[str, Amounts], ...]
     recent: tuple[tuple[int, Cost], ...]
+    tiers: tuple[str, ...]
 
 
 def _since(start: int, history: Iterator[Spend]) -> tuple[tuple[int, Cost], ...]:
@@ -149,9 +157,8 @@ def _groups(
         for read, (now, client) in enumerate(shard.clients()):
             recent = _since(now.time - window, now.accounts.history(client)) if window else ()
             state = client.state
-            groups[
-                _Meters(now.time, state.revoked, tuple(state.account().totals.items()), recent)
-            ] += 1
+            totals = tuple(state.account().totals.items())
+            groups[_Meters(now.time, state.revoked, totals, recent, state.tiers)] += 1
             if len(groups) == _GROUPS_HELD:
                 yield from groups.items()
                 groups = Counter()
@@ -203,8 +210,9 @@ class _AskTally:
         self._refused_by: Counter[str] = Counter()
         self._next_frees: int | None = None
 
-    def add(self, account: Account, recent: list[Spend], now: int, clients: int) -> None:
-        if (breach := self._meter.check(account, recent, now)) is None:
+    def add(self, account: Account, recent: list[Spend], meters: _Meters, clients: int) -> None:
+        meter = self._meter.for_members(meters.tiers)
+        if (breach := meter.check(account, recent, meters.time)) is None:
             self._eligible += clients
             return
         self._refused_by[breach.rule] += clients

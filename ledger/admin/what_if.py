@@ -18,10 +18,13 @@ from ledger.formats.entries import (
     ReceiptEntry,
     RefusalEntry,
     RoundEntry,
+    TierEntry,
 )
 from ledger.formats.policy import REVOKED, Policy
 from ledger.ledger import Ledger
 from ledger.policies.problems import quote
+from ledger.shard.policy_updates import require_no_downgrade
+from ledger.shard.tiers import tier_names
 from ledger.stores.checksummed_rows import damaged
 from ledger.util.progress import Progress
 
@@ -72,6 +75,7 @@ def what_if(
     *,
     purpose: str | None = None,
     ids: Sequence[str] = (),
+    tiers: Sequence[str] = (),
     limit: int | None = 20,
     progress: Progress | None = None,
 ) -> WhatIf:
@@ -79,13 +83,18 @@ def what_if(
 
     Requests that named no purpose are given `purpose`. With `ids`, only those clients are
     replayed. At most `limit` of the clients who would be refused are listed; None lists all.
+    Clients join and leave tiers as the log says, and are also in `tiers` from the start.
     """
+    require_no_downgrade(ledger.policy, draft)
+    assumed = tier_names(tiers)
+    if unlisted := [tier for tier in assumed if draft.tier(tier) is None]:
+        raise InputError(f"the draft has no tier {quote(unlisted[0])}; name one that it lists")
     if purpose is not None and draft.purpose(purpose) is None:
         raise InputError(f"the draft has no purpose {quote(purpose)}; name one that it lists")
     only = ledger.pseudonyms(ids) if ids else []
     if None in only:
         raise InputError(f"id {only.index(None) + 1} of those given is not a client; check it")
-    replay, views, done = _Replay(draft, purpose, set(only)), ledger.views(), 0
+    replay, views, done = _Replay(draft, purpose, set(only), assumed), ledger.views(), 0
     total = sum(view.size for view in views)
     for view in views:
         replay.start_shard()
@@ -98,7 +107,10 @@ def what_if(
 
 
 class _Replay:
-    def __init__(self, draft: Policy, purpose: str | None, only: set[str | None]) -> None:
+    def __init__(
+        self, draft: Policy, purpose: str | None, only: set[str | None], assumed: tuple[str, ...]
+    ) -> None:
+        self._assumed_tiers = assumed
         self._compiled_policy, self._purpose, self._only = CompiledPolicy(draft), purpose, only
         self._granted = self._refused = 0
         self._refusals: Counter[tuple[str, tuple[str, ...], str | None]] = Counter()
@@ -111,6 +123,7 @@ class _Replay:
     def start_shard(self) -> None:
         """Forget the last shard's clients and rounds, which cannot appear again."""
         self._histories: defaultdict[str, History] = defaultdict(History)
+        self._tiers: dict[str, tuple[str, ...]] = {}
         self._costs: dict[int, Cost] = {}
         self._shared_costs: dict[Cost, Cost] = {}
         self._open: dict[int, tuple[str, set[str]]] = {}
@@ -119,6 +132,9 @@ class _Replay:
         if isinstance(entry, GrantEntry | RefusalEntry):
             if not self._only or entry.client in self._only:
                 self._decide(entry)
+        elif isinstance(entry, TierEntry):
+            others = tuple(tier for tier in self._tiers.get(entry.client, ()) if tier != entry.tier)
+            self._tiers[entry.client] = (*others, entry.tier) if entry.action == "join" else others
         elif isinstance(entry, RoundEntry):
             cost = Cost.of_round(entry)
             cost = replace(cost, purpose=cost.purpose or self._purpose)
@@ -139,9 +155,9 @@ class _Replay:
         if isinstance(entry, RefusalEntry) and entry.rule == REVOKED:
             self._refused += 1
             return
-        breach = self._histories[entry.client].request(
-            self._compiled_policy.meter(cost), entry.time
-        )
+        tiers = self._assumed_tiers + self._tiers.get(entry.client, ())
+        meter = self._compiled_policy.meter(cost).for_members(tiers)
+        breach = self._histories[entry.client].request(meter, entry.time)
         if breach is None:
             self._granted += 1
             if isinstance(entry, RefusalEntry):

@@ -17,4 +17,5 @@ class CompiledPolicy:
 
     def _meter(self, cost: Cost) -> Meter:
         cost.validate()
+        cost.require_format(self.policy)
         return Meter(self.policy, cost)

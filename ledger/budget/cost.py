@@ -9,7 +9,14 @@ from numbers import Integral, Real
 import msgspec
 
 from ledger.errors import InputError
-from ledger.formats.entries import MAX_BITS_A_GRANT, MAX_METRICS_A_ROUND, RoundEntry
+from ledger.formats.entries import (
+    MAX_BITS_A_GRANT,
+    MAX_DECLARED_EPSILON,
+    MAX_METRICS_A_ROUND,
+    MIN_DECLARED_EPSILON,
+    Mechanism,
+    RoundEntry,
+)
 from ledger.formats.policy import MAX_NAME_LENGTH, Policy
 from ledger.formats.units import MILLION, format_amount, to_decimal
 from ledger.outside_ids import flat_list
@@ -87,14 +94,31 @@ def _covering_epsilon(keep: int) -> int:
         return _millionths((Decimal(MILLION + keep) / (MILLION - keep)).ln(), ROUND_CEILING)
 
 
+def declare(name: object, epsilon: Number | None, keep: Number | None) -> Mechanism:
+    """Return a mechanism with one epsilon for its whole release. None is a release with no noise."""
+    name = plain_name(name, "a mechanism")
+    if keep is not None:
+        raise InputError("keep is for randomised response; give a mechanism one epsilon instead")
+    if epsilon is None:
+        return Mechanism(name, None)
+    with localcontext(_EXACT):
+        number = _read("epsilon", str(epsilon), MAX_DECLARED_EPSILON // MILLION, "2")
+        return Mechanism(name, max(_millionths(number, ROUND_CEILING), MIN_DECLARED_EPSILON))
+
+
 class Cost(msgspec.Struct, frozen=True, cache_hash=True):
-    """One disclosure by one client. It counts against the client once and each metric once."""
+    """One disclosure by one client. It counts against the client once and each metric once.
+
+    It is `bits` bits of randomised response with `noise`, or else a release of that size by a
+    declared `mechanism`, which carries its own epsilon.
+    """
 
     metrics: tuple[str, ...]
     purpose: str | None = None
     bits: int = 1
     noise: Noise = Noise()
     public_bits: int = 0
+    mechanism: Mechanism | None = None
 
     @classmethod
     def of(
@@ -107,12 +131,17 @@ class Cost(msgspec.Struct, frozen=True, cache_hash=True):
         epsilon: Number | None = None,
         keep: Number | None = None,
         public_bits: int = 0,
+        mechanism: str | None = None,
     ) -> "Cost":
-        """Check a request's terms. With no noise asked for, the metrics' `max_epsilon` applies."""
+        """Check a request's terms. With no noise asked for, the metrics' `max_epsilon` applies.
+
+        With `mechanism`, `epsilon` is for the whole release and has no default.
+        """
         if not isinstance(policy, Policy):
             raise InputError("`policy` must be a Policy, such as `ledger.policy`")
         names = tuple(sorted(set(metric_names(metrics))))
-        if epsilon is None and keep is None:
+        declared = None if mechanism is None else declare(mechanism, epsilon, keep)
+        if declared is None and epsilon is None and keep is None:
             listed = filter(None, map(policy.metric, names))
             if caps := [metric.max_epsilon for metric in listed if metric.max_epsilon]:
                 epsilon = format_amount(min(*caps, MAX_EPSILON_A_BIT * MILLION))
@@ -120,11 +149,21 @@ class Cost(msgspec.Struct, frozen=True, cache_hash=True):
             names,
             None if purpose is None else plain_name(purpose),
             plain_count("bits", bits),
-            Noise.of(epsilon, keep),
+            Noise.of(epsilon, keep) if declared is None else Noise(),
             plain_count("public_bits", public_bits),
+            declared,
         )
         cost.validate()
+        cost.require_format(policy)
         return cost
+
+    def require_format(self, policy: Policy) -> None:
+        """Refuse a cost that a log under this policy has no way to record."""
+        if self.mechanism is not None and policy.version == 1:
+            raise InputError(
+                "a declared mechanism needs format 2, and the policy has version 1; "
+                "apply one with `version: 2`, once auditors and devices are upgraded"
+            )
 
     def validate(self) -> None:
         """Refuse terms that the log cannot hold or that would be charged too little."""
@@ -142,20 +181,36 @@ class Cost(msgspec.Struct, frozen=True, cache_hash=True):
             _require_count("keep, in millionths,", keep, 1, MILLION - 1)
             least, most = _covering_epsilon(keep), MAX_EPSILON_A_BIT * MILLION
             _require_count("epsilon, in millionths,", epsilon, least, most)
+        if self.mechanism is not None:
+            _validate_declared(self.mechanism, self.noise)
 
     @classmethod
     def of_round(cls, entry: RoundEntry) -> "Cost":
         """Return what each grant of a logged round costs."""
         noise = Noise(entry.keep, entry.epsilon)
-        return cls(entry.metrics, entry.purpose, entry.bits, noise, entry.public_bits)
+        return cls(
+            entry.metrics, entry.purpose, entry.bits, noise, entry.public_bits, entry.mechanism
+        )
+
+    @property
+    def epsilon_a_bit(self) -> int | None:
+        """The most that one bit can carry, in millionths: for a mechanism, all of its epsilon."""
+        return self.noise.epsilon if self.mechanism is None else self.mechanism.epsilon
+
+    @property
+    def total_epsilon(self) -> int | None:
+        """What the epsilon meter is charged, in millionths. None is unbounded."""
+        if self.mechanism is not None:
+            return self.mechanism.epsilon
+        return None if self.noise.epsilon is None else self.bits * self.noise.epsilon
 
     def spent(self) -> "Spent":
         """Return this cost on each meter."""
-        keep, epsilon = self.noise.keep, self.noise.epsilon
+        keep, epsilon = self.noise.keep, self.total_epsilon
         return Spent(
             Decimal(self.bits),
             to_decimal(self.bits * keep),
-            None if epsilon is None else to_decimal(self.bits * epsilon),
+            None if epsilon is None else to_decimal(epsilon),
             self.public_bits,
         )
 
@@ -184,13 +239,20 @@ def plain_count(what: str, count: object) -> int:
     raise InputError(f"{what} must be a whole number")
 
 
-def plain_name(name: object) -> str:
-    """Return a metric's or purpose's name as Python's own string, which numpy's is not."""
+def plain_name(name: object, what: str = "a metric or purpose") -> str:
+    """Return a name as Python's own string, which numpy's is not."""
     if not isinstance(name, str) or not 0 < len(name) <= MAX_NAME_LENGTH or not name.isprintable():
-        raise InputError(
-            f"a metric or purpose is named by 1 to {MAX_NAME_LENGTH} printable characters"
-        )
+        raise InputError(f"{what} is named by 1 to {MAX_NAME_LENGTH} printable characters")
     return str.__str__(name)
+
+
+def _validate_declared(mechanism: Mechanism, noise: Noise) -> None:
+    if not isinstance(mechanism, Mechanism) or noise != Noise():
+        raise InputError("a mechanism has its own epsilon and no other noise; use Cost.of")
+    plain_name(mechanism.name, "a mechanism")
+    if mechanism.epsilon is not None:
+        least, most = MIN_DECLARED_EPSILON, MAX_DECLARED_EPSILON
+        _require_count("a mechanism's epsilon, in millionths,", mechanism.epsilon, least, most)
 
 
 def _require_count(what: str, count: object, least: int, most: int) -> None:

@@ -10,8 +10,9 @@ from ledger.budget.cost import Cost, Spent
 from ledger.budget.meter import Breach, RuleUsage, Spend
 from ledger.errors import InputError
 from ledger.formats import policy as rules
-from ledger.formats.units import format_time
+from ledger.formats.units import format_amount, format_time
 from ledger.outside_ids import OutsideId
+from ledger.util.text import counted
 
 FORGOTTEN = "forgotten"
 MAX_IDEMPOTENCY_KEY_LENGTH = 200
@@ -101,12 +102,13 @@ class ClientBudget(msgspec.Struct, frozen=True):
     time: int
     spent: Spent
     budgets: list[RuleUsage]
+    tiers: tuple[str, ...] = ()
 
 
 def explain(breach: Breach) -> str:
     """Say in a sentence why a disclosure is refused, and until when."""
     if breach.limit is None:
-        return f"refused by {breach.rule}: {_REASONS.get(breach.rule, 'the device declines')}"
+        return f"refused by {breach.rule}: {_reason(breach.rule) or 'the device declines'}"
     used = "an unbounded amount" if breach.used is None else breach.used
     text = f"refused by {breach.rule}: {used} of {breach.limit} used"
     if breach.spends:
@@ -118,4 +120,14 @@ def explain(breach: Breach) -> str:
 
 def explain_rule(rule: str) -> str:
     """Say in a few words what refusal by `rule` means."""
-    return _REASONS.get(rule, "the budget has no room")
+    return _reason(rule) or "the budget has no room"
+
+
+def _reason(rule: str) -> str | None:
+    if (tier := rules.tier_of_rule(rule)) is None:
+        return _REASONS.get(rule)
+    if rule == rules.tier_rule(tier, rules.TIER_METRICS):
+        return f"members of the tier {tier} may not be asked about the metric"
+    if rule == rules.tier_rule(tier, rules.MAX_EPSILON):
+        return f"the tier {tier} calls for more noise"
+    return None

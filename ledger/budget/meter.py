@@ -3,7 +3,7 @@
 It reads public data only (a policy, a cost, past spends, a time), so a refusal tells nothing.
 """
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Container, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from decimal import Decimal
 from functools import lru_cache
@@ -19,6 +19,7 @@ from ledger.formats.units import MILLION, to_decimal
 # Above any limit that a policy can state, so one noiseless bit fills every epsilon budget.
 UNBOUNDED = 2**62
 SPENDS_SHOWN = 16
+_MOST_TIER_METERS = 256
 
 # Private bits, fractional bits and epsilon in millionths, then public bits.
 Amounts = tuple[int, int, int, int]
@@ -74,7 +75,7 @@ def charge_for(cost: Cost) -> Charge:
     if cost.purpose is not None:
         scopes.append(names.purpose_scope(cost.purpose))
     bits, noise = cost.bits, cost.noise
-    epsilon = UNBOUNDED if noise.epsilon is None else bits * noise.epsilon
+    epsilon = UNBOUNDED if cost.total_epsilon is None else cost.total_epsilon
     return Charge(tuple(scopes), (bits * MILLION, bits * noise.keep, epsilon, cost.public_bits))
 
 
@@ -103,19 +104,31 @@ class RuleUsage(msgspec.Struct, frozen=True):
 
 
 class Meter:
-    """Judges one cost under one policy, for any number of clients."""
+    """Judges one cost under one policy, for any number of clients that are in `tiers`."""
 
-    def __init__(self, policy: Policy, cost: Cost) -> None:
+    def __init__(self, policy: Policy, cost: Cost, tiers: tuple[str, ...] = ()) -> None:
+        self._policy, self._tiers = policy, tiers
+        self._for_members: dict[tuple[str, ...], Meter] = {}
         self.cost = cost
         self.charge = charge_for(cost)
-        rule = _outside_policy(policy, cost)
+        rule = _outside_policy(policy, cost) or _outside_tiers(policy, cost, tiers)
         self.outside_policy = None if rule is None else Breach(rule)
         self._rules = [
             (rule.scope, meter, rule.limit - self.charge.amounts[meter], rule.name, rule)
-            for rule in policy.rules()
+            for rule in policy.rules(tiers)
             if rule.scope in self.charge.scopes
             for meter in [METERS.index(rule.meter)]
         ]
+
+    def for_members(self, tiers: tuple[str, ...]) -> "Meter":
+        """Return the meter for clients that are also in `tiers`. An unlisted tier limits nothing."""
+        if not tiers:
+            return self
+        if (meter := self._for_members.get(tiers)) is None:
+            if len(self._for_members) >= _MOST_TIER_METERS:
+                self._for_members.clear()
+            meter = self._for_members[tiers] = Meter(self._policy, self.cost, self._tiers + tiers)
+        return meter
 
     def sure_after(self, account: Account) -> int | None:
         """Return how long after its latest spend the account is sure to have room, if it ever is.
@@ -182,11 +195,13 @@ class History(msgspec.Struct):
         return breach
 
 
-def rule_usage(policy: Policy, history: Iterable[Spend], now: int) -> list[RuleUsage]:
-    """Read every rule of `policy` for a client whose spends run from the newest back."""
+def rule_usage(
+    policy: Policy, history: Iterable[Spend], now: int, tiers: Container[str] = ()
+) -> list[RuleUsage]:
+    """Read every rule over a client in `tiers`, whose spends run from the newest back."""
     past = _Rereadable(history)
     result = []
-    for rule in policy.rules():
+    for rule in policy.rules(tiers):
         counted = list(_counted(rule, past, now))
         used = sum(amount for _, amount in counted)
         frees = counted[-1][0].time + rule.window if counted and rule.window else None
@@ -209,10 +224,25 @@ def _outside_policy(policy: Policy, cost: Cost) -> str | None:
         return names.UNLISTED_PURPOSE
     elif not set(cost.metrics) <= set(purpose.metrics):
         return names.METRIC_OUTSIDE_PURPOSE
-    epsilon = UNBOUNDED if cost.noise.epsilon is None else cost.noise.epsilon
-    if any(metric.max_epsilon is not None and epsilon > metric.max_epsilon for metric in metrics):
+    if any(_lacks_noise(cost, metric.max_epsilon) for metric in metrics):
         return names.MAX_EPSILON
     return None
+
+
+def _outside_tiers(policy: Policy, cost: Cost, tiers: Container[str]) -> str | None:
+    for tier in policy.tiers:
+        if tier.name not in tiers:
+            continue
+        if tier.metrics is not None and not set(cost.metrics) <= set(tier.metrics):
+            return names.tier_rule(tier.name, names.TIER_METRICS)
+        if _lacks_noise(cost, tier.max_epsilon):
+            return names.tier_rule(tier.name, names.MAX_EPSILON)
+    return None
+
+
+def _lacks_noise(cost: Cost, max_epsilon: int | None) -> bool:
+    epsilon = cost.epsilon_a_bit
+    return max_epsilon is not None and (epsilon is None or epsilon > max_epsilon)
 
 
 def _counted(rule: Rule, history: Iterable[Spend], now: int) -> Iterator[tuple[Spend, int]]:

@@ -1,6 +1,7 @@
 """A policy as the log stores it: plain data, amounts in millionths, windows in milliseconds."""
 
 import hashlib
+import re
 from collections.abc import Container
 from typing import Annotated, Literal
 
@@ -17,6 +18,9 @@ MAX_POLICY_BYTES = 60_000
 MAX_NAME_LENGTH = 200
 MAX_KEY_TEXT_LENGTH = 300
 _WHOLE = "1"
+_TIER_RULE = re.compile(
+    r"tiers\.(.+)\.(?:metrics|max_epsilon|per_client\.\w+\.(?:\w+_bits|epsilon))"
+)
 
 Name = Annotated[str, msgspec.Meta(min_length=1, max_length=MAX_NAME_LENGTH)]
 KeyText = Annotated[str, msgspec.Meta(min_length=1, max_length=MAX_KEY_TEXT_LENGTH)]
@@ -185,6 +189,12 @@ def purpose_scope(purpose: str) -> str:
 def tier_rule(tier: str, key: str) -> str:
     """Name one of a tier's limits, by its key in the policy file."""
     return f"{TIER_RULES}{tier}.{key}"
+
+
+def tier_of_rule(rule: str) -> str | None:
+    """Return the tier whose limit a refusal names, if it names a tier's."""
+    found = _TIER_RULE.fullmatch(rule)
+    return found[1] if found else None
 
 
 # Rules that refuse without consulting a budget, in the order in which they are tried.

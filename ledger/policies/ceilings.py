@@ -6,7 +6,8 @@ It is built from three facts:
 1. If windows laid end to end cover the span, their limits add up to a ceiling. For one meter of
    one scope, the cheapest such cover is exactly what a greedy asker gets.
 2. A scope spends no more than the scopes inside it do together.
-3. The meters constrain each other, since a bit's `keep` is tanh(epsilon / 2).
+3. The meters constrain each other, since a bit's `keep` is tanh(epsilon / 2). A declared
+   mechanism's bits count in full at any epsilon, so with those an epsilon bounds little else.
 """
 
 import math
@@ -14,8 +15,19 @@ from collections.abc import Iterable, Sequence
 from functools import cache, lru_cache
 from typing import NamedTuple
 
+from msgspec.structs import replace
+
 from ledger.budget.cost import MAX_EPSILON_A_BIT, Noise
-from ledger.formats.policy import CLIENT_SCOPE, METERS, Policy, Rule, metric_scope, purpose_scope
+from ledger.formats.entries import MAX_BITS_A_GRANT
+from ledger.formats.policy import (
+    CLIENT_SCOPE,
+    METERS,
+    Policy,
+    Rule,
+    Tier,
+    metric_scope,
+    purpose_scope,
+)
 from ledger.formats.units import MILLION, format_amount
 from ledger.policies.implication import LEAST_COST, allows_nothing
 
@@ -84,18 +96,20 @@ def most_keep(epsilon_a_bit: float) -> int:
     return Noise.of(epsilon=format_amount(int(epsilon_a_bit))).keep
 
 
-def _reconcile(most: Most, epsilon_a_bit: float) -> Most:
+def _reconcile(most: Most, epsilon_a_bit: float, declared: bool) -> Most:
     """Lower each meter's ceiling to what the other two leave possible."""
     private, fractional, epsilon = most
     counts = [top // LEAST_COST[m] for m, top in zip(METERS, most, strict=True) if top < math.inf]
     if not counts:
         return most
+    if declared and epsilon < math.inf:
+        counts[-1] *= MAX_BITS_A_GRANT
     if not (bits := min(counts)):
         return _NOTHING
     private = bits * MILLION
-    fractional = min(fractional, bits * most_keep(epsilon_a_bit))
+    fractional = min(fractional, private if declared else bits * most_keep(epsilon_a_bit))
     epsilon = min(epsilon, bits * epsilon_a_bit)
-    if epsilon < math.inf:
+    if epsilon < math.inf and not declared:
         # tanh is concave, so an even spread of epsilon keeps the most.
         fractional = min(fractional, math.floor(bits * _keep_of(epsilon / bits) * _LIFT))
     if epsilon_a_bit < math.inf:
@@ -111,8 +125,13 @@ class Ceiling:
     """The ceilings of the requests that must pass `rules`. Each of `splits` covers them all."""
 
     def __init__(
-        self, rules: Sequence[Rule], epsilon_a_bit: float, *splits: Sequence["Ceiling"]
+        self,
+        rules: Sequence[Rule],
+        epsilon_a_bit: float,
+        declared: bool,
+        *splits: Sequence["Ceiling"],
     ) -> None:
+        self._declared = declared
         self._limits = [
             frozenset((rule.window, rule.limit) for rule in rules if rule.meter == meter)
             for meter in METERS
@@ -136,20 +155,28 @@ class Ceiling:
                 _cheapest_cover(limits | {(w, most[meter]) for w, most in combined}, span)
                 for meter, limits in enumerate(self._limits)
             ]
-            self._known[span] = _reconcile(Most(*covers), self.epsilon_a_bit)
+            self._known[span] = _reconcile(Most(*covers), self.epsilon_a_bit, self._declared)
         return self._known[span]
 
     def _combine(self, span: int | None) -> Most:
         bounds = [[_cheapest_cover(limits, span) for limits in self._limits]]
         for parts in self._splits:
             bounds.append([*map(sum, zip(*(part.within(span) for part in parts), strict=True))])
-        return _reconcile(Most(*map(min, zip(*bounds, strict=True))), self.epsilon_a_bit)
+        return _reconcile(
+            Most(*map(min, zip(*bounds, strict=True))), self.epsilon_a_bit, self._declared
+        )
 
 
 class Ceilings:
-    """A policy's ceilings, for a client as a whole and for each metric and purpose."""
+    """A policy's ceilings, for a client as a whole and for each metric and purpose.
 
-    def __init__(self, policy: Policy, rules: Iterable[Rule] | None = None) -> None:
+    With `answers_only` they leave out the declared mechanisms that a version 2 policy admits.
+    """
+
+    def __init__(
+        self, policy: Policy, rules: Iterable[Rule] | None = None, *, answers_only: bool = False
+    ) -> None:
+        self._declared = policy.version > 1 and not answers_only
         self._metrics = {metric.name: metric for metric in policy.metrics}
         self._purposes = policy.purposes
         self._rules: dict[str, list[Rule]] = {}
@@ -198,9 +225,24 @@ class Ceilings:
         # Large policies repeat the same budgets for many metrics, which can share the work.
         key = (cap,), *((rule.window, rule.meter, rule.limit) for rule in rules)
         if key not in self._pairs:
-            self._pairs[key] = Ceiling(rules, cap)
+            self._pairs[key] = Ceiling(rules, cap, self._declared)
         return self._pairs[key]
 
-    @staticmethod
-    def _whole(rules: list[Rule], splits: list[list[Ceiling]]) -> Ceiling:
-        return Ceiling(rules, max((part.epsilon_a_bit for part in splits[0]), default=0), *splits)
+    def _whole(self, rules: list[Rule], splits: list[list[Ceiling]]) -> Ceiling:
+        cap = max((part.epsilon_a_bit for part in splits[0]), default=0)
+        return Ceiling(rules, cap, self._declared, *splits)
+
+
+def policy_for_members(policy: Policy, tier: Tier) -> Policy:
+    """Return a policy without tiers that grants just what `policy` grants a member of `tier`."""
+    metrics = tuple(
+        replace(
+            metric,
+            max_epsilon=min(filter(None, (metric.max_epsilon, tier.max_epsilon)), default=None),
+        )
+        for metric in policy.metrics
+        if tier.metrics is None or metric.name in tier.metrics
+    )
+    return replace(
+        policy, metrics=metrics, per_client=policy.per_client + tier.per_client, tiers=()
+    )

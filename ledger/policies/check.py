@@ -7,9 +7,17 @@ from pathlib import Path
 
 import msgspec
 
-from ledger.formats.policy import CLIENT_SCOPE, Metric, Policy, Rule, metric_scope, purpose_scope
+from ledger.formats.policy import (
+    CLIENT_SCOPE,
+    Metric,
+    Policy,
+    Rule,
+    Tier,
+    metric_scope,
+    purpose_scope,
+)
 from ledger.formats.units import MILLION, format_amount, format_window
-from ledger.policies.ceilings import Ceiling, Ceilings
+from ledger.policies.ceilings import Ceiling, Ceilings, policy_for_members
 from ledger.policies.document import Place, load_document
 from ledger.policies.implication import Limits, allows_nothing
 from ledger.policies.problems import PolicyError, Problem, quote
@@ -19,6 +27,7 @@ from ledger.util.text import counted
 # Each limit is tried against the policy without it, which takes time in the square of their number.
 MAX_LIMITS_TRIED = 200
 MAX_BUDGETS_TRIED_A_SCOPE = 8
+MAX_TIERS_TRIED = 16
 
 _Warning = tuple[Place, str, str]
 
@@ -39,8 +48,10 @@ def check_policy(path: str | Path) -> PolicyCheck:
         policy = policy_of(document)
     except PolicyError as error:
         return PolicyCheck(str(path), None, error.problems, ())
-    ceilings = Ceilings(policy)
+    ceilings = Ceilings(policy, answers_only=True)
     found = [*_idle_limits(policy, ceilings), *_no_lifetime_cap(policy, ceilings)]
+    for tier in policy.tiers[:MAX_TIERS_TRIED]:
+        found += _idle_tier_limits(policy, tier)
     limits = Limits(policy)
     for metric in policy.metrics:
         found += _about_metric(metric, limits, ceilings.of_metric(metric.name))
@@ -121,12 +132,31 @@ def _idle_limits(policy: Policy, ceilings: Ceilings) -> Iterator[_Warning]:
         reach = getattr(_ceiling_at(without, place).within(rule.window), rule.meter)
         if reach <= rule.limit:
             del kept[rule]
-            yield (
-                place,
-                f"{rule.name} can never bind: it allows {format_amount(rule.limit)}, and the "
-                f"other limits let at most {format_amount(int(reach))} be spent",
-                "lower it, or check that the others are as you meant",
-            )
+            yield _never_binds(place, rule, reach)
+
+
+def _idle_tier_limits(policy: Policy, tier: Tier) -> Iterator[_Warning]:
+    unlimited = policy_for_members(policy, msgspec.structs.replace(tier, per_client=()))
+    kept = dict.fromkeys(unlimited.rules() + tier.rules())
+    if Ceilings(unlimited).of_client().is_closed:
+        return
+    for position, budget in enumerate(tier.per_client[:MAX_BUDGETS_TRIED_A_SCOPE]):
+        for meter, limit in budget.limits():
+            rule = Rule(CLIENT_SCOPE, budget.window, meter, limit, tier.name)
+            without = Ceilings(unlimited, (other for other in kept if other != rule))
+            reach = getattr(without.of_client().within(rule.window), meter)
+            if reach <= limit:
+                del kept[rule]
+                yield _never_binds(("tiers", tier.name, "per_client", position, meter), rule, reach)
+
+
+def _never_binds(place: Place, rule: Rule, reach: float) -> _Warning:
+    return (
+        place,
+        f"{rule.name} can never bind: it allows {format_amount(rule.limit)}, and the "
+        f"other limits let at most {format_amount(int(reach))} be spent",
+        "lower it, or check that the others are as you meant",
+    )
 
 
 def _ceiling_at(ceilings: Ceilings, place: Place) -> Ceiling:

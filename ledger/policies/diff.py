@@ -64,7 +64,11 @@ def _repeated_names(policy: Policy, which: str) -> Iterator[Change]:
 
 def _settings(old: Policy, new: Policy) -> Iterator[Change]:
     if new.version > old.version:
-        yield Change("neither", f"the version goes from {old.version} to {new.version}")
+        yield Change(
+            "neither",
+            f"the version goes from {old.version} to {new.version}; "
+            "upgrade auditors and devices first",
+        )
     elif new.version < old.version:
         yield Change("looser", f"the version goes back to {new.version}, which no ledger accepts")
     if old.name != new.name:

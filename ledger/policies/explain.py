@@ -6,10 +6,10 @@ from decimal import Decimal
 
 import msgspec
 
-from ledger.budget.cost import Noise
-from ledger.formats.policy import Budget, Metric, Policy
+from ledger.budget.cost import MAX_EPSILON_A_BIT, Noise
+from ledger.formats.policy import Budget, Metric, Policy, Tier
 from ledger.formats.units import DAY, HOUR, MILLION, MINUTE, SECOND, format_amount, to_decimal
-from ledger.policies.ceilings import Ceiling, Ceilings, most_keep
+from ledger.policies.ceilings import Ceiling, Ceilings, most_keep, policy_for_members
 from ledger.util.text import counted, listed
 
 YEAR = 365 * DAY
@@ -40,6 +40,7 @@ class Explanation(msgspec.Struct, frozen=True):
     metrics: dict[str, WorstCase]
     purposes: dict[str, WorstCase]
     information_bound: dict[str, float]
+    tiers: dict[str, WorstCase] = {}  # For a member of just that tier.
 
 
 def explain_policy(policy: Policy) -> Explanation:
@@ -48,7 +49,7 @@ def explain_policy(policy: Policy) -> Explanation:
     of_metric = {metric.name: ceilings.of_metric(metric.name) for metric in policy.metrics}
     return Explanation(
         name=policy.name,
-        sentences=tuple(_sentences(policy, ceilings.of_client(), of_metric)),
+        sentences=tuple(_sentences(policy)),
         client=_worst_case(ceilings.of_client()),
         metrics={name: _worst_case(ceiling) for name, ceiling in of_metric.items()},
         purposes={
@@ -57,6 +58,10 @@ def explain_policy(policy: Policy) -> Explanation:
         information_bound={
             name: 0 if top.is_closed else Noise(most_keep(top.epsilon_a_bit)).information_bound
             for name, top in of_metric.items()
+        },
+        tiers={
+            tier.name: _worst_case(Ceilings(policy_for_members(policy, tier)).of_client())
+            for tier in policy.tiers
         },
     )
 
@@ -69,7 +74,10 @@ def _worst_case(ceiling: Ceiling) -> WorstCase:
     return WorstCase(within(DAY), within(YEAR), within(None))
 
 
-def _sentences(policy: Policy, client: Ceiling, of_metric: dict[str, Ceiling]) -> Iterator[str]:
+def _sentences(policy: Policy) -> Iterator[str]:
+    ceilings = Ceilings(policy, answers_only=True)
+    client = ceilings.of_client()
+    of_metric = {metric.name: ceilings.of_metric(metric.name) for metric in policy.metrics}
     if client.is_closed:
         yield "Your device answers no questions at all."
         return
@@ -97,6 +105,20 @@ def _sentences(policy: Policy, client: Ceiling, of_metric: dict[str, Ceiling]) -
         yield (
             f"At worst, that is {_answers(day)} in a day, {_answers(year)} in a year "
             f"and {_answers(ever)} ever."
+        )
+    for tier in policy.tiers:
+        yield _about_tier(policy, tier)
+    if policy.tiers:
+        yield (
+            "A tier's limits also count what was disclosed before joining. A device that knows "
+            "it is in a tier keeps them until its owner agrees to leave. The public log shows "
+ "which pseudonyms are in which tier."
+        )
+    if policy.version > 1:
+        yield (
+            "The platform may also declare a release that it makes by another method, with its "
+            "size and privacy loss. That counts against the same limits, and your device does not "
+            "answer for it."
         )
     yield (
         f"Answers are counted only in rounds of at least {counted(policy.min_cohort, 'device')}, "
@@ -132,12 +154,7 @@ def _about(metric: Metric, ceiling: Ceiling) -> Iterator[str]:
     if ceiling.epsilon_a_bit == math.inf:
         yield "An answer may be exact."
     else:
-        coin = MILLION - most_keep(ceiling.epsilon_a_bit)
-        percent = format_amount(100 * (coin // 1000 * 1000 or coin))
-        yield (
-            f"Each answer is replaced by a coin toss at least {percent}% of the time "
-            f"(epsilon at most {format_amount(int(ceiling.epsilon_a_bit))} an answer)."
-        )
+        yield _noise(int(ceiling.epsilon_a_bit))
     if metric.skip_missing:
         yield "A device with no such value declines (missing: skip), which makes absence public."
     else:
@@ -148,6 +165,28 @@ def _about(metric: Metric, ceiling: Ceiling) -> Iterator[str]:
             f"A device with no such value answers as if it were {stand_in}, "
             "so its absence stays private."
         )
+
+
+def _about_tier(policy: Policy, tier: Tier) -> str:
+    if Ceilings(policy_for_members(policy, tier)).of_client().is_closed:
+        return f"In the tier {tier.name}, your device answers no questions at all."
+    sentences = [f"In the tier {tier.name}, further limits hold."]
+    if tier.metrics is not None:
+        sentences.append(f"Your device answers only about {listed(tier.metrics)}.")
+    if tier.per_client:
+        sentences.append(f"In all, it gives {_limits(tier.per_client)}.")
+    if tier.max_epsilon:
+        sentences.append(_noise(min(tier.max_epsilon, MAX_EPSILON_A_BIT * MILLION)))
+    return " ".join(sentences)
+
+
+def _noise(epsilon_a_bit: int) -> str:
+    coin = MILLION - most_keep(epsilon_a_bit)
+    percent = format_amount(100 * (coin // 1000 * 1000 or coin))
+    return (
+        f"Each answer is replaced by a coin toss at least {percent}% of the time "
+        f"(epsilon at most {format_amount(epsilon_a_bit)} an answer)."
+    )
 
 
 def _limits(budgets: Sequence[Budget]) -> str:

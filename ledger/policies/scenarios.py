@@ -9,7 +9,7 @@ import msgspec
 from pydantic import BeforeValidator, Field, ValidationInfo, field_validator, model_validator
 
 from ledger.budget.compiled_policy import CompiledPolicy
-from ledger.budget.cost import Cost, Noise
+from ledger.budget.cost import Cost, Noise, declare
 from ledger.budget.meter import Breach, History
 from ledger.errors import InputError
 from ledger.formats.entries import MAX_BITS_A_GRANT, MAX_METRICS_A_ROUND
@@ -57,6 +57,13 @@ def _read_outcome(value: object) -> str:
     return outcome
 
 
+Names = Annotated[
+    list[Name],
+    BeforeValidator(lambda given: [given] if isinstance(given, str) and given else given),
+    written_as(["string", "number", "boolean", "array"]),
+]
+
+
 class StepSection(Section, title="step"):
     """One request, or several alike, and the decision expected."""
 
@@ -67,16 +74,14 @@ class StepSection(Section, title="step"):
         1, description="How many times to ask. Each must get the decision expected."
     )
     client: Name = Field("a", description="Any name. Each client has budgets of its own.")
-    ask: Annotated[
-        list[Name],
-        BeforeValidator(lambda given: [given] if isinstance(given, str) and given else given),
-        written_as(["string", "number", "boolean", "array"]),
-    ] = Field(min_length=1, description="A metric, or a list of them.", examples=["age"])
+    tiers: Names | None = Field(None, description="The client's tiers, from this step on.")
+    ask: Names = Field(min_length=1, description="A metric, or a list of them.", examples=["age"])
     purpose: Name | None = Field(None, description="The purpose that the request names.")
     bits: Annotated[int, reads(whole_number(1, MAX_BITS_A_GRANT)), written_as("integer")] = Field(
         1, description="Bits in each request."
     )
-    epsilon: Number = Field(None, description="Noise, as epsilon a bit.")
+    mechanism: Name | None = Field(None, description="A mechanism other than randomised response.")
+    epsilon: Number = Field(None, description="Noise, as epsilon a bit, or of a whole mechanism.")
     keep: Number = Field(None, description="Noise, as the chance that a bit is not a coin.")
     expect: Annotated[
         str, reads(_read_outcome), written_as("string", enum=["grant", "refusal"])
@@ -100,7 +105,10 @@ class StepSection(Section, title="step"):
         if len(self.ask) > MAX_METRICS_A_ROUND:
             raise Fault(f"has over {MAX_METRICS_A_ROUND} metrics", "ask about fewer", "ask")
         try:
-            Noise.of(self.epsilon, self.keep)
+            if self.mechanism is None:
+                Noise.of(self.epsilon, self.keep)
+            else:
+                declare(self.mechanism, self.epsilon, self.keep)
         except InputError as error:
             cause, _, suggestion = str(error).rpartition("; ")
             raise Fault(f"cannot be asked: {cause}", suggestion) from None
@@ -188,7 +196,8 @@ def _report(path: Path, scenario_files: Sequence[str | Path]) -> PolicyTestRepor
         for number, scenario in enumerate(validate(document, ScenarioFile).scenarios):
             failure = _first_failure(policy, scenario, document, number, refused_by)
             results.append(ScenarioResult(scenario.name, failure))
-    untested = (rule.name for rule in policy.rules() if rule.name not in refused_by)
+    rules = policy.rules(policy.tier_names())
+    untested = (rule.name for rule in rules if rule.name not in refused_by)
     return PolicyTestReport(str(path), tuple(results), tuple(untested))
 
 
@@ -197,9 +206,16 @@ def _first_failure(
 ) -> Problem | None:
     compiled_policy, now = CompiledPolicy(policy), 0
     clients: defaultdict[str, History] = defaultdict(History)
+    tiers: dict[str, tuple[str, ...]] = {}
     for position, step in enumerate(scenario.steps):
-        terms = step.model_dump(include={"purpose", "bits", "epsilon", "keep"})
+        place = ("scenarios", number, "steps", position)
+        if misfit := _misfit(step, policy):
+            return document.problem(place, *misfit)
+        if step.tiers is not None:
+            tiers[step.client] = tuple(step.tiers)
+        terms = step.model_dump(include={"purpose", "bits", "epsilon", "keep", "mechanism"})
         meter = compiled_policy.meter(Cost.of(policy, step.ask, **terms))
+        meter = meter.for_members(tiers.get(step.client, ()))
         for attempt in range(1, step.times + 1):
             now += step.after
             if breach := clients[step.client].request(meter, now):
@@ -209,10 +225,20 @@ def _first_failure(
                 expected = _outcome(step.expect, step.rule, step.frees_in)
                 got = _outcome("refusal", breach.rule, _wait(breach, now)) if breach else "a grant"
                 return document.problem(
-                    ("scenarios", number, "steps", position),
+                    place,
                     f"{which}expected {expected}, but got {got}",
                     "change the policy, or this step",
                 )
+    return None
+
+
+def _misfit(step: StepSection, policy: Policy) -> tuple[str, str] | None:
+    """Return why a step cannot be run under this policy, and what to do."""
+    if step.mechanism is not None and policy.version == 1:
+        return "a declared mechanism needs format 2", "write `version: 2` in the policy"
+    for tier in step.tiers or ():
+        if policy.tier(tier) is None:
+            return f"the policy has no tier {quote(tier)}", "name one that it lists under tiers"
     return None
 
 

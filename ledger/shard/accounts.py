@@ -9,7 +9,7 @@ import msgspec
 
 from ledger.budget.cost import Cost
 from ledger.budget.meter import Account, Breach, Charge, Meter, Spend
-from ledger.formats.entries import RoundEntry
+from ledger.formats.entries import RoundEntry, TierEntry
 from ledger.formats.policy import REVOKED
 from ledger.shard.log_view import read_entry
 from ledger.stores import Transaction
@@ -28,13 +28,18 @@ _encode = msgspec.msgpack.Encoder().encode
 
 
 class ClientState(msgspec.Struct, array_like=True, gc=False):
-    """An encoded account, the device's key, the latest spends, and the chunk before those."""
+    """An encoded account, the device's key, the latest spends, and the chunk before those.
+
+    `tier_entries` has the tier and the index of each of the client's joins and leaves, in order.
+    """
 
     sums: bytes = _encode(Account())
     key: bytes | None = None
     revoked: bool = False
     recent: bytes = b""
     chunk: int = 0
+    tiers: tuple[str, ...] = ()
+    tier_entries: tuple[tuple[str, int], ...] = ()
 
     def account(self) -> Account:
         """Return a copy of the running sums."""
@@ -133,6 +138,16 @@ class Accounts:
         """Have a changed client saved."""
         self._changed[client.enrolled_at] = client
 
+    def note_tier(self, client: ClientRow, index: int, entry: TierEntry) -> None:
+        """Have a client join or leave a tier, as the entry at `index` says."""
+        state = client.state
+        tiers = set(state.tiers) - {entry.tier}
+        if entry.action == "join":
+            tiers.add(entry.tier)
+        state.tiers = tuple(sorted(tiers))
+        state.tier_entries = (*state.tier_entries, (entry.tier, index))
+        self.touch(client)
+
     def note_round(self, index: int, cost: Cost) -> None:
         """Remember the cost of a round that this transaction opens."""
         self._new_costs[index] = cost
@@ -142,6 +157,8 @@ class Accounts:
         state = client.state
         if state.revoked:
             return _REVOKED
+        if state.tiers:
+            meter = meter.for_members(state.tiers)
         wait = _sure_after(state.sums, meter)
         if wait == 0 or (wait and now - _SPEND.unpack(state.recent[-_SPEND.size :])[0] >= wait):
             return None

@@ -10,8 +10,9 @@ from ledger.budget.cost import Cost
 from ledger.budget.decisions import FORGOTTEN, ClientBudget, Decision, Refusal
 from ledger.budget.meter import Spend, rule_usage
 from ledger.errors import InputError, argument
+from ledger.formats.entries import PolicyEntry
 from ledger.outside_ids import OutsideId
-from ledger.shard import links
+from ledger.shard import links, tiers
 from ledger.shard.accounts import ClientRow, ClientState
 from ledger.shard.directory import Directory, Located
 from ledger.shard.duplicates import account_of, joint_breach, joint_history
@@ -34,7 +35,7 @@ class Clients:
         """Call `decide` in each shard's commit, and return its decisions in the order of `ids`."""
         directory = self._directory
         located = directory.locate(ids)
-        tags, spent_elsewhere = located.tags, directory.duplicates_spends(located)
+        tags, spent_elsewhere = located.tags, directory.other_clients(located)
         groups = list(directory.by_shard(tags, random_order_by_owner(tags)))
         if self._shards[1:]:
             self._make_ready([number for number, _ in groups])
@@ -76,7 +77,7 @@ class Clients:
 
     def joint_refusals(self, located: Located, cost: Cost) -> dict[int, Refusal]:
         """Return, by place, the refusals that only a person's other clients' spending causes."""
-        spent_elsewhere = self._directory.duplicates_spends(located)
+        spent_elsewhere = self._directory.other_clients(located)
         tags, refusals = list(spent_elsewhere), {}
         for number, places in self._directory.by_shard(tags):
             with self._shards[number].snapshot() as now:
@@ -94,26 +95,38 @@ class Clients:
         """Read one person's meters."""
         located = self._directory.locate([id_])
         [tag] = located.tags
-        others = self._directory.duplicates_spends(located).get(tag)
+        others = self._directory.other_clients(located).get(tag)
         with self._shards[self._directory.number_of(tag)].snapshot() as now:
             clients = links.resolve(now.transaction, [tag])
             if (client := clients.get(tag)) is None:
                 raise _no_client(is_forgotten=tag in clients)
             history: Iterable[Spend] = now.accounts.history(client)
-            account = client.state.account()
+            account, own_tiers = client.state.account(), client.state.tiers
             if others:
-                history = joint_history(history, others)
-                account = account_of(history)
-            budgets = rule_usage(now.compiled_policy.policy, history, now.time)
+                history = joint_history(history, others.spends)
+                account, own_tiers = account_of(history), others.joint_tiers(client)
+            budgets = rule_usage(now.compiled_policy.policy, history, now.time, own_tiers)
         revoked = client.state.revoked
-        return ClientBudget(client.pseudonym, revoked, now.time, account.spent(), budgets)
+        return ClientBudget(
+            client.pseudonym, revoked, now.time, account.spent(), budgets, own_tiers
+        )
 
     def enrol(
-        self, ids: Iterable[OutsideId], keys: Sequence[bytes | None], id_kind: bytes
+        self,
+        ids: Iterable[OutsideId],
+        keys: Sequence[bytes | None],
+        id_kind: bytes,
+        joining: Sequence[str] = (),
     ) -> list[str | None]:
-        """Enrol each id with its key, and return the pseudonyms of those in good standing."""
+        """Enrol each id with its key, and return the pseudonyms of those in good standing.
+
+        Each joins the tiers `joining` in the same commit, so nothing can be granted in between.
+        """
         directory = self._directory
-        tags = directory.locate(ids).tags
+        located = directory.locate(ids)
+        tags = located.tags
+        if joining:
+            self._make_ready_to_join(tags, joining)
         key_of: dict[bytes, bytes] = {}
         for tag, key in zip(tags, keys, strict=True):
             if key is not None and key_of.setdefault(tag, key) != key:
@@ -129,7 +142,76 @@ class Clients:
                         found[tag] = client.pseudonym
                         if key:
                             links.replace_key(commit, client, key)
+                        for tier in joining:
+                            tiers.change(commit, client, tier, "join")
+        for tier in joining:
+            self._change_duplicates(located, tier, "join")
         return [found.get(tag) for tag in tags]
+
+    def change_tier(
+        self, ids: Iterable[OutsideId], tier: str, action: tiers.Action
+    ) -> tiers.TierChange:
+        """Have every client of these ids join or leave a tier. Joining enrols new ids."""
+        directory = self._directory
+        located = directory.locate(ids)
+        tags = list(dict.fromkeys(located.tags))
+        known = directory.clients(tags)
+        if action == "join":
+            self._make_ready_to_join(tags, [tier])
+            if len(known) < len(tags):
+                directory.check_id_kind(links.NAMED_IDS, claim=True)
+        elif not any(client and tier in client.state.tiers for client in known.values()):
+            self._require_known_tier(tier)
+        changed = self._change_duplicates(located, tier, action)
+        barred = set()
+        for number, places in directory.by_shard(tags, random_order(len(tags))):
+            own = [tags[place] for place in places]
+            with self._shards[number].commit() as commit:
+                if action == "join":
+                    clients = directory.find_or_enrol(commit, number, dict.fromkeys(own))
+                else:
+                    clients = links.resolve(commit.transaction, own)
+                for tag in filter(clients.__contains__, own):
+                    if (client := clients[tag]) is None or client.state.revoked:
+                        barred.add(tag)
+                    elif tiers.change(commit, client, tier, action):
+                        changed.add(tag)
+        changed -= barred
+        unknown = len(tags) - len(known)
+        return tiers.TierChange(
+            tier=tier,
+            changed=len(changed),
+            unchanged=len(tags) - len(changed) - len(barred),
+            revoked=len(barred),
+            unknown=unknown,
+        )
+
+    def _change_duplicates(self, located: Located, tier: str, action: tiers.Action) -> set[bytes]:
+        """Change the further clients that 0.1.0 made, and return the tags of the people changed."""
+        person_of = {other: tag for tag, others in located.duplicates.items() for other in others}
+        others, changed = list(person_of), set()
+        for number, places in self._directory.by_shard(others, random_order(len(others))):
+            self._make_ready([number])
+            own = [others[place] for place in places]
+            with self._shards[number].commit() as commit:
+                clients = links.resolve(commit.transaction, own)
+                for tag in own:
+                    if (client := clients.get(tag)) and tiers.change(commit, client, tier, action):
+                        changed.add(person_of[tag])
+        return changed
+
+    def _make_ready_to_join(self, tags: Sequence[bytes], joining: Sequence[str]) -> None:
+        with self._shards[0].snapshot() as now:
+            tiers.require_listed(now.compiled_policy.policy, joining)
+        if self._shards[1:]:
+            self._make_ready([number for number, _ in self._directory.by_shard(tags)])
+
+    def _require_known_tier(self, tier: str) -> None:
+        """Catch a misspelt tier. One that only an earlier policy listed may still have members."""
+        entries = [entry for _, entry in self._shards[0].governance()]
+        policies = [entry.policy for entry in entries if isinstance(entry, PolicyEntry)]
+        if not any(policy.tier(tier) for policy in policies):
+            tiers.require_listed(policies[-1], [tier])
 
     def revoke(self, id_: OutsideId, *, unlink: bool) -> str:
         """Revoke every client that an id has, and return the first one's pseudonym."""

@@ -6,6 +6,7 @@ from ledger.budget.compiled_policy import CompiledPolicy
 from ledger.budget.cost import Cost
 from ledger.budget.decisions import Decision, Grant, Refusal
 from ledger.budget.meter import Breach, Meter
+from ledger.errors import InputError
 from ledger.formats import canonical
 from ledger.formats.entries import Entry, GrantEntry, RefusalEntry, RoundEntry, format_entry
 from ledger.formats.helper import HelperOffer
@@ -56,6 +57,8 @@ class Commit:
         offer: HelperOffer | None = None,
     ) -> int:
         """Log the cost of the decisions that follow, and return the round's index."""
+        if cost.mechanism is not None and (query or key):
+            raise InputError("devices do not answer for a declared mechanism; meter it by itself")
         index = self.append(
             RoundEntry(
                 time=self.time,
@@ -71,6 +74,7 @@ class Commit:
                 key=key,
                 deadline=self.time if deadline is None else deadline,
                 offer=offer,
+                mechanism=cost.mechanism,
             )
         )
         self.accounts.note_round(index, cost)

@@ -9,12 +9,12 @@ from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 
-from ledger.budget.meter import Spend
 from ledger.folder import Folder
 from ledger.outside_ids import ESCAPED_RETURN, OutsideId, given_and_plain, other_spellings
 from ledger.shard import links
 from ledger.shard.accounts import ClientRow
 from ledger.shard.commit import Commit
+from ledger.shard.duplicates import OtherClients
 from ledger.shard.shard import Shard
 
 _IDS_A_SEARCH = 4096
@@ -120,9 +120,9 @@ class Directory:
                     return False
         return True
 
-    def duplicates_spends(self, located: Located) -> dict[bytes, list[Spend]]:
-        """Return, by tag, what the same person has spent as other clients."""
-        spends: dict[bytes, list[Spend]] = {tag: [] for tag in located.duplicates}
+    def other_clients(self, located: Located) -> dict[bytes, OtherClients]:
+        """Return, by tag, the spends and tiers that the same person has as other clients."""
+        found = {tag: OtherClients() for tag in located.duplicates}
         pairs = [(tag, other) for tag, others in located.duplicates.items() for other in others]
         for number, places in self.by_shard([other for _, other in pairs]):
             own = [pairs[place] for place in places]
@@ -130,8 +130,9 @@ class Directory:
                 clients = links.resolve(now.transaction, [other for _, other in own])
                 for tag, other in own:
                     if client := clients[other]:
-                        spends[tag] += now.accounts.history(client)
-        return spends
+                        found[tag].spends += now.accounts.history(client)
+                        found[tag].tiers.update(client.state.tiers)
+        return found
 
     def find_or_enrol(
         self, commit: Commit, number: int, keys: dict[bytes, bytes | None]

@@ -4,10 +4,15 @@ from collections.abc import Sequence
 
 import msgspec
 
+from ledger.errors import DamagedLedgerError
 from ledger.formats import merkle
 from ledger.formats.entries import Entry, GenesisEntry, KeyEntry, PolicyEntry
 from ledger.shard.log_view import STORED_HEIGHT
 from ledger.stores import Transaction, checksummed_rows
+
+# What enters the head's checksum, by format. A bitmeter that knows only format 1 would overlook
+# tiers and drop them from the rows that it writes, so it must find the head unreadable.
+_PLACES = {1: 0, 2: 2}
 
 
 class Head(msgspec.Struct, array_like=True):
@@ -24,6 +29,7 @@ class Head(msgspec.Struct, array_like=True):
     policy_threshold: int = 0
     policy_key_serial: int = 0
     row_sum: int = 0  # Of the checksums of all clients' rows.
+    format: int = 1
 
     def govern(self, transaction: Transaction, index: int, entry: Entry) -> None:
         """Take note of an entry if it sets the policy or a key."""
@@ -32,6 +38,7 @@ class Head(msgspec.Struct, array_like=True):
             self.policy_keys, self.policy_threshold = entry.policy_keys, entry.policy_threshold
         elif isinstance(entry, PolicyEntry):
             self.policy_at, self.policy_serial = index, entry.serial
+            self.format = entry.policy.version
         elif not isinstance(entry, KeyEntry):
             return
         elif entry.role == "log":
@@ -62,7 +69,7 @@ class Head(msgspec.Struct, array_like=True):
         transaction.query(
             "INSERT INTO head VALUES (0, ?, ?) ON CONFLICT (id) "
             "DO UPDATE SET checkpoint = excluded.checkpoint, state = excluded.state",
-            (note, checksummed_rows.pack(self, 0)),
+            (note, checksummed_rows.pack(self, _PLACES[self.format])),
         )
 
 
@@ -75,7 +82,10 @@ def read_head(transaction: Transaction) -> tuple[Head, bytes]:
     if not rows:
         raise checksummed_rows.damaged("the head is missing")
     [(state, note, last)] = rows
-    head = checksummed_rows.unpack(state, 0, _DECODER)
+    try:
+        head = checksummed_rows.unpack(state, _PLACES[1], _DECODER)
+    except DamagedLedgerError:
+        head = checksummed_rows.unpack(state, _PLACES[2], _DECODER)
     if last != head.size - 1 or type(note) is not bytes:
         raise checksummed_rows.damaged("the head is not at the end of the log")
     return head, note

@@ -20,6 +20,12 @@ from ledger.policies.diff import Change, diff_policies
 from ledger.shard.head import Head
 from ledger.shard.shard import Shard
 
+UPGRADE_NOTICE = (
+    "a version 2 policy moves this ledger to format 2 for good, with every meter kept. Auditors "
+    "and devices must be upgraded first, and so must every process that opens the ledger: "
+    "bitmeter 0.1.0 cannot read format 2, and its devices are no longer asked"
+)
+
 
 class LooserPolicyError(InputError):
     """A new policy allows what the one in force forbids, and nobody said that was meant."""

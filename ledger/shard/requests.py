@@ -5,10 +5,10 @@ from dataclasses import dataclass, field
 
 from ledger.budget.cost import Cost
 from ledger.budget.decisions import FORGOTTEN, Decision, Refusal, Request
-from ledger.budget.meter import Meter, Spend
+from ledger.budget.meter import Meter
 from ledger.shard.accounts import ClientRow
 from ledger.shard.commit import Commit
-from ledger.shard.duplicates import joint_breach
+from ledger.shard.duplicates import OtherClients, joint_breach
 from ledger.shard.idempotency import Replies, reply_name
 
 
@@ -25,7 +25,7 @@ class Rounds:
     `spent_elsewhere` has, by pseudonym, what the same person has spent as other clients.
     """
 
-    def __init__(self, commit: Commit, spent_elsewhere: Mapping[str, Sequence[Spend]]) -> None:
+    def __init__(self, commit: Commit, spent_elsewhere: Mapping[str, OtherClients]) -> None:
         self.commit = commit
         self._spent_elsewhere = spent_elsewhere
         self._open: dict[Cost, _OpenRound] = {}

@@ -93,6 +93,18 @@ class Issuer:
         """Return any entry with its proof."""
         return self._included(index, self.view.raw_entries(index, index + 1)[0])
 
+    def tier_entries(self, pseudonym: str, *, latest_only: bool = False) -> tuple[Included, ...]:
+        """Return a client's joins and leaves under the checkpoint, or just each tier's last."""
+        with self.shard.snapshot() as now:
+            client = now.accounts.by_pseudonym([pseudonym]).get(pseudonym)
+        return self.prove_tiers(client.state.tier_entries if client else (), latest_only)
+
+    def prove_tiers(self, entries: Sequence[tuple[str, int]], latest_only: bool = True) -> tuple[Included, ...]:
+        """Do as `tier_entries` does, for a client whose row is at hand."""
+        covered = [(tier, index) for tier, index in entries if index < self.view.size]
+        chosen = dict(covered).items() if latest_only else covered
+        return tuple(self.included(index) for index in sorted(index for _, index in chosen))
+
     def _included(self, index: int, entry: bytes) -> Included:
         return Included(index, entry, tuple(self.view.prove_inclusion(index)))
 

@@ -32,8 +32,15 @@ def describe_cost(cost: Cost) -> str:
     """Say what one disclosure gave away, such as "1 bit of age, without noise"."""
     unit = "bit" if cost.bits == 1 else "bits"
     text = f"{cost.bits} {unit} of {' and '.join(cost.metrics)}"
+    if cost.mechanism is not None:
+        text = f"A release of {cost.bits} {unit} computed from {' and '.join(cost.metrics)}"
     if cost.purpose:
         text += f" for {cost.purpose}"
+    if cost.mechanism is not None:
+        noise = "without noise"
+        if cost.total_epsilon is not None:
+            noise = f"with epsilon {format_amount(cost.total_epsilon)} for the whole"
+        return f"{text}, which the platform declared as {cost.mechanism.name}, {noise}"
     if cost.noise.epsilon is None:
         return f"{text}, without noise"
     keep, epsilon = format_amount(100 * cost.noise.keep), format_amount(cost.noise.epsilon)
@@ -139,5 +146,7 @@ def describe_rule(rule: str) -> str:
     kind, _, rest = scope.partition(".")
     name = rest.rpartition(".")[0]
     about = {"metrics": f"of {name}", "purposes": f"for {name}"}.get(kind, "in all")
+    if kind == "tiers":
+        about = f"in all, in the tier {name}"
     span = "ever" if window == "lifetime" else f"in any {window}"
     return f"{meter.replace('_', ' ')} {about}, {span}"

@@ -79,7 +79,8 @@ def test_a_limit_said_never_to_bind_changes_no_decision(file):
 class _Without:
     def __init__(self, policy, names):
         self.metric, self.purpose, self.purposes = policy.metric, policy.purpose, policy.purposes
-        self.rules = lambda: [rule for rule in policy.rules() if rule.name not in names]
+        self.tiers = ()
+        self.rules = lambda _: [rule for rule in policy.rules() if rule.name not in names]
 
 
 def test_the_command_exits_0_on_warnings_1_if_strict_and_2_on_errors(cli, file):

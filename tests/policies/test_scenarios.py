@@ -8,7 +8,7 @@ from ledger.policies.problems import PolicyError
 from ledger.policies.scenarios import run_policy_tests
 
 
-def test_there_are_four_presets(cli):
+def test_there_are_five_presets(cli):
     listed = json.loads(cli("policy", "presets", "--json").stdout)["presets"]
     assert list(listed) == ["health", "one-bit", "teams", "telemetry"]
 
