@@ -14,6 +14,8 @@ if TYPE_CHECKING:
     from bitmeter.api.recovery import repair as repair
     from bitmeter.api.recovery import restore as restore
     from bitmeter.api.run import run as run
+    from bitmeter.api.tiers import add_table_to_tier as add_table_to_tier
+    from bitmeter.api.tiers import remove_table_from_tier as remove_table_from_tier
     from bitmeter.tables import Reading as Reading
     from ledger.budget.cost import Cost as Cost
     from ledger.budget.decisions import Grant as Grant
@@ -42,6 +44,7 @@ else:
             "bitmeter.api.forget": ["forget"],
             "bitmeter.api.recovery": ["backup", "repair", "restore"],
             "bitmeter.api.run": ["run"],
+            "bitmeter.api.tiers": ["add_table_to_tier", "remove_table_from_tier"],
             "bitmeter.tables": ["Reading"],
             "ledger.budget.cost": ["Cost"],
             "ledger.budget.decisions": ["Grant", "Refusal", "Request"],
@@ -57,6 +60,7 @@ else:
     )
     _NEED_PROTOCOL = ["Query", "Reading", "Result", "run", "forget", "backup", "repair", "restore"]
     _NEED_PROTOCOL += ["set_attributes", "verify_statement", "write_statement"]
+    _NEED_PROTOCOL += ["add_table_to_tier", "remove_table_from_tier"]
     __getattr__ = guarded(
         __getattr__, dict.fromkeys(_NEED_PROTOCOL, "protocol") | {"audit": "auditor"}
     )

@@ -14,7 +14,14 @@ from ledger.budget.cost import Cost
 from ledger.errors import InputError, VerificationError
 from ledger.formats import entries as kinds
 from ledger.formats.checkpoint import Checkpoint
-from ledger.formats.entries import GRANT_LIFETIME, LATEST_FORMAT, Entry, GrantEntry, RoundEntry, parse_entry
+from ledger.formats.entries import (
+    GRANT_LIFETIME,
+    LATEST_FORMAT,
+    Entry,
+    GrantEntry,
+    RoundEntry,
+    parse_entry,
+)
 from ledger.formats.note import COSIGNATURE, MAX_NOTE_BYTES, Note, VerifierKey
 from ledger.formats.proof_file import SUFFIX, ProofFile
 from ledger.formats.units import format_time
@@ -231,7 +238,13 @@ def _statement(checkpoint: Checkpoint, entries: Mapping[int, Entry]) -> Statemen
     format_ = 2 if tiers else max((policy.version for policy in policies.values()), default=1)
     first = enrolments[0]
     return Statement(
-        first.client, checkpoint.origin, checkpoint.size, first.time, (*disclosures,), tiers, format_
+        first.client,
+        checkpoint.origin,
+        checkpoint.size,
+        first.time,
+        (*disclosures,),
+        tiers,
+        format_,
     )
 
 

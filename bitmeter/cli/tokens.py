@@ -102,6 +102,9 @@ def enrol(
         list[str] | None,
         typer.Option(metavar="NAME=VALUE", help="Set an attribute of these clients."),
     ] = None,
+    tier: Annotated[
+        list[str] | None, typer.Option(metavar="NAME", help="Put these clients in a tier.")
+    ] = None,
     as_json: JsonFlag = False,
 ) -> None:
     """Print, for each id in turn, a token with which one device can enrol.
@@ -122,7 +125,9 @@ def enrol(
         raise InputError("--attribute takes a name and a value, like country=DE")
     attributes = {name: value for name, _, value in parts}
     with Ledger.open(folder) as ledger:
-        tokens = enrolment_tokens(ledger, wanted, parse_window(expires) or 0, attributes=attributes)
+        tokens = enrolment_tokens(
+            ledger, wanted, parse_window(expires) or 0, attributes=attributes, tiers=tier or ()
+        )
     if as_json:
         say_json({"tokens": dict(zip(wanted, tokens, strict=True))})
     for id_, token in zip(wanted, tokens, strict=True):

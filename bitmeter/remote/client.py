@@ -20,6 +20,7 @@ from ledger.formats.ids import is_id, random_id
 from ledger.formats.units import DAY, SECOND
 from ledger.outside_ids import OutsideId, given_and_plain
 from ledger.shard.attributes import Changes, one_for_each, plain_changes
+from ledger.shard.tiers import TierChange, tier_names
 from ledger.util.shuffling import random_order, random_order_by_owner
 from protocol.coordinator.result import Result
 from protocol.coordinator.state import MAX_PERIOD
@@ -123,6 +124,7 @@ class Client:
         keep: Number | None = None,
         purpose: str | None = None,
         public_bits: int = 0,
+        mechanism: str | None = None,
         idempotency_key: str | UUID | None = None,
     ) -> list[Decision]:
         """Ask the meter for the same disclosure by each client, as `Ledger.request_many` does.
@@ -137,6 +139,7 @@ class Client:
             keep=_decimal(keep),
             purpose=None if purpose is None else plain_name(purpose),
             public_bits=plain_count("public_bits", public_bits),
+            mechanism=None if mechanism is None else plain_name(mechanism, "a mechanism"),
         )
         if idempotency_key is None:
             idempotency_key = secrets.token_hex(16)
@@ -161,13 +164,15 @@ class Client:
         *,
         seconds: float = messages.ENROLMENT_LIFETIME / SECOND,
         attributes: Changes | Sequence[Changes] | None = None,
+        tiers: str | Iterable[str] = (),
     ) -> list[str | None]:
         """Issue each id a token for its device, voiding any earlier one. None is a revoked id.
 
-        `attributes` are set for every id or, if they are a list, for each in turn.
+        `attributes` are set for every id or, if they are a list, for each in turn. Every id joins
+        `tiers`.
         """
         texts, clients = given_and_plain(ids)
-        lifetime = _milliseconds(seconds)
+        lifetime, joining = _milliseconds(seconds), tier_names(tiers)
         # Each client is asked for once, or a later batch would void the token of an earlier one.
         spelling_of = dict(zip(clients, texts, strict=True))
         wanted = list(spelling_of.values())
@@ -176,7 +181,7 @@ class Client:
         def send(places: list[int]) -> list[str | None]:
             own = [changes[place] for place in places]
             some: list[str | int] = [wanted[place] for place in places]
-            invite = messages.Invite(some, lifetime, own if any(own) else None)
+            invite = messages.Invite(some, lifetime, own if any(own) else None, joining)
             return self._call("POST", "/v1/enrolments", invite, messages.Invitations).tokens
 
         tokens = dict(zip(spelling_of, _in_batches(random_order(len(wanted)), send), strict=True))
@@ -202,6 +207,28 @@ class Client:
 
         done = dict(zip(spelling_of, _in_batches(random_order(len(wanted)), send), strict=True))
         return [done[client] for client in clients]
+
+    def add_to_tier(self, tier: str, ids: Iterable[OutsideId]) -> TierChange:
+        """Put clients in a tier, as `Ledger.add_to_tier` does."""
+        return self._change_tier("/v1/tiers/add", tier, ids)
+
+    def remove_from_tier(self, tier: str, ids: Iterable[OutsideId]) -> TierChange:
+        """Take clients out of a tier, as `Ledger.remove_from_tier` does."""
+        return self._change_tier("/v1/tiers/remove", tier, ids)
+
+    def tier_sizes(self) -> dict[str, int]:
+        """Count each tier's members."""
+        return self._call("GET", "/v1/tiers", None, messages.TierSizes).tiers
+
+    def _change_tier(self, path: str, tier: str, ids: Iterable[OutsideId]) -> TierChange:
+        tier = plain_name(tier, "a tier")
+        texts, clients = given_and_plain(ids)
+        wanted = list(dict(zip(clients, texts, strict=True)).values())
+        order, total = random_order(len(wanted)), TierChange(tier)
+        for start in range(0, len(order), MAX_BATCH):
+            some: list[str | int] = [wanted[place] for place in order[start : start + MAX_BATCH]]
+            total += self._call("POST", path, messages.TierMembers(tier, some), TierChange)
+        return total
 
     def _call(self, method: str, path: str, message: object, reply: type[T]) -> T:
         return self._connection.call(method, path, message, reply, self._bearer, _MAX_REPLY_BYTES)

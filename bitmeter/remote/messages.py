@@ -37,7 +37,10 @@ class Health(ReplyBody, frozen=True):
 
 
 class Ask(RequestBody, frozen=True, omit_defaults=True):
-    """One disclosure by the client with this outside id. `epsilon` and `keep` are for each bit."""
+    """One disclosure by the client with this outside id. `epsilon` and `keep` are for each bit.
+
+    With a `mechanism` other than randomised response, `epsilon` is for the whole release.
+    """
 
     id: ClientId
     metrics: Metrics
@@ -47,6 +50,7 @@ class Ask(RequestBody, frozen=True, omit_defaults=True):
     purpose: Name | None = None
     public_bits: int = 0
     idempotency_key: _Key | None = None
+    mechanism: Name | None = None
 
 
 class Asks(RequestBody, frozen=True):
@@ -64,12 +68,13 @@ class Decisions(ReplyBody, frozen=True):
 class Invite(RequestBody, frozen=True, omit_defaults=True):
     """Outside ids that are each to get a token, with which one device can enrol.
 
-    `attributes` are set for every id or, if they are a list, for each in turn.
+    `attributes` are set for every id or, if they are a list, for each in turn. Every id joins `tiers`.
     """
 
     ids: Annotated[list[ClientId], Meta(min_length=1, max_length=MAX_BATCH)]
     lifetime: Annotated[int, Meta(ge=SECOND, le=365 * DAY)] = ENROLMENT_LIFETIME
     attributes: _Attributes | list[_Attributes] | None = None
+    tiers: tuple[Name, ...] = ()
 
 
 class Invitations(ReplyBody, frozen=True):
@@ -89,6 +94,19 @@ class AttributesSet(ReplyBody, frozen=True):
     """For each id, whether its attributes were set. One that was revoked or forgotten gets none."""
 
     set: list[bool]
+
+
+class TierMembers(RequestBody, frozen=True):
+    """Outside ids that are to join a tier, or to leave it."""
+
+    tier: Name
+    ids: Annotated[list[ClientId], Meta(min_length=1, max_length=MAX_BATCH)]
+
+
+class TierSizes(ReplyBody, frozen=True):
+    """How many clients that are not revoked each tier has."""
+
+    tiers: dict[str, int]
 
 
 class Submission(RequestBody, frozen=True, omit_defaults=True):

@@ -67,6 +67,7 @@ class Directory:
         bits: int,
         noise: tuple[str | None, str | None],
         public_bits: int,
+        mechanism: str | None,
     ) -> Cost:
         epsilon, keep = noise
         return Cost.of(
@@ -77,6 +78,7 @@ class Directory:
             epsilon=epsilon,
             keep=keep,
             public_bits=public_bits,
+            mechanism=mechanism,
         )
 
 

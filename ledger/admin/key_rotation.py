@@ -147,6 +147,7 @@ def enact(
         held = folder.policy_signers()
         signed = proposals.sign_proposal(proposal, signing_keys or held)
         changes = proposals.enact(ledger.shards, signed, allow_looser)
+        folder.note_format(ledger.policy.version)
         *past, current = key_history(ledger.shards[0], "policy")
         retired = {key for each in past for key in each.keys}.difference(current.keys)
         kept = [key for key in held if str(key.verifier) not in retired]

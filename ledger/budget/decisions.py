@@ -10,9 +10,8 @@ from ledger.budget.cost import Cost, Spent
 from ledger.budget.meter import Breach, RuleUsage, Spend
 from ledger.errors import InputError
 from ledger.formats import policy as rules
-from ledger.formats.units import format_amount, format_time
+from ledger.formats.units import format_time
 from ledger.outside_ids import OutsideId
-from ledger.util.text import counted
 
 FORGOTTEN = "forgotten"
 MAX_IDEMPOTENCY_KEY_LENGTH = 200

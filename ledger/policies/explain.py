@@ -112,7 +112,7 @@ def _sentences(policy: Policy) -> Iterator[str]:
         yield (
             "A tier's limits also count what was disclosed before joining. A device that knows "
             "it is in a tier keeps them until its owner agrees to leave. The public log shows "
- "which pseudonyms are in which tier."
+            "which pseudonyms are in which tier."
         )
     if policy.version > 1:
         yield (

@@ -25,10 +25,19 @@ class TierChange(msgspec.Struct, frozen=True):
     """
 
     tier: str
-    changed: int
-    unchanged: int
-    revoked: int
-    unknown: int
+    changed: int = 0
+    unchanged: int = 0
+    revoked: int = 0
+    unknown: int = 0
+
+    def __add__(self, other: "TierChange") -> "TierChange":
+        return TierChange(
+            self.tier,
+            self.changed + other.changed,
+            self.unchanged + other.unchanged,
+            self.revoked + other.revoked,
+            self.unknown + other.unknown,
+        )
 
 
 def tier_names(tiers: str | Iterable[str]) -> tuple[str, ...]:
@@ -46,7 +55,7 @@ def require_listed(policy: Policy, tiers: Iterable[str]) -> None:
             advice = f"its tiers are {listed(policy.tier_names())}"
         else:
             advice = "apply a `version: 2` policy that lists it under `tiers:`"
-        raise InputError(f"the policy in force has no tier {tier!r}; {advice}")
+        raise InputError(f"the policy in force has no tier of that name; {advice}")
 
 
 def change(commit: Commit, client: ClientRow, tier: str, action: Action) -> bool:

@@ -1,10 +1,13 @@
 """What a query gives its analyst: the estimate, who took part, and what it cost."""
 
+from collections import Counter
 from decimal import Decimal
 
 import msgspec
 
 from ledger.budget.cost import Cost, Spent
+from ledger.formats.policy import tier_of_rule
+from ledger.util.text import counted
 from protocol.coordinator.state import Interval, QueryState, Segment, Status
 from protocol.coordinator.terms import Terms
 from protocol.estimators import Estimate
@@ -126,6 +129,7 @@ def _cautions(terms: Terms, state: QueryState, refused: int) -> list[str]:
         for metric in terms.metrics
         if metric.skip_missing
     ]
+    notes += _left_out_by_tiers(state.refusals)
     if state.estimate is None or state.estimate.estimate is None:
         return notes
     if (share := refused / (refused + state.eligible)) >= _MANY:
@@ -146,6 +150,19 @@ def _cautions(terms: Terms, state: QueryState, refused: int) -> list[str]:
             "if those differ from the ones who did."
         )
     return notes
+
+
+def _left_out_by_tiers(refusals: dict[str, int]) -> list[str]:
+    """A tier's members are a kind of people, so even a few refusals do not fall at random."""
+    by_tier: Counter[str] = Counter()
+    for rule, count in refusals.items():
+        if (tier := tier_of_rule(rule)) is not None:
+            by_tier[tier] += count
+    return [
+        f"The limits of the tier {tier} leave out {counted(count, 'client')}. A result without "
+        "them is biased for the whole fleet if that tier's members differ from the rest."
+        for tier, count in sorted(by_tier.items())
+    ]
 
 
 def describe_parts(estimate: Numbers, interval: Interval) -> list[str]:

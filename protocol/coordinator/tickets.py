@@ -99,7 +99,9 @@ class Issuer:
             client = now.accounts.by_pseudonym([pseudonym]).get(pseudonym)
         return self.prove_tiers(client.state.tier_entries if client else (), latest_only)
 
-    def prove_tiers(self, entries: Sequence[tuple[str, int]], latest_only: bool = True) -> tuple[Included, ...]:
+    def prove_tiers(
+        self, entries: Sequence[tuple[str, int]], latest_only: bool = True
+    ) -> tuple[Included, ...]:
         """Do as `tier_entries` does, for a client whose row is at hand."""
         covered = [(tier, index) for tier, index in entries if index < self.view.size]
         chosen = dict(covered).items() if latest_only else covered

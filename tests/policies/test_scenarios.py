@@ -10,7 +10,7 @@ from ledger.policies.scenarios import run_policy_tests
 
 def test_there_are_five_presets(cli):
     listed = json.loads(cli("policy", "presets", "--json").stdout)["presets"]
-    assert list(listed) == ["health", "one-bit", "teams", "telemetry"]
+    assert list(listed) == ["family", "health", "one-bit", "teams", "telemetry"]
 
 
 @pytest.mark.parametrize("name", preset_names())

@@ -3,7 +3,8 @@
 from msgspec.structs import replace
 
 from ledger.budget.cost import Cost, Noise
-from ledger.formats.policy import METERS, Budget, Metric, Policy, Purpose
+from ledger.formats.entries import Mechanism
+from ledger.formats.policy import METERS, Budget, Metric, Policy, Purpose, Tier
 from ledger.formats.units import HOUR, MILLION
 
 WINDOWS = [7 * HOUR, 24 * HOUR, 48 * HOUR, 100 * HOUR, None]
@@ -60,3 +61,24 @@ def random_edit(rng, policy):
 def random_cost(rng, purposes=(None, "p", "q")):
     metrics = rng.choice([("a",), ("a",), ("b",), ("a", "b")])
     return Cost(metrics, rng.choice(purposes), rng.choice([1, 1, 1, 2]), rng.choice(NOISES))
+
+
+def random_tier(rng, name):
+    metrics = rng.choice([None, None, ("a",), ("b",), ("a", "b")])
+    cap = rng.choice([None, None, MILLION // 2, 2 * MILLION])
+    return Tier(name, metrics, cap, random_budgets(rng))
+
+
+def with_random_tiers(rng, policy):
+    """Make a policy version 2, and drop, add or redraw its tiers s and t."""
+    tiers = {tier.name: tier for tier in policy.tiers}
+    for name in "st":
+        tiers[name] = rng.choice([None, tiers.get(name), tiers.get(name), random_tier(rng, name)])
+    return replace(policy, version=2, tiers=tuple(filter(None, map(tiers.get, "st"))))
+
+
+def random_cost_of_any_mechanism(rng, purposes=(None, "p", "q")):
+    cost = random_cost(rng, purposes)
+    if rng.random() < 0.7:
+        return cost
+    return replace(cost, noise=Noise(), mechanism=Mechanism("laplace", cost.noise.epsilon))

@@ -29,18 +29,19 @@ def enrolment_tokens(
     lifetime: int = ENROLMENT_LIFETIME,
     *,
     attributes: Changes | Sequence[Changes] | None = None,
+    tiers: str | Iterable[str] = (),
 ) -> list[str | None]:
     """Issue each id a token that enrols one device within `lifetime` milliseconds.
 
     It voids the id's earlier tokens, and a known id keeps its budget. None is a revoked id.
-    `attributes` are set for every id or, if they are a list, for each in turn.
+    `attributes` are set for every id or, if they are a list, for each in turn. Every id joins `tiers`.
     """
     if not SECOND <= lifetime <= 365 * DAY:
         raise InputError("an enrolment token lasts from one second to 365 days")
     texts = id_texts(ids)
     changes = check_changes(one_for_each(attributes or {}, len(texts)), ledger.policy)
     distinct = dict.fromkeys(texts)
-    clients = dict(zip(distinct, ledger.enrol(distinct), strict=True))
+    clients = dict(zip(distinct, ledger.enrol(distinct, tiers=tiers), strict=True))
     if any(changes):
         store_changes(ledger, [clients[text] for text in texts], changes)
     tokens = {client: new_enrolment_token(client) for client in clients.values() if client}

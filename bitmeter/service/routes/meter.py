@@ -24,7 +24,9 @@ async def authorise(call: Call, token: Token, asks: wire.Asks) -> wire.Decisions
         epsilon, keep, key = ask.epsilon, ask.keep, ask.idempotency_key
         noise = None if epsilon is None else str(epsilon), None if keep is None else str(keep)
         try:
-            cost = cost_of(ask.metrics, ask.purpose, ask.bits, noise, ask.public_bits)
+            cost = cost_of(
+                ask.metrics, ask.purpose, ask.bits, noise, ask.public_bits, ask.mechanism
+            )
             numbers.append(ledger.shard_of_id(ask.id))
         except InputError as error:
             raise InputError(f"requests[{place}]: {error}") from None
