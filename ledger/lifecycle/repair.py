@@ -245,6 +245,8 @@ class _Replay:
             case kinds.RevokeEntry():
                 self._clients[entry.client].state.revoked = True
                 self._accounts.touch(self._clients[entry.client])
+            case kinds.TierEntry():
+                self._accounts.note_tier(self._clients[entry.client], index, entry)
             case kinds.RoundEntry():
                 self._charges[index] = charge_for(Cost.of_round(entry))
                 if entry.key is None:
