@@ -64,6 +64,10 @@ def enrol(
             metavar="FILE", help="The policy to pin (default: the one the service shows)."
         ),
     ] = None,
+    helper: Annotated[
+        Path | None,
+        typer.Option(metavar="FILE", help="A helper.vkey. Answer only through that helper."),
+    ] = None,
     unsafe_http: UnsafeHttp = False,
     as_json: JsonFlag = False,
 ) -> None:
@@ -83,6 +87,7 @@ def enrol(
         witnesses=witness or (),
         quorum=quorum,
         policy=policy,
+        helper=helper,
         unsafe_http=unsafe_http,
     ) as device:
         state, promises = device.status(), explain_policy(device.policy).sentences
@@ -120,6 +125,7 @@ def _say_status(state: "DeviceStatus", folder: Path) -> None:
         say(f"It rejected the service's last word: {state.alarm}.")
     if state.opted_out:
         say(f"It answers nothing about {', '.join(state.opted_out)}.")
+    _say_helper(state)
     if state.disclosures:
         say(f"\nWhat has left this device: {spent_in_words(state.spent)}")
     else:
@@ -133,6 +139,18 @@ def _say_status(state: "DeviceStatus", folder: Path) -> None:
         _say_remaining("your own policy", state.owner_budgets)
     if state.proposal:
         _say_proposal(state.proposal, folder)
+
+
+def _say_helper(state: "DeviceStatus") -> None:
+    if len(state.helpers) > 1:
+        say("It is held to more than one helper, and answers nothing until they agree.")
+    elif state.helpers:
+        say(
+            f"It splits each answer between the platform and {state.helpers[0].partition('+')[0]}, "
+            "so that no single server could read an answer."
+        )
+        if whole := sum(not each.is_split for each in state.disclosures):
+            say(f"Answers that it gave before then, to the platform alone: {whole:,}.")
 
 
 def _say_remaining(under: str, budgets: "list[RuleUsage]") -> None:

@@ -117,6 +117,7 @@ class RemoteDevice(LocalDevice):
         witnesses: Keys = (),
         quorum: int | None = None,
         policy: Policy | str | Path | None = None,
+        helper: Keys | None = None,
         unsafe_http: bool = False,
         patience: float = PATIENCE,
         clock: Clock = system_clock,
@@ -125,7 +126,8 @@ class RemoteDevice(LocalDevice):
         """Make a device in `folder`, pinning the log's `key` (its log.vkey) and `policy`.
 
         Without `policy` it pins the one that the service shows. It takes only checkpoints that
-        `quorum` of `witnesses` cosigned. Enrolling a folder again keeps its key and meter.
+        `quorum` of `witnesses` cosigned, and with `helper` (its helper.vkey) answers only through
+        that helper, whatever any policy says. Enrolling a folder again keeps its key and meter.
         """
         if (key is None) != trust_server_key:
             raise InputError(
@@ -137,6 +139,7 @@ class RemoteDevice(LocalDevice):
             None if key is None else enrolling.read_keys(key),
             *enrolling.wanted_witnesses(witnesses, quorum),
             None if policy is None else canonical_policy(policy),
+            enrolling.wanted_helper(helper),
         )
         with closing(Connection(url, patience=patience, unsafe_http=unsafe_http)) as connection:
             enrolling.enrol(Path(folder), connection, token, pins, unsafe_http, clock)

@@ -42,6 +42,7 @@ class Pins(msgspec.Struct, frozen=True):
     witnesses: tuple[str, ...]
     quorum: int
     policy: bytes | None
+    helper: str | None = None
 
 
 def signer(secret: bytes, origin: str, client: str, clock: Clock) -> Authorise:
@@ -68,6 +69,16 @@ def wanted_witnesses(given: Keys, quorum: int | None) -> tuple[tuple[str, ...], 
     elif not 1 <= quorum <= len(witnesses):
         raise InputError(f"a quorum of {quorum} cannot be met by {len(witnesses)} witnesses")
     return tuple(map(str, witnesses)), quorum
+
+
+def wanted_helper(given: Keys | None) -> str | None:
+    """Return the vkey text of the one helper that a device is told to insist on."""
+    if given is None:
+        return None
+    keys = read_keys(given)
+    if len(keys) != 1 or keys[0].algorithm == COSIGNATURE:
+        raise InputError("a device has one helper; give that helper's helper.vkey")
+    return str(keys[0])
 
 
 def enrol(
@@ -115,6 +126,7 @@ def enrol(
                     device.trust = replace(
                         device.trust, witnesses=pins.witnesses, quorum=pins.quorum
                     )
+                device.pinned_helper = pins.helper or device.pinned_helper
                 device.observe(update.whole_news())
                 if pins.keys is not None:
                     _require_key_among(keys, device.trust, update)
@@ -126,6 +138,7 @@ def enrol(
             entry = proven_policy(update.policy, trust)
             config.offered = canonical.encode(entry.policy)
             device = Device(secret, client, trust, pins.policy or config.offered)
+            device.pinned_helper = pins.helper
             device.see_policy(entry, update.policy.index)
             store.save({NAME: device})
         write_config(folder, config)

@@ -18,6 +18,7 @@ from ledger.util.files import locked, write_durably
 from protocol.device.device import Device, compile_policy
 from protocol.device.store import DeviceStore
 from protocol.wire.describe import describe_cost, describe_question
+from protocol.wire.sealing import SEALED_BYTES
 
 NAME = b"device"
 STORE_FILE = "device.db"
@@ -43,6 +44,7 @@ class Disclosure(msgspec.Struct, frozen=True):
     cost: Cost
     gave: str
     question: str
+    is_split: bool = False  # Between two servers, so that neither could read it.
 
 
 class Proposal(msgspec.Struct, frozen=True):
@@ -68,6 +70,7 @@ class DeviceStatus(msgspec.Struct, frozen=True):
     owner_budgets: list[RuleUsage] | None
     proposal: Proposal | None
     alarm: str | None
+    helpers: tuple[str, ...] = ()  # It answers only through these. With two, it answers nothing.
 
 
 class LocalDevice:
@@ -114,6 +117,7 @@ class LocalDevice:
             owner_budgets=rule_usage(owners, history, now) if owners else None,
             proposal=_proposal(device, config),
             alarm=config.alarm,
+            helpers=tuple(sorted(device.helpers)),
         )
 
     def pause(self) -> None:
@@ -222,7 +226,9 @@ def disclosure(device: Device, config: DeviceConfig, number: int) -> Disclosure:
     )
     question = describe_question(answer.question, answer.metrics, compile_policy(then).policy)
     spend = answer.spend
-    return Disclosure(spend.time, spend.index, spend.cost, describe_cost(spend.cost), question)
+    is_split = len(answer.report.sealed) > SEALED_BYTES
+    gave = describe_cost(spend.cost)
+    return Disclosure(spend.time, spend.index, spend.cost, gave, question, is_split)
 
 
 def _offered(device: Device, config: DeviceConfig) -> bytes:

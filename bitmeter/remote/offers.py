@@ -10,6 +10,7 @@ from ledger.budget.decisions import explain
 from ledger.budget.meter import Breach
 from ledger.errors import VerificationError
 from ledger.util.clock import Clock
+from protocol.device import answering
 from protocol.device import device as rules
 from protocol.device.device import Device
 from protocol.wire.describe import describe_cost
@@ -19,6 +20,8 @@ _REASONS = {
     rules.PAUSED: "the device is paused",
     rules.OPTED_OUT: "its owner opted out",
     rules.EXPIRED: "the grant had expired",
+    answering.OTHER_HELPER: "the answer would not go through the helper that this device insists on",
+    answering.LOW_MINIMUMS: "the helper would count smaller groups, or add less noise, than allowed",
     rules.OTHER_RANGE: "the question is planned for another range than the device's policy has",
     rules.NO_VALUE: "it has no value, which the policy makes public",
 }

@@ -7,7 +7,6 @@ the report is released.
 """
 
 import hashlib
-import secrets
 from collections.abc import Callable, Sequence
 from copy import deepcopy
 from functools import lru_cache
@@ -33,9 +32,9 @@ from ledger.formats.policy import Metric, Policy
 from ledger.formats.report import Report
 from ledger.formats.units import MINUTE
 from ledger.policies.diff import loosens
+from protocol.device import answering
 from protocol.device.private import PrivateValue
 from protocol.wire.domain import Domain, is_missing
-from protocol.wire.questions import check_question, parse_question
 from protocol.wire.ticket import (
     Included,
     LogNews,
@@ -105,6 +104,7 @@ class Device(msgspec.Struct, array_like=True):
     account: Account = msgspec.field(default_factory=Account)
     answers: list[Answer] = msgspec.field(default_factory=list)
     seen_policy: SeenPolicy | None = None
+    pinned_helper: str | None = None  # A vkey, given from outside. No policy can lift it.
 
     def __repr__(self) -> str:
         return f"Device(client={self.client!r})"
@@ -118,6 +118,11 @@ class Device(msgspec.Struct, array_like=True):
     def unfollowed_policy(self) -> bytes | None:
         """The log's latest policy, if it is looser than the one that this device follows."""
         return self.seen_policy.unfollowed if self.seen_policy else None
+
+    @property
+    def helpers(self) -> set[str]:
+        """The vkeys of the helpers without which this device answers nothing."""
+        return answering.helpers_of(self.pinned_helper, self._all_policies())
 
     def observe(self, news: LogNews) -> None:
         """Move on to a newer checkpoint, or raise if it does not extend the last."""
@@ -152,6 +157,11 @@ class Device(msgspec.Struct, array_like=True):
             return Breach(PAUSED)
         if not set(cost.metrics).isdisjoint(self.opted_out):
             return Breach(OPTED_OUT)
+        in_force = compile_policy(self._platform_policies()[-1]).policy
+        if breach := answering.objection_to_policy(
+            in_force, self.pinned_helper, self._all_policies()
+        ):
+            return breach
         self.time = max(self.time, now)
         account = deepcopy(self.account) if after else self.account
         for promised in after:
@@ -208,20 +218,20 @@ class Device(msgspec.Struct, array_like=True):
         cost = Cost.of_round(round_)
         if breach := _expired(round_, grant, max(now, self.time)) or self.would_decline(cost, now):
             return breach
+        if breach := answering.objection_to_round(round_, self.pinned_helper, self._all_policies()):
+            return breach
         opening = ticket.opening
         if not self.has_shapes(opening.metrics, opening.shapes):
             return Breach(OTHER_RANGE)
         metrics, domains, _ = _metrics_of(self.pinned_policy, opening.metrics)
-        question = parse_question(opening.question)
-        check_question(question, domains, cost.bits)
+        header = report_header(self.trust.origin, round_.id, self.client)
+        seal = answering.sealer(round_, opening, domains, header)
 
         by_name = {metric.name: value_of(metric.name) for metric in metrics}
         if self.is_publicly_missing(opening.metrics, by_name.get):
             return Breach(NO_VALUE)
         values = [by_name[metric.name] for metric in metrics]
-        header = report_header(self.trust.origin, round_.id, self.client)
-        bits = PrivateValue(domains, values).answer(question, cost.bits, secrets.randbelow)
-        sealed = bits.seal(cost.noise.keep, secrets.randbelow, round_.key, header)
+        sealed = seal(PrivateValue(domains, values))
         signature = signing.sign(self.secret, header + hashlib.sha256(sealed).digest())
         report = Report(round_.id, self.client, sealed, signature)
 
@@ -229,6 +239,10 @@ class Device(msgspec.Struct, array_like=True):
         spend = Spend(self.time, cost, ticket.grant.index)
         self.answers.append(Answer(spend, grant_hash, opening.question, opening.metrics, report))
         return report
+
+    def _all_policies(self) -> list[Policy]:
+        held = filter(None, (self.pinned_policy, self.owner_policy, self.unfollowed_policy))
+        return [compile_policy(policy).policy for policy in held]
 
     def _platform_policies(self) -> list[bytes]:
         """A policy that is looser in one part binds in the others, or an old pin would undo them."""
