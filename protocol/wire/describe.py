@@ -9,6 +9,7 @@ from ledger.errors import VerificationError
 from ledger.formats.policy import Policy
 from ledger.formats.units import format_amount
 from protocol.wire import questions
+from protocol.wire.cells import check_cells
 from protocol.wire.domain import Domain
 from protocol.wire.questions import (
     Above,
@@ -20,6 +21,7 @@ from protocol.wire.questions import (
     Probe,
     Product,
     Value,
+    WholeCell,
 )
 
 _MOST_PROBES = 8
@@ -56,17 +58,39 @@ def describe_question(question: bytes, metrics: Sequence[str], policy: Policy) -
     listed = list(filter(None, map(policy.metric, metrics)))
     domains = [Domain.of(metric) for metric in listed]
     try:
-        parsed = questions.parse_question(question)
-        known = domains if len(listed) == len(metrics) else []
-        questions.check_question(parsed, known, parsed.draws or len(parsed.probes))
+        sentences, draws = _sentences(question, domains if len(listed) == len(metrics) else [])
     except VerificationError:
         return f"A question about {' and '.join(metrics)} that this policy cannot put in words."
-    sentences = [_probe(probe, domains) for probe in parsed.probes[:_MOST_PROBES]]
-    if more := len(parsed.probes) - len(sentences):
-        sentences.append(f"And {more} more like these.")
-    if parsed.weights:
-        sentences.insert(0, f"The device picked {parsed.draws} of these at random:")
+    if (more := len(sentences) - _MOST_PROBES) > 0:
+        sentences[_MOST_PROBES:] = [f"And {more} more like these."]
+    if draws:
+        sentences.insert(0, f"The device picked {draws} of these at random:")
     return " ".join(sentences)
+
+
+def _sentences(question: bytes, domains: Sequence[Domain]) -> tuple[list[str], int]:
+    """Return a sentence for each probe or cell, and how many of them the device drew."""
+    if question.startswith(b'["q2"'):
+        whole = questions.parse_cell_question(question)
+        check_cells(whole, domains, whole.draws or len(whole.cells))
+        return [_cell(cell, domains) for cell in whole.cells], whole.draws
+    parsed = questions.parse_question(question)
+    questions.check_question(parsed, domains, parsed.draws or len(parsed.probes))
+    return [_probe(probe, domains) for probe in parsed.probes], parsed.draws
+
+
+def _cell(cell: WholeCell, domains: Sequence[Domain]) -> str:
+    probe = cell.probe
+    if not isinstance(probe, Above):
+        return _probe(probe, domains)
+    subject = _subject(probe.expression, domains, only_order=True)
+    if cell.coordinates and isinstance(probe.expression, Value):
+        subject = f"a randomly drawn item of {domains[probe.expression.metric].name}"
+    low = _amount(probe.expression, probe.threshold, domains)
+    if cell.width == 1:
+        return f"Is {subject} above {low}?"
+    high = _amount(probe.expression, probe.threshold + cell.width - 1, domains)
+    return f"Is {subject} above a number from {low} to {high}, which the device drew in secret?"
 
 
 def _probe(probe: Probe, domains: Sequence[Domain]) -> str:
