@@ -23,7 +23,7 @@ from ledger.witnesses.roster import Roster
 from protocol.audience import Audience, SegmentKey
 from protocol.coordinator.coordinator import Coordinator
 from protocol.coordinator.result import Result, result_of
-from protocol.coordinator.state import QueryState, Status
+from protocol.coordinator.state import ASKED_BY_RUN, Attribution, QueryState, Status
 from protocol.coordinator.terms import Terms, refusal_reason
 from protocol.coordinator.tickets import Issuer, pin_witnesses, require_witnesses
 from protocol.device.device import Device
@@ -61,6 +61,7 @@ class Fleet:
         segments: Sequence[SegmentKey] | None = None,
         id_kind: bytes = NAMED_IDS,
         resume: bool = False,
+        name: str | None = None,
     ) -> Result:
         """Put a query to the devices with these ids, whose values are a column for each metric.
 
@@ -94,7 +95,7 @@ class Fleet:
                 if state is not None:
                     self._coordinator.cancel(state.id, "the run was interrupted")
                     notes = ("An interrupted query was closed first; its charges stand.",)
-                state = self._start(query, members)
+                state = self._start(query, members, name)
             asking = Asking(self._coordinator, store, members, self._executor, self._progress)
             state = asking.to_the_end(state.id)
         others = Counter(each.rule for row, each in spent_elsewhere.items() if clients[row])
@@ -184,13 +185,18 @@ class Fleet:
     def _unsaved(self, terms: Terms) -> QueryState:
         return QueryState("", terms, self.ledger.now(), DAY, 0, {})
 
-    def _start(self, query: Query, members: Mapping[str, Member]) -> QueryState:
+    def _start(self, query: Query, members: Mapping[str, Member], name: str | None) -> QueryState:
         query_id = random_id()
         write_durably(self.folder / "query.json", msgspec.json.encode(_Started(1, query_id)))
         sampled = filter(self._coordinator.audience(query, query_id).samples, members)
         segments = {client: members[client].segment for client in sampled}
         return self._coordinator.start(
-            query, segments, segments=segments, query_id=query_id, progress=self._progress
+            query,
+            segments,
+            segments=segments,
+            query_id=query_id,
+            attribution=Attribution(name, ASKED_BY_RUN),
+            progress=self._progress,
         )
 
     def _check_in(

@@ -22,6 +22,7 @@ from ledger.util.progress import Progress
 from ledger.util.text import counted
 from protocol.audience import attributes_read
 from protocol.coordinator.result import Result
+from protocol.coordinator.state import MAX_NAME_LENGTH, is_query_name
 from protocol.coordinator.terms import Terms
 from protocol.fleet import Fleet
 from protocol.query import Query
@@ -48,6 +49,7 @@ def run(
     row_ids: bool = False,
     columns: Sequence[str] = (),
     reading: Reading | None = None,
+    name: str | None = None,
     dry_run: bool = False,
     resume: bool = False,
     new_id_column: bool = False,
@@ -60,7 +62,7 @@ def run(
 
     Clients are known by `id_column`, by a mapping's keys, by a pandas index that has a name or
     holds text, or with `row_ids` by their row numbers. `columns` default to the metrics' names.
-    The query's `where` and `by` name further columns.
+    The query's `where` and `by` name further columns. The result is listed under `name`.
     The whole table is checked before anyone is charged. `warn` is then called with each doubt
     about it, and may raise to stop the run; the result's notes repeat them.
     More than one of `workers` starts processes, so a script must guard its `__main__`.
@@ -70,6 +72,8 @@ def run(
         raise InputError(f"give either {by_column} or {argument('row_ids')}, not both")
     if dry_run and resume:
         raise InputError(f"give either {argument('dry_run')} or {argument('resume')}, not both")
+    if name is not None and not is_query_name(name):
+        raise InputError(f"{argument('name')} has 1 to {MAX_NAME_LENGTH} printable characters")
     terms = Terms.of(query, ledger.policy)
     names = column_names(columns, query)
     if id_column is not None:
@@ -108,7 +112,7 @@ def run(
         with local_workers(workers) if parallel else nullcontext() as executor:
             fleet = Fleet(ledger, executor, progress)
             result = fleet.run(
-                query, ids, values, segments=segments, id_kind=id_kind, resume=resume
+                query, ids, values, segments=segments, id_kind=id_kind, resume=resume, name=name
             )
     if len(rows) < len(segment_of):
         doubts.append(

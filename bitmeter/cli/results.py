@@ -33,6 +33,7 @@ def say_result(result: "Result") -> None:
     """Print a query's result for a person."""
     from ledger.budget.decisions import explain_rule
     from ledger.formats.units import format_time
+    from protocol.coordinator.state import ASKED_BY_RUN
     from protocol.estimators import describe
 
     if result.reason:
@@ -44,7 +45,8 @@ def say_result(result: "Result") -> None:
             say(line)
     if result.segments:
         _say_segments(result)
-    if result.period and result.period.end and result.asked_by:
+    is_attributed = result.name or result.asked_by not in (None, ASKED_BY_RUN)
+    if result.period and result.period.end and is_attributed:
         name = f"{result.name}: " if result.name else ""
         start, end = format_time(result.period.start), format_time(result.period.end)
         say(f"{name}Asked by {result.asked_by}, from {start} to {end}")

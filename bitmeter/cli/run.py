@@ -43,6 +43,9 @@ def run(
         typer.Option(metavar="COL", help="Where the values are, if not under the metric's name."),
     ] = None,
     purpose: Purpose = None,
+    name: Annotated[
+        str | None, typer.Option("--name", metavar="NAME", help="What to list the result under.")
+    ] = None,
     options: dict[str, Any],
     audience: dict[str, Any],
     reading: dict[str, Any],
@@ -87,6 +90,7 @@ def run(
             row_ids=row_ids,
             columns=column or (),
             reading=Reading(**reading),
+            name=name,
             dry_run=dry_run,
             resume=resume,
             new_id_column=new_id_column,

@@ -11,6 +11,7 @@ if TYPE_CHECKING:
     from bitmeter.service.access.enrolment import enrolment_tokens as enrolment_tokens
     from bitmeter.service.access.tokens import Tokens as Tokens
     from bitmeter.service.app import create_app as create_app
+    from bitmeter.service.queries.listing import query_pages as query_pages
     from bitmeter.service.schedules.fit import check_schedules as check_schedules
     from bitmeter.service.schedules.library import Schedules as Schedules
     from bitmeter.service.schedules.reading import schedule_schema as schedule_schema
@@ -23,6 +24,7 @@ else:
             "bitmeter.service.access.enrolment": ["enrolment_tokens"],
             "bitmeter.service.access.tokens": ["Tokens"],
             "bitmeter.service.app": ["create_app"],
+            "bitmeter.service.queries.listing": ["query_pages"],
             "bitmeter.service.schedules.fit": ["check_schedules"],
             "bitmeter.service.schedules.library": ["Schedules"],
             "bitmeter.service.schedules.reading": ["schedule_schema"],

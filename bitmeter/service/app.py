@@ -34,6 +34,7 @@ def create_app(ledger: Ledger, settings: Settings | None = None) -> FastAPI:
 
     @asynccontextmanager
     async def lifespan(_: FastAPI) -> AsyncIterator[None]:
+        await asyncio.to_thread(service.queries.coordinator.results.keep_up)
         await asyncio.to_thread(service.runner.start)
         try:
             yield

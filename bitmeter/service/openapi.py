@@ -64,6 +64,10 @@ def _operation(route: Route, path: str, schema_of: dict[type, Schema]) -> Schema
         "parameters": [
             {"name": name, "in": "path", "required": True, "schema": {"type": "string"}}
             for name in names
+        ]
+        + [
+            {"name": name, "in": "query", "description": text, "schema": {"type": "string"}}
+            for name, text in route.parameters.items()
         ],
         "responses": {
             "200": {"description": "Done.", "content": content},

@@ -10,7 +10,8 @@ from starlette.responses import Response
 
 from auditor.report.layout import content_security_policy, templates
 from bitmeter.service.problems import ProblemError
-from bitmeter.service.queries.query_service import QueryService, time_of
+from bitmeter.service.queries.listing import page_of
+from bitmeter.service.queries.query_service import QueryService
 from ledger.admin.fleet_status import fleet_status
 from ledger.budget.decisions import explain_rule
 from ledger.errors import StoreError
@@ -21,6 +22,7 @@ from ledger.policies.writing import format_policy
 from ledger.shard.log_view import LogView
 from ledger.shard.sealed_rounds import latest_rounds
 from ledger.shard.shard import Shard
+from ledger.stores.result_tables import Selection
 from ledger.witnesses.cosigning import last_statuses
 
 COOKIE = "bitmeter_viewer"
@@ -62,9 +64,7 @@ class Page:
             fleet=fleet_status(ledger),
             recent=_recent(list(filter(None, views))),
             rounds=latest_rounds(ledger.shards[0], _ROWS),
-            queries=[
-                (time_of(found), queries.describe(found)) for found in queries.latest()[:_ROWS]
-            ],
+            queries=page_of(queries, Selection(), _ROWS).queries,
             promises=explain_policy(policy).sentences,
             policy_text=format_policy(policy),
         )

@@ -21,7 +21,9 @@ from protocol.round_plan import Tally
 MAX_PERIOD = 31 * DAY
 _RUNNING = "queries/running"
 ENDED = "queries/ended"
-_LAST_TIME = 253_402_300_799_999  # The end of the year 9999.
+LAST_TIME = 253_402_300_799_999  # The end of the year 9999.
+MAX_NAME_LENGTH = 100
+ASKED_BY_RUN = "run"
 _MOST_COUNTED = 2**63 - 1
 
 Interval = tuple[float | tuple[float, float], ...] | None
@@ -42,10 +44,15 @@ class Status(StrEnum):
 
 
 class Attribution(msgspec.Struct, frozen=True):
-    """What a query is called, and who asked it: a token's name, or a schedule's."""
+    """What a query is called, and who asked it: a token's name, a schedule or `run`."""
 
     name: str | None = None
     asked_by: str | None = None
+
+
+def is_query_name(name: object) -> bool:
+    """Say whether a query may be called this."""
+    return isinstance(name, str) and 0 < len(name) <= MAX_NAME_LENGTH and name.isprintable()
 
 
 class Segment(msgspec.Struct, frozen=True, kw_only=True):
@@ -271,7 +278,7 @@ def readable(data: bytes, query_id: str | None = None) -> QueryState | None:
     counts = [state.granted, state.reports, *(each.reports for each in state.segments)]
     is_sound = (
         query_id in (None, state.id)
-        and all(0 <= time <= _LAST_TIME for time in times)
+        and all(0 <= time <= LAST_TIME for time in times)
         and all(0 <= count <= _MOST_COUNTED for count in counts)
     )
     return state if is_sound else None

@@ -100,21 +100,10 @@ class QueryService:
         found = self.find(query_id)
         return None if found is None else self.describe(found)
 
-    def latest(self) -> list[Order | QueryState]:
-        """Return every query, newest first."""
-        states = self.coordinator.queries
-        found: dict[str, Order | QueryState] = {order.id: order for order in self.orders.all()}
-        found |= {state.id: state for state in (*states.running(), *states.ended())}
-        return sorted(found.values(), key=time_of, reverse=True)
-
     def describe(self, found: Order | QueryState) -> QueryStatus:
         """Say where a query stands. Every count in it is of who takes part, which is public."""
         stage = result = None
-        if isinstance(found, Order):
-            status = Status.RUNNING.value if found.collects else GATHERING
-            period = Period(found.submitted, found.deadline if found.collects else None)
-        else:
-            status, period = found.status.value, period_of(found)
+        status, period = standing_of(found)
         if isinstance(found, Order) or found.status is Status.RUNNING:
             with suppress(StoreError):  # With a shard down, there is only the status to give.
                 stage = self._stage(found)
@@ -271,6 +260,10 @@ def needed_in(round_: RoundState) -> int:
     return max(round_.minimums.cohort, -(-round_.size // 2))
 
 
-def time_of(found: Order | QueryState) -> int:
-    """Return when a query was submitted, or, once it has, when it started."""
-    return found.submitted if isinstance(found, Order) else found.started
+def standing_of(found: Order | QueryState) -> tuple[str, Period]:
+    """Return a query's status and its period."""
+    if isinstance(found, QueryState):
+        return found.status.value, period_of(found)
+    if found.collects:
+        return Status.RUNNING.value, Period(found.submitted, found.deadline)
+    return GATHERING, Period(found.submitted, None)

@@ -3,7 +3,7 @@
 A handler takes the call, then who is calling (a `Token`, a pseudonym, or None), then the body.
 """
 
-from collections.abc import Awaitable, Callable
+from collections.abc import Awaitable, Callable, Mapping
 from dataclasses import dataclass
 from enum import Enum
 from typing import Any, TypeVar
@@ -27,7 +27,10 @@ Handler = TypeVar("Handler", bound=Callable[..., Awaitable[object]])
 
 @dataclass(frozen=True)
 class Route:
-    """`reply` is the type of a JSON reply, or the media type of another."""
+    """`reply` is the type of a JSON reply, or the media type of another.
+
+    `parameters` describes those that may follow the path, by name.
+    """
 
     method: str
     path: str
@@ -36,6 +39,7 @@ class Route:
     body: type | None
     reply: type | str
     limit: int
+    parameters: Mapping[str, str]
 
 
 ROUTES: list[Route] = []
@@ -48,14 +52,30 @@ def route(
     reply: type | str,
     body: type | None = None,
     limit: int = BODY_BYTES,
+    parameters: Mapping[str, str] | None = None,
 ) -> Callable[[Handler], Handler]:
     """Add the decorated handler to the table."""
 
     def add(handler: Handler) -> Handler:
-        ROUTES.append(Route(method, path, access, handler, body, reply, limit))
+        ROUTES.append(Route(method, path, access, handler, body, reply, limit, parameters or {}))
         return handler
 
     return add
+
+
+def parameters_of(call: Call, known: Mapping[str, str]) -> dict[str, str]:
+    """Return what follows the path. A misspelt filter is refused, or it would select everything."""
+    given = call.request.query_params.multi_items()
+    if len(dict(given)) < len(given) or not dict(given).keys() <= known.keys():
+        raise ProblemError(
+            422, f"this route's parameters are {', '.join(known)}, each at most once"
+        )
+    return dict(given)
+
+
+def purposes_of(token: Token) -> tuple[str | None, ...]:
+    """Return the purposes whose queries a token may see. None is for those that name none."""
+    return token.purposes or (None,)
 
 
 def require_purpose(token: Token, purpose: str | None) -> None:
