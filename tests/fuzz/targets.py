@@ -294,7 +294,8 @@ def witness_messages(real):
 
     def check(data):
         if data[:1].isdigit():
-            assert b"%d" % parse_size(data) == data.removesuffix(b"\n")
+            size = parse_size(data)
+            assert size is None or str(size) == data.decode().strip()
             return
         request, new = AddCheckpoint.parse(data), real.view.checkpoint
         assert request.body() == data

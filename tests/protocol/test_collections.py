@@ -5,6 +5,7 @@ from itertools import pairwise
 import msgspec
 import pytest
 
+import bitmeter
 from bitmeter import InputError, Query, audit
 from ledger.formats.entries import CloseEntry, RefusalEntry, RoundEntry
 from ledger.formats.units import DAY, HOUR, MINUTE, SECOND
@@ -260,3 +261,12 @@ def test_the_log_does_not_show_the_order_of_a_table(ledger):
         order = [rows[e.client] for e in entries(ledger) if type(e).__name__ == kind]
         rises = sum(after > before for before, after in pairwise(order))
         assert len(order) == 300 and 110 < rises < 190, kind
+
+
+def test_a_segment_that_grows_large_enough_during_a_period_is_asked_too(ledger, clock, monkeypatch):
+    monkeypatch.setattr("protocol.coordinator.collecting.collector._CENSUS_SHARE", float("inf"))
+    fleet = Visited(ledger, 400, lambda number: {"arm": "old"})
+    fleet.collect(by="arm")
+    bitmeter.set_attributes(ledger, {number: {"arm": "new"} for number in range(250, 400)})
+    new, old = fleet.stream(clock, HOUR).segments
+    assert (new.withheld, old.withheld, len(grants(ledger))) == (False, False, 400)

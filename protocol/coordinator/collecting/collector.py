@@ -35,6 +35,7 @@ from protocol.strata import Outlook, Stratum, assign, fewest_arrivals, plan_roun
 _MOST_AWAITED = 4000
 # Counting the fleet again may take this share of a process's time.
 _CENSUS_SHARE = 0.05
+_LOOKS_A_PERIOD = 48
 _SEED_BYTES = 32
 # Only periods that still run make this search longer, and few of one query can run at once.
 _MOST_PERIODS_BACK = 8
@@ -52,6 +53,7 @@ class Collector:
         self._queries = queries
         self._invited = invited
         self._next_census: dict[str, float] = {}
+        self._next_look: dict[str, int] = {}
 
     def census(self, state: QueryState, end: int) -> Census:
         """Count the devices that a collection could yet ask."""
@@ -95,6 +97,7 @@ class Collector:
         """Let go of what this process remembers of an ended query."""
         self.seating.forget(query_id)
         self._next_census.pop(query_id, None)
+        self._next_look.pop(query_id, None)
 
     def step(
         self, state: QueryState, collection: Collection, close: str | None, hurry: bool
@@ -157,7 +160,8 @@ class Collector:
                 return False
             collection.stopped = _TOO_SLOW
             return self._saved(state)
-        if granted >= round_.size and self._count_again(state, collection):
+        is_stale = granted >= round_.size or self._may_have_new_segments(state, collection, now)
+        if is_stale and self._count_again(state, collection):
             return self._saved(state)
         expected = sum(pacing.forecast(collection, arrived, began, now))
         if not pacing.is_due_to_be_cut(collection, round_, granted, expected, now):
@@ -172,6 +176,13 @@ class Collector:
         if now < (pacing.first_round_time(collection) if collection.previous else collection.start):
             return True
         return any(state.id == collection.previous for state in self._queries.running())
+
+    def _may_have_new_segments(self, state: QueryState, collection: Collection, now: int) -> bool:
+        """Say yes now and then, so that a segment which has grown large enough is asked too."""
+        if not state.terms.query.by or now < self._next_look.get(state.id, 0):
+            return False
+        self._next_look[state.id] = now + (collection.end - collection.start) // _LOOKS_A_PERIOD
+        return True
 
     def _count_again(self, state: QueryState, collection: Collection) -> bool:
         """Take in devices that have enrolled since, and say whether that changed anything."""

@@ -111,6 +111,8 @@ def turnout_after(earlier: QueryState, before: Collection, length: int) -> float
 
 def _wanted(collection: Collection, round_: RoundState, now: int) -> int:
     """A round that cannot last to the end gives way early to one that can, not to a stub."""
+    if round_.segments < len(collection.segments):  # It has no questions for the newest.
+        return min(round_.size, round_.least_next)
     if not _lasts(collection, round_.deadline) and _lasts(
         collection, deadline_from(collection, now)
     ):
