@@ -92,7 +92,7 @@ def _included(groups: list[Group], min_cohort: int) -> list[Group]:
 
 def _described(group: Group, *, detailed: bool) -> Estimate:
     estimate = estimate_of(group, detailed=detailed)
-    if estimate.estimate is None:
+    if not group.used:
         return msgspec.structs.replace(estimate, notes=())
     return msgspec.structs.replace(estimate, notes=(*estimate.notes, *coverage_notes(group)))
 

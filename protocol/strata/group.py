@@ -9,7 +9,7 @@ from functools import cached_property
 import numpy as np
 
 from protocol.estimators.answers import Floats
-from protocol.estimators.sketch import Sketch
+from protocol.estimators.sketch import Sketch, falling_fit
 from protocol.estimators.targets import Target, Window
 from protocol.round_plan import Cell
 from protocol.strata.evidence import Bands, Evidence, Part, Round
@@ -19,9 +19,11 @@ from protocol.strata.sums import Sum
 from protocol.wire.questions import Expression
 
 _MOST_LEFT_OUT = 0.4  # Range-finding arrivals are counted, however roughly, beyond this share.
+_MEASURED = 0.3  # A round can guide others if this share of its devices gave usable reports.
 # A part may be outside a shared window if the share past its outermost band exceeds everyone's by
 # so many deviations. Its excess is then taken to lie within so many windows; or anywhere, if piled.
-_CROWDED_Z, _CROWDED_REACH, _PILED = 3.0, 3.0, 0.75
+_CROWDED_Z, _CROWDED_REACH, _PILED = 2.0, 3.0, 0.75
+_ORDINARY = 0.35  # Up to this share may be past the outermost band of a part that is inside.
 
 
 class Group:
@@ -43,7 +45,10 @@ class Group:
         self._sizes: Counter[Round] = Counter()
         for part in self.parts:
             self._sizes[part.round] += part.granted
-        self._sketches: dict[Expression, Sketch] = {}
+        self._parts: dict[tuple[Round | None, int], Part] = {
+            (part.round, part.segment): part for part in self.parts
+        }
+        self._sketches: dict[tuple[Round | None, Expression], Sketch] = {}
 
     @property
     def used(self) -> int:
@@ -63,12 +68,16 @@ class Group:
         """Return the mean of a reading, clipped to each round's window and to any `caps`."""
 
         def of_part(part: Part) -> Sum:
-            low, high = scope.windows[part.round]
+            low, high, down, up = scope.windows[part.round]
             if caps is not None:
                 low, high = (min(max(end, caps[0]), caps[1]) for end in (low, high))
                 return self.clipped_mean(part, target, low, high)
-            found = self.clipped_mean(part, target, *self._whole_bands(part, target, low, high))
-            return found.widened(*self._crowding(part, scope, target))
+            low, high = self._whole_bands(part, target, low, high)
+            found = self.clipped_mean(part, target, low, high).widened(down, up)
+            lender = self._parts.get((scope.lenders.get(part.round), part.segment))
+            if lender is None:
+                return found.widened(*self._crowding(part, scope, target))
+            return Sum.total([(1, found), (1, self._tails(lender, scope, target, low, high))])
 
         return self.average(of_part)
 
@@ -123,15 +132,20 @@ class Group:
         upper = np.searchsorted(ends, edges[1:], "right")
         lower = np.searchsorted(starts, edges[:-1]) + 1
         levels = np.concatenate([[1.0], self.evidence.levels[bands.numbers], [0.0]])
-        guessed = levels[lower]
-        if (unsure := upper != lower).any():
-            guide = self._guide(target, (edges[:-1] + edges[1:] - 1) / 2)
-            least, most = np.sort([levels[lower], levels[upper]], axis=0)
-            guessed = np.where(unsure, np.clip(guide, least, most), guessed)
         for_low, for_high = (
             np.bincount(np.where(rises >= 0, *places), rises, len(levels)).astype(np.float64)
             for places in ((lower, upper), (upper, lower))
         )
+        least = most = levels
+        fraction = self.fraction(part.round) / (self.scopes[0].target.coordinates or 1)
+        if fraction < 1 and shared.any():
+            least, most = _own_levels(levels, np.r_[False, shared, False], fraction)
+        guessed = levels[lower]
+        if (upper != lower).any() or least is not most:
+            unasked = (upper != lower) | part.round.design.locating
+            guide = self._guide(part, target, (edges[:-1] + edges[1:] - 1) / 2)
+            ends_of_guess = np.sort([least[lower], most[upper]], axis=0)
+            guessed = np.clip(np.where(unasked, guide, guessed), *ends_of_guess)
         found = Sum(
             float(rises @ guessed),
             for_low[0],
@@ -140,22 +154,15 @@ class Group:
             for_low[1:-1],
             for_high[1:-1],
         )
-        fraction = self.fraction(part.round) / (self.scopes[0].target.coordinates or 1)
-        if fraction == 1 or not shared.any():
-            return found
-        # A shared cell counts others too. The group may hold all of its ones, or none.
-        pooled = np.clip(levels, 0, 1)
-        own = np.concatenate([[True], ~shared, [True]])
-        most = np.minimum(pooled / fraction, np.minimum.accumulate(np.where(own, pooled, 1)))
-        least = np.maximum.accumulate(np.where(own, pooled, 0)[::-1])[::-1]
-        least = np.maximum(1 - (1 - pooled) / fraction, least)
-        rise, fall = (
-            np.where(own, 0, np.maximum(gap, 0)) for gap in (most - pooled, pooled - least)
-        )
-        return found.widened(
+        rise, fall = np.maximum(most - levels, 0), np.maximum(levels - least, 0)
+        found = found.widened(
             float(np.abs(for_low) @ np.where(for_low > 0, fall, rise)),
             float(np.abs(for_high) @ np.where(for_high > 0, rise, fall)),
         )
+        if lever is None:
+            return found
+        whole = (starts >= low) & (ends <= high)
+        return Sum.total([(1, found), (1, _shape(starts, ends, levels, whole, lever))])
 
     def window(self, scope: Scope, target: Target) -> Window:
         """Return the widest window, with bounds on the shares beyond each round's own."""
@@ -164,7 +171,7 @@ class Group:
             bands, shared = self._bands(part, target)
             if self.fraction(part.round) < 1 or scope.target.coordinates:
                 bands = bands.where(~shared)
-            own = self.evidence.sketch_of(target, bands).window(*scope.windows[part.round])
+            own = self.evidence.sketch_of(target, bands).window(*scope.windows[part.round][:2])
             bounds = own.share_below, own.share_above, own.found_below, own.found_above
             shares += weight * np.array(bounds)
         return Window(scope.low, scope.high, *np.minimum(shares, 1).tolist())
@@ -195,36 +202,102 @@ class Group:
                 low = int(bands.first[at])
         return low, high
 
+    def _tails(self, part: Part, scope: Scope, target: Target, low: int, high: int) -> Sum:
+        """Return what a part's devices outside a narrower window add to its mean."""
+        least, most, down, up = scope.windows[part.round]
+        low, high = max(low, least), min(high, most)
+        areas = self.area(part, target, least, low), self.area(part, target, high, most)
+        found = Sum.total((1, area) for area in areas).plus(least - low).widened(down, up)
+        return found.widened(*self._crowding(part, scope, target))
+
     def _crowding(self, part: Part, scope: Scope, target: Target) -> tuple[float, float]:
         """Allow for a part that lies outside the window, but is too small for the watch to see."""
         bands = self.evidence.own_bands(part, target.expression)
-        low, high = scope.windows[part.round]
+        low, high = scope.windows[part.round][:2]
         alone = self.fraction(part.round) == 1 and not scope.target.coordinates
-        if alone or scope.curve is None or not len(bands.numbers):
+        if alone or not len(bands.numbers):
             return 0.0, 0.0
-        curve, allowances = scope.curve, []
-        for at, room in (0, low - target.low), (-1, target.high - high):
-            number, edges = bands.numbers[at], np.array([bands.first[at], bands.last[at] + 1])
-            level = curve.between(curve.levels * np.diff(curve.edges), edges) / np.diff(edges)
-            share, usual = self.evidence.levels[number], min(max(float(level[0]), 0.01), 0.99)
+        sketch, allowances = scope.sketches[part.round], []
+        # Where the watch has widened the window, `area` allows for this already.
+        rooms = (
+            (low - target.low) * (low >= bands.first[0]),
+            (target.high - high) * (high <= bands.last[-1] + 1),
+        )
+        for at, room in zip((0, -1), rooms, strict=True):
+            if not room:
+                allowances.append(0.0)
+                continue
+            number, middle = bands.numbers[at], (bands.first[at] + bands.last[at]) / 2
+            level = float(np.interp(middle, sketch.middles, sketch.survival()))
+            share, usual = self.evidence.levels[number], min(max(level, 0.01), 0.99)
             if at == 0:
                 share, usual = 1 - share, 1 - usual
             variance = usual * (1 - usual) + self.setting.noise
             doubt = _CROWDED_Z * math.sqrt(variance / self.evidence.answers.reports[number])
             reach = room if share > _PILED else min(room, _CROWDED_REACH * (high - low))
-            allowances.append(max(share - usual - doubt, 0) * reach)
+            allowances.append(max(share - max(usual + doubt, _ORDINARY), 0) * reach)
         return allowances[0], allowances[1]
 
-    def _guide(self, target: Target, points: Floats) -> Floats:
-        """Guess S where a part was not asked, from the group's other parts."""
-        if target.expression not in self._sketches:
-            own = replace(target, coordinates=0)
-            self._sketches[target.expression] = self.evidence.sketch(own, self.parts)
-        sketch = self._sketches[target.expression]
+    def _guide(self, part: Part, target: Target, points: Floats) -> Floats:
+        """Guess S where a part was not asked, from the group's nearest round that was measured."""
+        nearest = self._nearest[part.round]
+        key = nearest, target.expression
+        if key not in self._sketches:
+            parts = [each for each in self.parts if nearest in (None, each.round)]
+            self._sketches[key] = self.evidence.sketch(replace(target, coordinates=0), parts)
+        sketch = self._sketches[key]
         if not len(sketch):
             return np.full(len(points), 0.5)
         return np.asarray(np.interp(points, sketch.middles, sketch.survival(), 1, 0))
 
     @cached_property
+    def _nearest(self) -> dict[Round, Round | None]:
+        reports: dict[Round, float] = dict.fromkeys(self._sizes, 0.0)
+        for part in self.parts:
+            reports[part.round] += part.reports / max(self._sizes[part.round], 1)
+        places = {round_: place for place, round_ in enumerate(self.evidence.rounds)}
+        measured = [round_ for round_, share in reports.items() if share > _MEASURED]
+        return {
+            round_: min(measured, key=lambda each: abs(places[each] - places[round_]), default=None)
+            for round_ in reports
+        }
+
+    @cached_property
     def _rates(self) -> dict[Cell, float]:
         return self.evidence.rates(self.parts)
+
+
+def _own_levels(
+    levels: Floats, shared: np.typing.NDArray[np.bool_], fraction: float
+) -> tuple[Floats, Floats]:
+    """Bound the levels of devices that are only a `fraction` of those in the shared cells.
+
+    They may hold all of such a cell's ones, or none; but their own S never rises.
+    """
+    pooled = np.clip(levels, 0, 1)
+    most = np.minimum(pooled / fraction, np.minimum.accumulate(np.where(shared, 1, pooled)))
+    least = np.maximum.accumulate(np.where(shared, 0, pooled)[::-1])[::-1]
+    least = np.maximum(1 - (1 - pooled) / fraction, least)
+    return np.where(shared, least, levels), np.where(shared, most, levels)
+
+
+def _shape(
+    starts: Floats,
+    ends: Floats,
+    levels: Floats,
+    chosen: np.typing.NDArray[np.bool_],
+    lever: Callable[[Floats], Floats],
+) -> Sum:
+    """Return what the fall of S inside some bands adds to the area under lever' * S.
+
+    A band gives only the average of S. The extremes are flat, and a cliff between its neighbours'
+    levels; an even slope is a third of the way to the cliff.
+    """
+    fitted = np.clip(falling_fit(levels[1:-1], np.ones(len(starts))), 0, 1)
+    before, after = np.r_[1, fitted][:-1], np.r_[fitted, 0][1:]
+    along = (fitted - after) / np.maximum(before - after, 1e-12)
+    widths = ends - starts
+    rises = lever(starts + along * widths) - lever(starts) - along * (lever(ends) - lever(starts))
+    cliffs = (before - after) * rises * (1 - widths**-2) * chosen
+    value = float(cliffs @ (1 - 8 / 3 * along * (1 - along)))
+    return Sum(value, float(np.minimum(cliffs, 0).sum()), float(np.maximum(cliffs, 0).sum()))

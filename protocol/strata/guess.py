@@ -16,7 +16,9 @@ from protocol.estimators.curve import Curve
 from protocol.estimators.targets import Target
 from protocol.strata.drift import is_drifting
 from protocol.strata.evidence import Evidence
+from protocol.strata.fitting import fit
 from protocol.strata.needs import QUANTILES, highest_power, is_wide, may_clip
+from protocol.strata.outside import TO_ASK, beyond
 from protocol.strata.prior import Summary
 
 # By whether rounds have been found to differ (None if that is not known yet): the share of
@@ -24,9 +26,12 @@ from protocol.strata.prior import Summary
 _EVEN_SHARE = {False: 0.15, None: 0.4, True: 0.65}
 _STRETCH = {False: 1.1, None: 1.4, True: 3.0}
 _STRETCH_UNDER_NOISE = {False: 1.05, None: 1.2, True: 2.0}
+_FOLLOWING_SHARE = 0.6  # The even share of a window that has just been widened to a minority.
 _EVEN_DOUBT = 0.1  # Variance added to the even curve's cost, so that its ends are asked too.
 _EMPTY_DOUBT = 4  # Answers' worth of doubt that a stretch is as empty as it looks.
 _NEAR_BOUND = 0.3  # A window that ends within this share of itself from a bound goes to the bound.
+_PAST_SEEN = 3  # A mean's window goes at most this many times as far as devices were seen.
+_BULK = np.array([0.1, 0.9])  # But it holds these quantiles, even where they are only bracketed.
 _PAST_CAPS = 1.5  # How far past its caps, from the centre, a trimmed mean is measured.
 
 
@@ -36,6 +41,7 @@ class Belief(NamedTuple):
     weight: float
     curve: Curve
     doubt: float
+    within: tuple[int, int] | None = None  # If set, it has no say outside this part of the window.
 
 
 @dataclass(frozen=True, repr=False)
@@ -73,7 +79,8 @@ class Guess:
         )
         mixed = np.zeros(len(edges) - 1)
         for belief in self.beliefs:
-            amounts = belief.curve.between(density(belief), edges)
+            inside = edges if belief.within is None else np.clip(edges, *belief.within)
+            amounts = belief.curve.between(density(belief), inside)
             mixed += belief.weight * amounts / (amounts.sum() or 1)
         return edges, np.r_[0, mixed.cumsum()] / mixed.sum()
 
@@ -85,10 +92,10 @@ def guess_at(evidence: Evidence, target: Target, summary: Summary | None) -> Gue
     doubt = _EMPTY_DOUBT / max(setting.cohort * setting.bits, 100)
     curves, windows, drifting = [], [], is_drifting(evidence, target)
     if len(sketch):
-        curves.append(Curve.fit(sketch))
+        curves.append(fit(sketch))
     if drifting:
         latest = evidence.sketch(target, evidence.parts_of(evidence.rounds[-1]))
-        curves += [Curve.fit(latest)] if len(latest) else []
+        curves += [fit(latest)] if len(latest) else []
     windows = [window_of(setting, curve) for curve in curves]
     if not curves and summary is None:
         curve = (
@@ -107,10 +114,18 @@ def guess_at(evidence: Evidence, target: Target, summary: Summary | None) -> Gue
     centre = min(max(curves[0].centre, low), high)
     if summary is not None and curves[0].centre > summary.high:
         stretch = _STRETCH[drifting]
+    stretch **= 1 / highest_power(setting)
     low, high = int(centre - stretch * (centre - low)), int(centre + stretch * (high - centre)) + 1
     low, high = _settled(setting, target, low, high, drifting)
-    even = _EVEN_SHARE[drifting if summary is None else bool(drifting)] * (1 - curves[0].vagueness)
-    beliefs = [Belief((1 - even) / len(curves), curve, doubt) for curve in curves]
+    even = _EVEN_SHARE[drifting if summary is None else bool(drifting)]
+    if is_wide(target):
+        even *= 1 - curves[0].vagueness / 2  # Even steps suit only a window of the right size.
+    within = None
+    found = beyond(sketch, low, high, TO_ASK)[:2] if not setting.query.trim else (low, high)
+    if found != (low, high):
+        # The watch has seen someone. In case it is wrong, part of the round stays where it was.
+        within, (low, high), even = (low, high), found, max(even, _FOLLOWING_SHARE)
+    beliefs = [Belief((1 - even) / len(curves), curve, doubt, within) for curve in curves]
     beliefs.append(Belief(even + 1e-6, even_curve(target, low, high), _EVEN_DOUBT))
     return Guess(target, low, high, beliefs, drifting)
 
@@ -125,7 +140,13 @@ def window_of(setting: Setting, curve: Curve) -> tuple[int, int]:
         )
     else:
         answers = max(setting.cohort * setting.bits // (target.coordinates or 1), 1)
-        low, high = curve.clip_points(setting.noise, answers, highest_power(setting), final=False)
+        # Higher powers pay dearly for a generous window.
+        power = highest_power(setting)
+        low, high = curve.clip_points(setting.noise, answers, power, final=power > 1)
+        # A tail that is extrapolated from a few wide bands can run far past anyone who was seen.
+        reach = _PAST_SEEN ** (1 / power) * max(curve.lower.seen, curve.upper.seen, 1)
+        reach = max(reach, 1.5 * float(np.abs(curve.quantiles(_BULK) - curve.centre).max()))
+        low, high = int(max(low, curve.centre - reach)), int(min(high, curve.centre + reach + 1))
     if query.stat in QUANTILES:
         wanted = int(curve.quantiles(np.array([query.q or 0.5]))[0])
         low, high = min(low, wanted - 1), max(high, wanted + 1)
@@ -145,8 +166,8 @@ def _settled(
     setting: Setting, target: Target, low: int, high: int, drifting: bool | None
 ) -> tuple[int, int]:
     """Take a window to the policy's bounds wherever clipping would save little."""
-    # In a narrow range, only noise makes an empty stretch dear; and it must be known to stay empty.
-    worth_clipping = is_wide(target) or (setting.is_noisy and drifting is False)
+    # A narrow range is cheap to ask in full, so it is clipped only once rounds have agreed.
+    worth_clipping = is_wide(target) or drifting is False
     if not may_clip(setting) or not worth_clipping:
         return target.low, target.high
     near = _NEAR_BOUND * (high - low)

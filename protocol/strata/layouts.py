@@ -12,9 +12,10 @@ from protocol.estimators import Setting
 from protocol.estimators.answers import Floats
 from protocol.estimators.checks import BIT_METHODS, MOMENTS
 from protocol.estimators.clipped_mean import Mean
+from protocol.estimators.curve import Curve
 from protocol.estimators.intervals import Span
 from protocol.estimators.kendall import MOST_BINS, _edges
-from protocol.estimators.moments import _guess, _product, _weights, powers_needed
+from protocol.estimators.moments import _guess, _product, _weights, can_skip_centring, powers_needed
 from protocol.estimators.pushing import GAMMA, Digits
 from protocol.estimators.setting import apportion
 from protocol.estimators.shares import DEFAULT_BINS, category_cells
@@ -22,12 +23,17 @@ from protocol.estimators.targets import Window
 from protocol.round_plan import Cell
 from protocol.strata.design import Layout
 from protocol.strata.guess import Belief, Guess, even_curve
+from protocol.strata.needs import highest_power
 from protocol.strata.schedule import MOST_BANDS
 from protocol.wire.questions import Above, Differ, Equals, Parity, Value
 
 _PRECISION = 2**20  # Shares are apportioned in parts of this.
 _LEAST_OF_EVEN = 0.6  # No band or category gets less than this much of an even share.
 _CENTRING_SHARE, _BLIND_CENTRING_SHARE = 0.2, 0.4  # Of a moment's bits, for the metrics' means.
+_FEWEST_FOR_SHAPE = 8  # Bands, to read a moment from them,
+_ROOTS_A_SHAPE_BAND = (
+    4  # and the roots of all arrivals for each, as their error does not average out.
+)
 _FOCUS = 0.6  # The share of a quantile's thresholds that go where it is thought to be.
 _CAP_FOCUS = 0.25  # And of a trimmed mean's, near its caps.
 
@@ -62,6 +68,9 @@ def for_means(
         [pooled] = guesses
         targets = [replace(pooled.target, expression=Value(0, each)) for each in range(length)]
         guesses, weights = [replace(pooled, target=target) for target in targets], [1.0] * length
+    elif _by_value(setting, guesses[0], cells):
+        most = max(2 * MOST_BANDS, math.sqrt(setting.cohort) / _ROOTS_A_SHAPE_BAND)
+        return _bands(setting, guesses[0], int(min(cells, most)), highest_power(setting))
     elif setting.query.stat in MOMENTS:
         unsure = setting.query.raw or any(each.blind or each.drifting for each in guesses)
         centring = _BLIND_CENTRING_SHARE if unsure else _CENTRING_SHARE
@@ -79,6 +88,18 @@ def for_means(
         for guess, share in zip(guesses, shares, strict=True)
     ]
     return joined(layouts, shares)
+
+
+def _by_value(setting: Setting, guess: Guess, cells: float) -> bool:
+    """Should a moment be read from thresholds on the value, where every bit serves every power?
+
+    That takes narrow bands. A variance is better asked as a square, once its centre is known.
+    """
+    if setting.query.stat not in MOMENTS or not can_skip_centring(setting):
+        return False
+    if highest_power(setting) > 2:
+        return cells >= _FEWEST_FOR_SHAPE
+    return cells >= 1.5 * _FEWEST_FOR_SHAPE and guess.drifting is not False
 
 
 def _products(setting: Setting, guesses: Sequence[Guess]) -> list[Guess]:
@@ -105,13 +126,14 @@ def _products(setting: Setting, guesses: Sequence[Guess]) -> list[Guess]:
     return products
 
 
-def _bands(setting: Setting, guess: Guess, count: int) -> Layout:
-    """Cut a window into bands that add equally to the error."""
+def _bands(setting: Setting, guess: Guess, count: int, power: int = 1) -> Layout:
+    """Cut a window into bands that add equally to the error of the `power`th moment."""
     trim = setting.query.trim
 
     def density(belief: Belief) -> Floats:
         curve = belief.curve
-        cost = curve.inside(curve.cost(setting.noise + belief.doubt), guess.low, guess.high)
+        cost = curve.cost(setting.noise + belief.doubt) * _lever(curve, power)
+        cost = curve.inside(cost, guess.low, guess.high)
         mass = curve.inside(curve.mass + 1e-300, guess.low, guess.high)
         if trim:
             outer = np.minimum(curve.levels, 1 - curve.levels)
@@ -131,6 +153,14 @@ def _bands(setting: Setting, guess: Guess, count: int) -> Layout:
         for start, end in pairwise(edges)
     )
     return Layout(tuple(cells), shares)
+
+
+def _lever(curve: Curve, power: int) -> Floats:
+    """Return how much each threshold matters to a moment: more, the further out it is."""
+    mass, offsets = curve.mass / curve.mass.sum(), (curve.edges[:-1] + curve.edges[1:]) / 2
+    offsets = offsets - mass @ offsets
+    deviations = np.abs(offsets) / max(math.sqrt(mass @ offsets**2), 0.5)
+    return np.asarray(1 + deviations ** (power - 1))
 
 
 def _digits(
@@ -156,8 +186,15 @@ def _digits(
 
 def for_quantile(setting: Setting, guess: Guess, cells: float, reach: float) -> Layout:
     """Ask single thresholds: most within `reach` of the wanted share, and some everywhere."""
-    count, q = int(min(cells, 1.5 * MOST_BANDS)), setting.query.q or 0.5
-    near = 0 if guess.blind else round(count * _FOCUS * (1 - guess.beliefs[-1].weight))
+    count, q = (
+        int(min(cells, MOST_BANDS * (1.5 if guess.drifting is False else 3))),
+        setting.query.q or 0.5,
+    )
+    near = (
+        0
+        if guess.blind or guess.drifting
+        else round(count * _FOCUS * (1 - guess.beliefs[-1].weight))
+    )
     spread = guess.cuts(np.arange(1, count - near + 1) / (count - near + 1), _mass)
     ends = guess.curve.quantiles(np.array([max(q - reach, q / 4), min(q + reach, (3 + q) / 4)]))
     close = np.linspace(ends[0] - 1, ends[1] + 1, near + 2)[1:-1]
@@ -198,12 +235,20 @@ def for_kendall(setting: Setting, guesses: Sequence[Guess], cells: float, device
     suited = 0.8 * (devices * setting.bits / (1 + 4 * setting.noise)) ** 0.25
     bins = setting.query.bins or int(max(min(suited, math.sqrt(cells + 1), MOST_BINS), 2))
     xs, ys = (
-        [Above(each.target.expression, int(edge)) for edge in _edges(each.curve, bins)[1:-1]]
+        [Above(each.target.expression, int(edge)) for edge in _edges(_hedged(each), bins)[1:-1]]
         for each in guesses
     )
     asked = [Cell(probe) for probe in xs + ys] + [Cell(Differ(x, y)) for x in xs for y in ys]
     weights = np.r_[np.full(len(xs) + len(ys), bins / 3), np.ones(len(xs) * len(ys))]
     return Layout(tuple(asked), floored(weights, 1 / cells, setting.bits))
+
+
+def _hedged(guess: Guess) -> Curve:
+    """Return a guess's whole mixture as one curve: a grid must last the period."""
+    positions, below = guess.cumulative(_mass)
+    levels = 1 - (below[:-1] + below[1:]) / 2
+    edges, mass = np.r_[positions, positions[-1] + 1], np.r_[np.diff(below), 0]
+    return Curve(guess.target, edges, np.r_[levels, 0], mass, guess.curve.centre)
 
 
 def _evenly(cells: Sequence[Cell]) -> Layout:

@@ -24,8 +24,6 @@ from protocol.wire.questions import Product
 Powers = tuple[int, ...]
 
 _RATIOS = ("skewness", "kurtosis", "correlation")
-# A band gives the average of S, not how it falls. A power read from it may be this much too large.
-_SHAPE_DOUBT = 0.6
 _NUDGE = 1e-4  # Of an interval's width, to find a slope.
 
 
@@ -86,7 +84,7 @@ def _about(group: Group, centres: list[float], powers: Powers, part: Part) -> Su
         for expression in part.index.expressions
         if isinstance(expression, Product)
     }
-    windows = [scope.windows[part.round] for scope in group.scopes]
+    windows = [scope.windows[part.round][:2] for scope in group.scopes]
     if powers not in asked:
         return _from_thresholds(group, part, centres, powers, windows)
     factors = {factor.metric: factor for factor in asked[powers].factors}
@@ -154,8 +152,7 @@ def _outside(
     if under:
         found = found.plus(-float(np.diff(lever(np.array(stretch, dtype=np.float64)))[0]))
     if alone:
-        doubt = _SHAPE_DOUBT * abs(found.value)
-        return found.widened(doubt, doubt)
+        return found
     # Which way the other metric lies among these devices was not asked.
     return found.times(-1 if under else 1).either_way().times(_reach(group, centres, 1 - metric))
 
@@ -163,19 +160,21 @@ def _outside(
 def _from_thresholds(
     group: Group, part: Part, centres: list[float], powers: Powers, windows: list[tuple[int, int]]
 ) -> Sum:
-    """Bound a product in a part that was asked only about the values themselves."""
+    """Read a power from thresholds on the value itself. A product of two can only be bounded."""
     if max(powers) < sum(powers):
-        most = _reach(group, centres, 0) * _reach(group, centres, 1)
-        return Sum(0.0, -most, most)
+        # For any ratio r, |x y| is at most (r x^2 + y^2 / r) / 2.
+        ratio = _reach(group, centres, 1) / _reach(group, centres, 0)
+        squares = (
+            _from_thresholds(group, part, centres, each, windows) for each in ((2, 0), (0, 2))
+        )
+        bounded = Sum.total(zip((ratio / 2, 0.5 / ratio), squares, strict=True)).either_way()
+        means = (_from_thresholds(group, part, centres, each, windows) for each in ((1, 0), (0, 1)))
+        return bounded._replace(value=math.prod(mean.value for mean in means))
     power = sum(powers)
     metric = powers.index(power)
     (low, high), centre, target = windows[metric], centres[metric], group.scopes[metric].target
-    turn = min(max(round(centre), low), high)  # An even power falls up to here, and then rises.
-    halves = (
-        (1.0, group.area(part, target, *half, lambda points: (points - centre) ** power))
-        for half in ((low, turn), (turn, high))
-    )
-    return Sum.total(halves).plus((low - centre) ** power)
+    area = group.area(part, target, low, high, lambda points: (points - centre) ** power)
+    return area.plus((low - centre) ** power)
 
 
 def _reach(group: Group, centres: list[float], metric: int) -> float:

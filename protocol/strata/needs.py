@@ -16,12 +16,13 @@ from protocol.wire.questions import Log, Value, read
 
 QUANTILES = ("median", "quantile")
 LOGARITHMIC = ("geomean", "logproduct")
+GRIDDED = ("histogram", "kendall")  # Their strata can be added up only if all ask the same cells.
 TOTALS = ("sum", "logproduct")
 
 _NARROW_DEPTH = 8  # A range of so many binary digits can be measured without being found first.
 _FEWEST_POINTS = 3  # Thresholds, to place a quantile.
 # Range finding and watching take some of a segment's devices: this many for each one that is left.
-_OVERHEAD, _OVERHEAD_UNDER_NOISE = 0.15, 0.5
+_OVERHEAD, _OVERHEAD_UNDER_NOISE = 0.3, 0.6
 
 
 def check_collectable(query: Query, domains: Sequence[Domain]) -> None:
@@ -35,6 +36,12 @@ def check_collectable(query: Query, domains: Sequence[Domain]) -> None:
     ):
         if given:
             raise InputError(f"a collection cannot use --{flag}, as {reason}; drop it")
+    by_thresholds = Setting(query, domains, 0).method == "threshold" and not domains[0].length
+    if query.trim and not (by_thresholds and query.stat in ("mean", "sum")):
+        raise InputError(
+            "a collection trims only the mean or sum of one number, by thresholds; drop --trim, "
+            "or use --stat mean and --method auto"
+        )
 
 
 def fewest_arrivals(setting: Setting) -> int:

@@ -14,9 +14,9 @@ from protocol.strata import layouts
 from protocol.strata.design import Design, Layout, Outlook, Stratum
 from protocol.strata.evidence import Evidence
 from protocol.strata.guess import Guess, guess_at
-from protocol.strata.needs import QUANTILES, fewest_cells, targets_of
+from protocol.strata.needs import GRIDDED, QUANTILES, fewest_cells, is_wide, targets_of
 from protocol.strata.prior import read_prior
-from protocol.strata.schedule import MOST_BANDS, SPARE, Slot, next_slot, totals_of, typical
+from protocol.strata.schedule import SPARE, Slot, next_slot, totals_of, typical
 from protocol.strata.watch import locating_layout, watching_layout
 from protocol.wire.questions import Parity
 
@@ -54,8 +54,7 @@ def plan_round(
         return msgspec.structs.replace(design, shared=shared, locating=True)
 
     measuring = [each for each in earlier if not each.locating]
-    if measuring and setting.query.stat in ("histogram", "kendall"):
-        # Strata can be added up only on one grid.
+    if measuring and setting.query.stat in GRIDDED:
         sizes = {"size": slot.size, "least_next": slot.least_next, "awaited": slot.awaited}
         return msgspec.structs.replace(measuring[0], **sizes, stage=slot.stage)
     guesses = [
@@ -103,7 +102,7 @@ def _own_layouts(
     setting = evidence.setting
     stat, fewest = setting.query.stat, fewest_cells(setting)
     room = devices * setting.bits / setting.cell_room
-    if stat in ("histogram", "kendall"):
+    if stat in GRIDDED:
         usual = typical(devices)
         cells = max(usual * setting.bits / setting.cell_room / (SPARE / 2), 1)
         if stat == "histogram":
@@ -111,14 +110,12 @@ def _own_layouts(
         return [layouts.for_kendall(setting, guesses, cells, usual)], b""
 
     multiples = room / SPARE / fewest
-    if stat in QUANTILES:
-        multiples *= 2  # A short cell costs a quantile little, and a coarse grid much.
+    if stat in QUANTILES or any(each.blind and is_wide(each.target) for each in guesses):
+        multiples *= 2  # Here a coarse grid costs more than a short cell would.
     if len(totals) > 1:
         multiples = np.minimum(multiples, np.sqrt(totals * setting.bits) / _ROOTS_A_BAND)
     rates = {}
-    if guesses and setting.method not in BIT_METHODS:
-        multiples = np.minimum(multiples, MOST_BANDS)
-    else:
+    if not guesses or setting.method == "adaptive":
         rates = evidence.rates(evidence.parts)
     rungs = np.maximum(np.searchsorted(_LADDER, multiples, "right") - 1, 0)
     used, numbers = np.unique(np.r_[0, rungs], return_inverse=True)

@@ -19,6 +19,7 @@ _POOLS = np.array([1, 2, 4, 8])[:, None]  # How many neighbouring thresholds are
 _POOL_Z = 2.3  # Several pools are tested, so each test is stricter than 1.96.
 _NEARLY_ALL = 0.8  # A group with this share of a round may read the round's shared cells.
 _UNEVEN_GRID = 1.5  # Bins may hide this many times the pairs that equal ones would.
+_MANY = 12  # Thresholds, between which S is taken to fall evenly.
 _NUDGE = 1e-6
 
 
@@ -68,8 +69,8 @@ class Distribution:
         ):
             fitted = np.clip(falling_fit(levels, reports), 0, 1)
             middles, fitted = _anchored(target, (bands.first + bands.last) / 2, fitted)
-            # Between its own thresholds, a part is taken to fall where the whole group does.
-            scale = -guide + _NUDGE * np.arange(len(knots))
+            # Between thresholds that are few, a part is taken to fall where the whole group does.
+            scale = knots if len(reports) >= _MANY else -guide + _NUDGE * np.arange(len(knots))
             above += weight * np.interp(scale, np.interp(middles, knots, scale), fitted)
         return knots, 1 - above
 

@@ -12,6 +12,7 @@ from protocol.estimators.checks import MOMENTS
 from protocol.estimators.means import rounds_to_locate
 from protocol.strata.design import Design, Outlook, Stratum
 from protocol.strata.needs import (
+    GRIDDED,
     QUANTILES,
     fewest_arrivals,
     fewest_cells,
@@ -25,10 +26,10 @@ SPARE = 3  # Cells are planned to fill if only one in this many of the expected 
 # The first rounds' sizes, in square roots of all arrivals, and the most that may go on locating.
 _LOCATING_ROOTS, _FIRST_ROOTS = 2.5, 8.0
 _MOST_LOCATING = 0.3
+_HOPELESS_DEPTH = 16  # Binary digits. Equal bins of so wide a range would show nothing.
 # Each later round is this multiple of all before it. Following a window takes more rounds.
 _GROWTH, _CLOSE_GROWTH = 2.5, 1.5
 _CELLS_WORTH_A_ROUND = 3  # For each mean in a typical segment.
-_KENDALL_LOCATING = 2  # Further rounds, to find quantiles for the grid.
 
 
 @dataclass(frozen=True)
@@ -73,10 +74,14 @@ def next_slot(
     smallest = _smallest_round(setting, totals)
     spent = sum(design.size for design in earlier if design.locating)
 
-    if not has_prior and all(design.locating for design in earlier):
+    on_a_grid = setting.query.stat in GRIDDED
+    if not has_prior and all(each.locating or (each.blind and not on_a_grid) for each in earlier):
         wanted = _locating_rounds(setting, one_round=total < 2 * smallest)
         size = _locating_size(setting, total, wanted)
-        affordable = spent + size <= max(_MOST_LOCATING * total, size) and rest >= 3 * size
+        affordable = spent + size <= max(_MOST_LOCATING * total, size) and rest >= 2.2 * size
+        if on_a_grid and not earlier:
+            # Whatever the forecast, as a blind grid would have to last the period.
+            affordable |= max(target.depth for target in targets_of(setting)) > _HOPELESS_DEPTH
         if stage < wanted and affordable:
             return Slot(size, setting.round_room, True, True, stage, size)
 
@@ -109,7 +114,7 @@ def _smallest_round(setting: Setting, totals: Floats) -> int:
 
 def _learns(setting: Setting) -> bool:
     """Can one round's answers place the next round's questions any better?"""
-    if setting.query.stat in ("histogram", "kendall"):
+    if setting.query.stat in GRIDDED:
         return False
     if setting.domains[0].categories is not None:
         return not setting.is_noisy
@@ -122,7 +127,7 @@ def _locating_rounds(setting: Setting, *, one_round: bool) -> int:
     if is_ranged(setting):
         rounds = rounds_to_locate(max(target.depth for target in targets_of(setting)))
     if stat == "kendall":
-        return rounds + _KENDALL_LOCATING
+        return max(rounds, 1)  # Its grid is made of quantiles.
     # These need a centre, and a lone measuring round has no other way to learn it.
     if one_round and _learns(setting) and stat in (*QUANTILES, *MOMENTS):
         return max(rounds, 1)
@@ -131,6 +136,6 @@ def _locating_rounds(setting: Setting, *, one_round: bool) -> int:
 
 def _locating_size(setting: Setting, total: int, rounds: int) -> int:
     metrics = len(setting.domains)
-    wanted = _LOCATING_ROOTS * math.sqrt(total * metrics / setting.bits) * (1 + 4 * setting.noise)
+    wanted = _LOCATING_ROOTS * metrics * math.sqrt(total / setting.bits) * (1 + 4 * setting.noise)
     wanted = min(wanted, _MOST_LOCATING * total / max(rounds, 1))
     return max(int(wanted), setting.round_room)

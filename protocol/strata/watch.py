@@ -1,5 +1,6 @@
 """The cells that all segments share: those that find the values, and those that keep watch."""
 
+import math
 from collections.abc import Sequence
 from itertools import pairwise
 
@@ -16,9 +17,13 @@ from protocol.strata.layouts import joined
 from protocol.strata.needs import targets_of
 from protocol.wire.questions import Above
 
-# Where bands past a window end, in windows from its other end, by how many can be filled.
-_REACHES = ((4,), (3, 16), (2.5, 8, 64), (2, 5, 16, 128))
-_SHARE, _ALERT_SHARE, _MOST_SHARE = 0.04, 0.15, 0.2  # Of a round's bits.
+# The watch's share of a round's bits: usually; under noise or drift; and if all seen so far agree.
+_SHARE, _ALERT_SHARE, _OPEN_SHARE = 0.04, 0.15, 0.5
+_MOST_SHARE, _CHEAP_SHARE = 0.2, 0.02  # Of a round, and of the period, to have enough bands.
+_MOST_BANDS = 6
+_FIRST_OCTAVES, _GROWTH = 0.9, 1.4  # The doublings that the nearest band spans, and each next one.
+_LAST_OCTAVES = 2  # The furthest spans so many more, as nothing is known of what lies past it.
+_FEW_STEPS = 16
 _ROOM = 1.5  # A shared cell gets this many times a cell's room,
 _REPORTS_A_NOISE = 150  # and this many reports for each unit of variance that noise adds.
 _LANDMARKS = (0.1, 0.5, 0.9)
@@ -50,13 +55,17 @@ def watching_layout(
     least = (_ROOM * setting.cell_room + _REPORTS_A_NOISE * setting.noise) / (
         devices * setting.bits
     )
-    count = int(np.clip(_MOST_SHARE / least / len(sides), 1, len(_REACHES)))
+    share, most = _SHARE, _MOST_BANDS
+    if any(map(_is_open_ended, clipped)):
+        share, most = _OPEN_SHARE, 2 * _MOST_BANDS
+    elif setting.is_noisy or any(guess.drifting for guess in guesses):
+        share = _ALERT_SHARE
+    # A small round can spare more, as it is a small part of the whole.
+    spare = max(share, min(_MOST_SHARE, _CHEAP_SHARE * setting.cohort / devices))
+    count = int(np.clip(spare / least / len(sides), 1, most))
     cells, nearest = [], []
     for guess, side in sides:
-        start, width = (guess.high if side > 0 else guess.low), guess.high - guess.low
-        posts = [start + side * int(width * (reach - 1)) for reach in (1, *_REACHES[count - 1])]
-        posts = [min(max(post, guess.target.low), guess.target.high) for post in posts]
-        bands = [sorted(pair) for pair in pairwise(posts) if pair[0] != pair[1]]
+        bands = [sorted(pair) for pair in pairwise(_posts(guess, side, count))]
         cells += [_cell(guess.target, *band) for band in bands]
         nearest += [True] + [False] * (len(bands) - 1)
     for guess in clipped if landmarks else []:
@@ -64,11 +73,31 @@ def watching_layout(
         inside = [_cell(guess.target, int(point), int(point) + 1) for point in np.unique(points)]
         cells += inside
         nearest += [False] * len(inside)
-    alert = setting.is_noisy or any(guess.drifting for guess in guesses)
     wanted = (1 + 2 * np.array(nearest)) / (len(cells) + 2 * len(sides))
-    shares = np.maximum(wanted * (_ALERT_SHARE if alert else _SHARE), least)
-    shares *= min(1.5 * _MOST_SHARE / shares.sum(), 1)
+    shares = np.maximum(wanted * share, least)
+    shares *= min(1.5 * max(share, _MOST_SHARE) / shares.sum(), 1)
     return Layout(tuple(cells), tuple(shares.tolist()))
+
+
+def _is_open_ended(guess: Guess) -> bool:
+    """If most devices hold one value, that says nothing of where the others may be."""
+    lower, upper = guess.curve.quantiles(np.array([0.2, 0.8]))
+    return bool(upper - lower <= 1) and guess.high - guess.low <= _FEW_STEPS
+
+
+def _posts(guess: Guess, side: int, count: int) -> list[int]:
+    """Return the edges of bands from one end of a window outwards, to the bound if there are enough."""
+    target, width = guess.target, guess.high - guess.low
+    start, bound = (guess.high, target.high) if side > 0 else (guess.low, target.low)
+    octaves = math.log2(1 + abs(bound - start) / width)
+    # Each band spans more doublings than the last, unless the bound is near enough for even steps.
+    turns = np.arange(count + 1)
+    growing = _FIRST_OCTAVES * (1 + 1 / count) * (_GROWTH**turns - 1) / (_GROWTH - 1)
+    growing[-1] += _LAST_OCTAVES * (count > 1)
+    even = octaves * turns / count
+    reaches = np.exp2(even if _is_open_ended(guess) else np.minimum(growing, even))
+    distances = np.minimum(np.rint(width * (reaches - 1)), abs(bound - start))
+    return [start + side * int(distance) for distance in np.unique(distances)]
 
 
 def _cell(target: Target, start: int, end: int) -> Cell:
