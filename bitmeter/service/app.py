@@ -87,7 +87,7 @@ class _Endpoint:
             problem = problems.problem_of(error)
             if problem.status >= 500:
                 telemetry.trouble((problem is error and error.__cause__) or error)
-            is_for_a_person = self._route.path == "/" and page.is_wanted_by(request)
+            is_for_a_person = self._route.reply == page.HTML and page.is_wanted_by(request)
             reply = (
                 page.sign_in_form(problem, request) if is_for_a_person else _as_response(problem)
             )
@@ -108,7 +108,7 @@ class _Endpoint:
         size = int(headers.get(b"content-length", 0))
         if isinstance(access, Role):
             secret = credential[7:].strip() if credential[:7].lower() == "bearer " else ""
-            if access is Role.VIEWER:
+            if route.reply == page.HTML:  # No other route takes the cookie.
                 secret = secret or request.cookies.get(page.COOKIE, "")
             token = await authenticator.bearer(secret, access, address)
             return await route.handler(call, token, self._parse(await self._read(request, size)))

@@ -1,21 +1,28 @@
-"""The platform team's page. It shows the log's public facts, and no query's result."""
+"""The web pages. A viewer's shows the log's public facts, and only an analyst's shows results."""
 
 import asyncio
+import hashlib
 import time
 from collections import Counter
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import cache
+from importlib.resources import files
 
+from markupsafe import Markup
 from starlette.requests import Request
 from starlette.responses import Response
 
-from auditor.report.layout import content_security_policy, templates
+from auditor.report.layout import stylesheet, templates
 from bitmeter.service.problems import ProblemError
 from bitmeter.service.queries.listing import page_of
 from bitmeter.service.queries.query_service import QueryService
+from bitmeter.service.trends.view import facts_for
 from ledger.admin.fleet_status import fleet_status
 from ledger.budget.decisions import explain_rule
 from ledger.errors import StoreError
 from ledger.formats.entries import GrantEntry, RefusalEntry
+from ledger.formats.signing import format_base64
 from ledger.formats.units import DAY, HOUR, MINUTE, SECOND, format_time
 from ledger.policies.explain import explain_policy
 from ledger.policies.writing import format_policy
@@ -25,7 +32,9 @@ from ledger.shard.shard import Shard
 from ledger.stores.result_tables import Selection
 from ledger.witnesses.cosigning import last_statuses
 
+HTML = "text/html"
 COOKIE = "bitmeter_viewer"
+RESULTS = "results"  # The analysts' page, relative to the viewers'.
 RECENT_ENTRIES = 20_000
 _ROWS = 12
 _STEPS = (SECOND, 10 * SECOND, MINUTE, 10 * MINUTE, HOUR, 6 * HOUR, DAY, 7 * DAY, 30 * DAY)
@@ -108,13 +117,24 @@ def _view_of(shard: Shard) -> LogView | None:
         return None
 
 
+def results_page(
+    queries: QueryService, purposes: Sequence[str | None], given: Mapping[str, str]
+) -> Response:
+    """Return the analysts' page. It is made for each request, since tokens' purposes differ."""
+    return _html(_template("results.html", **facts_for(queries, purposes, given)))
+
+
 def is_wanted_by(request: Request) -> bool:
     """Say whether a request comes from a browser."""
-    return "text/html" in request.headers.get("accept", "")
+    return HTML in request.headers.get("accept", "")
 
 
 def sign_in_form(problem: ProblemError, request: Request) -> Response:
     """Return the form that asks for a token, saying what was wrong with any that was given."""
+    is_at_root = request.method == "GET" and not request.scope["path"].endswith(RESULTS)
+    if problem.status == 403 and is_at_root and "authorization" not in request.headers:
+        # The cookie is good and not a viewer's, so it is an analyst's.
+        return Response(status_code=303, headers={"Location": RESULTS})
     is_first_visit = request.method == "GET" and COOKIE not in request.cookies
     fault = None if is_first_visit and problem.status == 401 else str(problem)
     response = _html(_template("sign_in.html", fault=fault), problem.status)
@@ -122,26 +142,44 @@ def sign_in_form(problem: ProblemError, request: Request) -> Response:
     return response
 
 
-def with_cookie(secret: str, *, secure: bool) -> Response:
-    """Send the browser back to the page, with its token kept or, if there is none, dropped."""
+def with_cookie(secret: str, *, secure: bool, page: str = "./") -> Response:
+    """Send the browser to a page, with its token kept or, if there is none, dropped."""
     # No Path, and a relative Location: both then hold under a proxy's prefix.
     cookie = f"{COOKIE}={secret}; HttpOnly; SameSite=Strict"
     cookie += "; Secure" * secure + "; Max-Age=0" * (not secret)
-    return Response(status_code=303, headers={"Location": "./", "Set-Cookie": cookie})
+    return Response(status_code=303, headers={"Location": page, "Set-Cookie": cookie})
+
+
+@cache
+def _stylesheet() -> str:
+    own = files("bitmeter.service").joinpath("templates/service.css")
+    return stylesheet() + own.read_text(encoding="utf-8")
+
+
+@cache
+def _security_policy() -> str:
+    """A page runs no script, loads nothing and has only our style."""
+    digest = format_base64(hashlib.sha256(_stylesheet().encode()).digest())
+    return f"default-src 'none'; style-src 'sha256-{digest}'; base-uri 'none'; form-action 'self'"
 
 
 def _template(name: str, **facts: object) -> str:
     template = templates("bitmeter.service").get_template(name)
     return template.render(
-        when=format_time, explain_rule=explain_rule, limit=RECENT_ENTRIES, **facts
+        stylesheet=Markup(_stylesheet()),
+        content_security_policy=_security_policy(),
+        when=format_time,
+        explain_rule=explain_rule,
+        limit=RECENT_ENTRIES,
+        **facts,
     )
 
 
 def _html(text: str, status: int = 200) -> Response:
     headers = {
-        "Content-Security-Policy": f"{content_security_policy()}; frame-ancestors 'none'",
+        "Content-Security-Policy": f"{_security_policy()}; frame-ancestors 'none'",
         "Cache-Control": "no-store",
         "Referrer-Policy": "no-referrer",
         "X-Content-Type-Options": "nosniff",
     }
-    return Response(text, status, headers, "text/html")
+    return Response(text, status, headers, HTML)

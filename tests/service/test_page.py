@@ -34,7 +34,7 @@ def test_the_page_is_behind_a_token_and_needs_nothing_else(serve):
                 page.get_by_role("button").click()
 
         assert page.goto(service.url).status == 401
-        sign_in(service.token("analyst"))
+        sign_in(service.token("meter"))
         assert "role viewer" in page.get_by_role("alert").inner_text()
         sign_in(service.token("viewer"))
 

@@ -1,0 +1,1 @@
+"""The analysts' page: each schedule over time."""
