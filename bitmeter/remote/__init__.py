@@ -11,12 +11,14 @@ if TYPE_CHECKING:
     from bitmeter.remote.client import Client as Client
     from bitmeter.remote.connection import ServiceError as ServiceError
     from bitmeter.remote.device import RemoteDevice as RemoteDevice
+    from bitmeter.remote.listing import write_csv as write_csv
 else:
     __all__, __getattr__, __dir__ = lazy_exports(
         __name__,
         {
             "bitmeter.remote.client": ["Client"],
             "bitmeter.remote.connection": ["ServiceError"],
+            "bitmeter.remote.listing": ["write_csv"],
             "bitmeter.remote.device": ["RemoteDevice"],
         },
     )

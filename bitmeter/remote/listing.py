@@ -3,9 +3,14 @@
 import csv
 import io
 import re
+import shutil
 from collections.abc import Callable, Iterable, Iterator
+from contextlib import nullcontext
 from datetime import UTC, date, datetime, timedelta
 from numbers import Integral
+from pathlib import Path
+from tempfile import TemporaryFile
+from typing import BinaryIO
 from urllib.parse import urlencode
 
 from bitmeter.remote.messages import GATHERING, QueryList, QueryStatus
@@ -120,6 +125,15 @@ def as_csv(pages: Iterable[QueryPage]) -> Iterator[str]:
             writer.writerows(_rows(Heading(query_id), [Part()]))
         yield header + text.getvalue()
         header = ""
+
+
+def write_csv(pages: Iterable[QueryPage], file: str | Path | BinaryIO) -> None:
+    """Write pages as CSV to a path or an open binary file. If a page fails, nothing is written."""
+    with TemporaryFile() as whole:
+        whole.writelines(piece.encode() for piece in as_csv(pages))
+        whole.seek(0)
+        with Path(file).open("wb") if isinstance(file, str | Path) else nullcontext(file) as out:
+            shutil.copyfileobj(whole, out)
 
 
 def _tabulated(status: QueryStatus) -> tuple[Heading, Iterable[Part]]:

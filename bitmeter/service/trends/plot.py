@@ -15,7 +15,7 @@ _STEPS = 3  # About as many gaps between an axis's labels.
 _LEAST_STEP = 0.7  # As a share of the even gap, which is seldom a round number.
 _BAR_SHARE, _WIDEST_BAR = 0.7, 4.0  # Of its period, and in percent of the plot.
 _MOST_LARGE_DOTS = 30
-_LONGEST_LABEL = 8
+_SHORT_LABEL, _LONGEST_LABEL = 7, 14  # In characters. Past the first, a plot has a wider margin.
 _FINEST_SPAN = 1e-9  # As a share of the values. Floats cannot tell finer labels apart.
 _UNITS = ((1e12, "T"), (1e9, "G"), (1e6, "M"), (1e3, "k"))
 
@@ -55,7 +55,13 @@ class Scale:
             unit, suffix = 1.0, ""
         places = max(0, -math.floor(math.log10(self.step / unit) + _FINEST_SPAN))
         text = f"{number / unit:z,.{places}f}{suffix if number else ''}"
-        return text if len(text) <= _LONGEST_LABEL else f"{number:z.3g}"
+        digits = len(str(max(abs(self.first), abs(self.last)))) + 1
+        return text if len(text) <= _LONGEST_LABEL else f"{number:z.{digits}g}"
+
+    @property
+    def ticks(self) -> list[float]:
+        """The numbers that get a label."""
+        return [steps * self.step for steps in range(self.first, self.last + 1)]
 
 
 def period_label(time: int, points: list[Point]) -> str:
@@ -99,14 +105,16 @@ def plot(series: Series, scale: Scale, title: str, *, marks_zero: bool = False) 
             marks.append(_line("trend", middle(one), middle(other), *heights))
     if marks_zero:
         bars.append(_line("zero", 0, 100, scale.height_of(0), scale.height_of(0)))
-    return Markup('<svg class="trends" role="img" aria-label="{}" height="{}">{}</svg>').format(
-        title, _HEIGHT, Markup().join([*_axes(scale, points), *bars, *marks])
+    is_long = any(len(scale.label(number)) > _SHORT_LABEL for number in scale.ticks)
+    kind = "trends long-labels" if is_long else "trends"
+    return Markup('<svg class="{}" role="img" aria-label="{}" height="{}">{}</svg>').format(
+        kind, title, _HEIGHT, Markup().join([*_axes(scale, points), *bars, *marks])
     )
 
 
 def _axes(scale: Scale, points: list[Point]) -> Iterator[Markup]:
     text = Markup('<text x="{}" y="{}" text-anchor="{}">{}</text>')
-    for number in (steps * scale.step for steps in range(scale.first, scale.last + 1)):
+    for number in scale.ticks:
         height = scale.height_of(number)
         yield _line("grid", 0, 100, height, height)
         yield text.format(-6, height + 4, "end", scale.label(number))
