@@ -10,6 +10,7 @@ from bitmeter.cli import build_app
 
 ROOT = Path(__file__).resolve().parents[2]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
+INDEX = ROOT / "docs/README.md"
 MANUAL = "\n".join(page.read_text() for page in PAGES)
 PUBLIC = [
     "bitmeter",
@@ -76,7 +77,7 @@ def test_every_command_is_documented_has_an_example_and_loads_alone():
             assert "bitmeter " in leaf.help, f"{name} {part}"
 
 
-def test_every_link_leads_somewhere_and_every_page_is_listed():
+def test_every_link_leads_somewhere():
     for page in PAGES:
         for target, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text()):
             linked = page.parent / target if target else page
@@ -85,7 +86,12 @@ def test_every_link_leads_somewhere_and_every_page_is_listed():
                 headings = re.findall(r"^#+ (.*)", linked.read_text(), re.M)
                 slugs = [re.sub(r"[^\w -]", "", h.lower()).replace(" ", "-") for h in headings]
                 assert anchor in slugs, f"{page.name}: {target}#{anchor}"
-        assert page == PAGES[0] or f"({page.relative_to(ROOT)})" in PAGES[0].read_text()
+
+
+def test_the_index_lists_every_page():
+    pages = {str(page.relative_to(INDEX.parent)) for page in INDEX.parent.rglob("*.md")}
+    listed = set(re.findall(r"\]\(([^)#]*)\)", INDEX.read_text()))
+    assert pages - listed == {INDEX.name}, "give each page a row in docs/README.md"
 
 
 def test_help_loads_nothing_heavy(cli_process):
