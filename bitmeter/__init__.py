@@ -9,7 +9,6 @@ refuse_shadowing("ledger")
 if TYPE_CHECKING:
     from bitmeter.api.attributes import set_attributes as set_attributes
     from bitmeter.api.audit import audit as audit
-    from bitmeter.api.forget import forget as forget
     from bitmeter.api.recovery import backup as backup
     from bitmeter.api.recovery import repair as repair
     from bitmeter.api.recovery import restore as restore
@@ -30,6 +29,8 @@ if TYPE_CHECKING:
     from ledger.policies.presets import load_preset as load_preset
     from ledger.policies.reading import load_policy as load_policy
     from protocol.coordinator.result import Result as Result
+    from protocol.forgetting import forget as forget
+    from protocol.forgetting import forget_many as forget_many
     from protocol.query import Query as Query
     from protocol.statement import verify_statement as verify_statement
     from protocol.statement import write_statement as write_statement
@@ -41,7 +42,6 @@ else:
         {
             "bitmeter.api.attributes": ["set_attributes"],
             "bitmeter.api.audit": ["audit"],
-            "bitmeter.api.forget": ["forget"],
             "bitmeter.api.recovery": ["backup", "repair", "restore"],
             "bitmeter.api.run": ["run"],
             "bitmeter.api.tiers": ["add_table_to_tier", "remove_table_from_tier"],
@@ -54,12 +54,13 @@ else:
             "ledger.policies.presets": ["load_preset"],
             "ledger.policies.reading": ["load_policy"],
             "protocol.coordinator.result": ["Result"],
+            "protocol.forgetting": ["forget", "forget_many"],
             "protocol.query": ["Query"],
             "protocol.statement": ["verify_statement", "write_statement"],
         },
     )
     _NEED_PROTOCOL = ["Query", "Reading", "Result", "run", "forget", "backup", "repair", "restore"]
-    _NEED_PROTOCOL += ["set_attributes", "verify_statement", "write_statement"]
+    _NEED_PROTOCOL += ["forget_many", "set_attributes", "verify_statement", "write_statement"]
     _NEED_PROTOCOL += ["add_table_to_tier", "remove_table_from_tier"]
     __getattr__ = guarded(
         __getattr__, dict.fromkeys(_NEED_PROTOCOL, "protocol") | {"audit": "auditor"}

@@ -20,6 +20,7 @@ from ledger.shard.directory import Directory
 from ledger.shard.links import NAMED_IDS
 from ledger.shard.log_view import LogView
 from ledger.shard.requests import Rounds, decide_alike, decide_all
+from ledger.shard.revoking import Outcome, revoke_all
 from ledger.shard.shard import Shard
 from ledger.shard.tiers import TierChange, members, tier_names
 from ledger.stores import open_store
@@ -267,6 +268,10 @@ class Ledger:
     def revoke(self, id: OutsideId) -> str:
         """Refuse a client from now on, and return its pseudonym."""
         return self._clients.revoke(id, unlink=False)
+
+    def revoke_many(self, ids: Iterable[OutsideId]) -> list[Outcome]:
+        """Refuse these clients from now on, and say what became of each id. None need be known."""
+        return [each.outcome for each in revoke_all(self.shards, self.directory, ids, unlink=False)]
 
     def unlink(self, id: OutsideId) -> str:
         """Revoke a client and leave a tombstone for its link, and return its pseudonym.

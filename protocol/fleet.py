@@ -148,10 +148,13 @@ class Fleet:
 
     def discard(self, id: str) -> None:
         """Wipe one simulated device, which would otherwise still tie its id to its pseudonym."""
-        if self._file.exists():
+        self.discard_linked(self.ledger.all_link_tags(id))
+
+    def discard_linked(self, tags: Sequence[bytes]) -> None:
+        """Wipe the simulated devices behind these links, with one scrub."""
+        if tags and self._file.exists():
             with self.devices() as store:
-                for name in self.ledger.all_link_tags(id):
-                    store.delete(name)
+                store.delete(*tags)
 
     @contextmanager
     def devices(self) -> Iterator[DeviceStore]:

@@ -44,6 +44,7 @@ from protocol.wire.ticket import (
 WORDS_FILE = "statement.txt"
 _TITLE = "bitmeter statement, format"
 _PROOFS = "proofs"
+_PROOF_PATH = re.compile(rf"{_PROOFS}/[0-9]{{1,19}}(\.json|{re.escape(SUFFIX)})")
 _SCAN_ROWS = 4096
 _LIMITS = """\
 Each line above rests on entries of the signed log, kept with their proofs in proofs/. Check them
@@ -110,26 +111,42 @@ class Statement(msgspec.Struct, frozen=True):
 
 def write_statement(ledger: Ledger, id: OutsideId, out: str | Path) -> Statement:
     """Write one client's statement into a new folder. It names the pseudonym, never the id."""
-    out, client = Path(out), ledger.budget(id).client
-    if out.exists() and (not out.is_dir() or any(out.iterdir())):
-        raise InputError(f"{out} exists, and statements are never mixed; name a new folder")
+    statement, files = statement_files(ledger, id)
+    save_statement(files, out)
+    return statement
+
+
+def statement_files(ledger: Ledger, id: OutsideId) -> tuple[Statement, dict[str, str]]:
+    """Return one client's statement, and the text of each of its files by path."""
+    client = ledger.budget(id).client
     issuer = Issuer(ledger.shard_of_client(client))
     listing = list_grants_by(issuer, client)
     items = {item.index: item for item in _evidence(issuer, listing)}
     entries = {index: parse_entry(item.entry) for index, item in items.items()}
     statement = _statement(issuer.view.checkpoint, entries)
+    files = {}
+    for index, item in items.items():
+        proof = ProofFile(index, item.proof, listing.news.checkpoint)
+        files[f"{_PROOFS}/{index}.json"] = item.entry.decode()
+        files[f"{_PROOFS}/{index}{SUFFIX}"] = proof.to_bytes().decode()
+    return statement, files | {WORDS_FILE: statement.text()}
+
+
+def save_statement(files: Mapping[str, str], out: str | Path) -> None:
+    """Write a statement's files into a new folder. Their names may come from a service."""
+    out, proofs = Path(out), {name: text for name, text in files.items() if name != WORDS_FILE}
+    if WORDS_FILE not in files or not all(map(_PROOF_PATH.fullmatch, proofs)):
+        raise VerificationError("the files given are not those of a statement")
+    if out.exists() and (not out.is_dir() or any(out.iterdir())):
+        raise InputError(f"{out} exists, and statements are never mixed; name a new folder")
     out.mkdir(mode=0o700, parents=True, exist_ok=True)
     try:
         (out / _PROOFS).mkdir()
-        for index, item in items.items():
-            proof = ProofFile(index, item.proof, listing.news.checkpoint)
-            (out / _PROOFS / f"{index}.json").write_bytes(item.entry)
-            (out / _PROOFS / f"{index}{SUFFIX}").write_bytes(proof.to_bytes())
-        (out / WORDS_FILE).write_text(statement.text(), encoding="utf-8")
+        for name in [*proofs, WORDS_FILE]:
+            (out / name).write_bytes(files[name].encode())
     except OSError:
         shutil.rmtree(out / _PROOFS, ignore_errors=True)
         raise
-    return statement
 
 
 def verify_statement(

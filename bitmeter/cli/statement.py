@@ -1,5 +1,6 @@
-"""Commands about one client: `statement`, `verify-statement`, `compare`, `revoke` and `forget`."""
+"""Commands about clients: `statement`, `verify-statement`, `compare`, `revoke` and `forget`."""
 
+from collections import Counter
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -7,9 +8,12 @@ import typer
 from typer import Option
 
 from bitmeter.cli.arguments import AcceptClock, ClientId, LedgerDir
-from bitmeter.cli.output import CHECK_FAILED, JsonFlag, say, say_json, say_table
+from bitmeter.cli.id_lists import Ids, IdsFrom, read_ids
+from bitmeter.cli.output import CHECK_FAILED, JsonFlag, say, say_json, say_table, warn
+from ledger.util.text import counted
 
 if TYPE_CHECKING:
+    from ledger.shard.revoking import Outcome
     from protocol.device.compare import Comparison
 
 
@@ -108,16 +112,25 @@ def say_comparison(comparison: "Comparison") -> None:
 
 
 def revoke(
-    folder: LedgerDir, id: ClientId, accept_clock: AcceptClock = False, as_json: JsonFlag = False
+    folder: LedgerDir,
+    ids: Ids = None,
+    ids_from: IdsFrom = None,
+    accept_clock: AcceptClock = False,
+    as_json: JsonFlag = False,
 ) -> None:
-    """Refuse a client from now on, for good.
+    """Refuse clients from now on, for good.
 
     Example: bitmeter revoke ledger 42
     """
     from ledger.ledger import Ledger
 
+    wanted = read_ids(ids, ids_from)
     with Ledger.open(folder, accept_clock=accept_clock) as ledger:
-        client = ledger.revoke(id)
+        if ids_from or wanted[1:]:
+            kept = "The history of a revoked client, and its link to the id, are kept."
+            _say_outcomes(wanted, ledger.revoke_many(wanted), kept, as_json)
+            return
+        client = ledger.revoke(wanted[0])
     if as_json:
         say_json({"ok": True, "client": client, "revoked": True})
     else:
@@ -125,23 +138,51 @@ def revoke(
 
 
 def forget(
-    folder: LedgerDir, id: ClientId, accept_clock: AcceptClock = False, as_json: JsonFlag = False
+    folder: LedgerDir,
+    ids: Ids = None,
+    ids_from: IdsFrom = None,
+    accept_clock: AcceptClock = False,
+    as_json: JsonFlag = False,
 ) -> None:
-    """Revoke a client and erase the link from its id, for good.
+    """Revoke clients and erase the links from their ids, for good.
 
     Example: bitmeter forget ledger 42
     """
-    from bitmeter.api import forget as api
     from ledger.ledger import Ledger
+    from protocol import forgetting
 
+    wanted = read_ids(ids, ids_from)
+    # No pseudonym is printed: beside the id, a terminal's log would keep the very link.
     with Ledger.open(folder, accept_clock=accept_clock) as ledger:
-        is_new = api.forget(ledger, id) is not None
-    # The pseudonym is not printed: beside the id, a terminal's log would keep the very link.
+        if ids_from or wanted[1:]:
+            kept = "A forgotten id stays refused. Backups made before now still hold its link."
+            _say_outcomes(wanted, forgetting.forget_many(ledger, wanted), kept, as_json)
+            return
+        is_new = forgetting.forget(ledger, wanted[0]) is not None
     if as_json:
         say_json({"ok": True, "forgotten": True, "already": not is_new})
     else:
         say(f"That id {'is' if is_new else 'was already'} forgotten, and stays refused.")
         say("Backups made before now still hold its link.")
+
+
+def _say_outcomes(ids: list[str], outcomes: "list[Outcome]", kept: str, as_json: bool) -> None:
+    from ledger.shard.revoking import Outcome
+
+    outcome_of = dict(zip(ids, outcomes, strict=True))
+    counts = Counter(outcome_of.values())
+    if as_json:
+        say_json({"ok": True, "outcomes": outcome_of})
+    else:
+        words = {outcome: outcome.replace("_", " ") for outcome in Outcome}
+        say_table(("outcome", "id"), ((words[each], id_) for id_, each in outcome_of.items()))
+        say(f"{', '.join(f'{counts[each]:,} {words[each]}' for each in Outcome if counts[each])}.")
+        say(kept)
+    if unknown := counts[Outcome.UNKNOWN]:
+        warn(
+            f"warning: passed over {counted(unknown, 'id')} that the ledger does not know. If one "
+            "is misspelt, the person meant still takes part"
+        )
 
 
 def register(app: typer.Typer) -> None:

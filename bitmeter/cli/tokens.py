@@ -1,11 +1,12 @@
 """`token`: who may use the service."""
 
-from pathlib import Path
+from itertools import compress
 from typing import Annotated
 
 import typer
 
 from bitmeter.cli.arguments import LedgerDir
+from bitmeter.cli.id_lists import Ids, IdsFrom, read_ids
 from bitmeter.cli.output import REFUSED, JsonFlag, printable, say, say_json, say_table, warn
 from ledger.errors import InputError
 
@@ -14,7 +15,9 @@ def create(
     folder: LedgerDir,
     role: Annotated[
         str,
-        typer.Option("--role", metavar="ROLE", help="analyst, meter, auditor, viewer or enroller."),
+        typer.Option(
+            "--role", metavar="ROLE", help="analyst, meter, auditor, viewer, enroller or privacy."
+        ),
     ],
     name: Annotated[str, typer.Option("--name", metavar="NAME", help="Whose token it is.")],
     purpose: Annotated[
@@ -91,12 +94,8 @@ def revoke(
 
 def enrol(
     folder: LedgerDir,
-    ids: Annotated[
-        list[str] | None, typer.Argument(metavar="[ID]...", help="Clients' outside ids.")
-    ] = None,
-    ids_from: Annotated[
-        Path | None, typer.Option(metavar="FILE", help="More ids, one a line.")
-    ] = None,
+    ids: Ids = None,
+    ids_from: IdsFrom = None,
     expires: Annotated[str, typer.Option(metavar="TIME", help="How long each lasts.")] = "7d",
     attribute: Annotated[
         list[str] | None,
@@ -111,25 +110,25 @@ def enrol(
 
     Example: bitmeter token enrol ledger user-42 --attribute country=DE
     """
-    from bitmeter.service import enrolment_tokens
+    from bitmeter.remote.invitations import ONE_DEVICE_AT_A_TIME
+    from bitmeter.service.access.enrolment import issue_tokens
     from ledger.formats.units import parse_window
     from ledger.ledger import Ledger
-    from ledger.util.files import read_text
 
-    lines = read_text(ids_from, "the list of ids", 1 << 26).split("\n") if ids_from else []
-    wanted = [*(ids or ()), *filter(None, map(str.strip, lines))]
-    if not wanted:
-        raise InputError("give at least one id, or a file of them with --ids-from")
+    wanted = read_ids(ids, ids_from)
     parts = [each.partition("=") for each in attribute or ()]
     if not all(equals for _, equals, _ in parts):
         raise InputError("--attribute takes a name and a value, like country=DE")
     attributes = {name: value for name, _, value in parts}
     with Ledger.open(folder) as ledger:
-        tokens = enrolment_tokens(
-            ledger, wanted, parse_window(expires) or 0, attributes=attributes, tiers=tier or ()
-        )
+        tokens = issue_tokens(ledger, wanted, parse_window(expires) or 0, attributes, tier or ())
+    with_device = list(dict.fromkeys(compress(wanted, tokens.has_device)))
     if as_json:
-        say_json({"tokens": dict(zip(wanted, tokens, strict=True))})
+        say_json({"tokens": dict(zip(wanted, tokens, strict=True)), "has_device": with_device})
+    for id_ in with_device:
+        warn(f"warning: {printable(id_)} already has a device")
+    if with_device:
+        warn(f"{ONE_DEVICE_AT_A_TIME}.")
     for id_, token in zip(wanted, tokens, strict=True):
         if token is None:
             warn(f"{printable(id_)} was revoked or forgotten, and gets no token")

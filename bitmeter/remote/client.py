@@ -1,10 +1,12 @@
-"""What the holder of a token can ask of a service: queries, the meter, and enrolment tokens."""
+"""What the holder of a token can ask of a service: queries, the meter, and clients' affairs."""
 
 import re
 import secrets
 import time
 from collections.abc import Callable, Iterable, Sequence
 from decimal import Decimal, InvalidOperation
+from itertools import chain, repeat
+from pathlib import Path
 from typing import Self, TypeVar
 from uuid import UUID
 
@@ -12,19 +14,22 @@ from msgspec.structs import replace
 
 from bitmeter.remote import messages
 from bitmeter.remote.connection import PATIENCE, Connection, ServiceError
-from bitmeter.remote.messages import MAX_BATCH, Ask, QueryStatus
+from bitmeter.remote.invitations import EnrolmentTokens
+from bitmeter.remote.messages import MAX_BATCH, MAX_PEOPLE, Ask, QueryStatus
 from ledger.budget.cost import Number, metric_names, plain_count, plain_name
-from ledger.budget.decisions import Decision, idempotency_key_text
+from ledger.budget.decisions import ClientBudget, Decision, idempotency_key_text
 from ledger.errors import InputError, VerificationError
 from ledger.formats.ids import is_id, random_id
 from ledger.formats.units import DAY, SECOND
-from ledger.outside_ids import OutsideId, given_and_plain
+from ledger.outside_ids import OutsideId, given_and_plain, id_text, id_texts
 from ledger.shard.attributes import Changes, one_for_each, plain_changes
+from ledger.shard.revoking import Outcome
 from ledger.shard.tiers import TierChange, tier_names
 from ledger.util.shuffling import random_order, random_order_by_owner
 from protocol.coordinator.result import Result
 from protocol.coordinator.state import MAX_PERIOD
 from protocol.query import Query
+from protocol.statement import Statement, save_statement
 
 _MAX_REPLY_BYTES = 64 << 20
 
@@ -165,11 +170,11 @@ class Client:
         seconds: float = messages.ENROLMENT_LIFETIME / SECOND,
         attributes: Changes | Sequence[Changes] | None = None,
         tiers: str | Iterable[str] = (),
-    ) -> list[str | None]:
+    ) -> EnrolmentTokens:
         """Issue each id a token for its device, voiding any earlier one. None is a revoked id.
 
         `attributes` are set for every id or, if they are a list, for each in turn. Every id joins
-        `tiers`.
+        `tiers`. The list's `has_device` says whose token would lock an earlier device out.
         """
         texts, clients = given_and_plain(ids)
         lifetime, joining = _milliseconds(seconds), tier_names(tiers)
@@ -178,14 +183,20 @@ class Client:
         wanted = list(spelling_of.values())
         changes = _merged(clients, one_for_each(attributes or {}, len(clients)))
 
-        def send(places: list[int]) -> list[str | None]:
+        def send(places: list[int]) -> list[tuple[str | None, bool]]:
             own = [changes[place] for place in places]
             some: list[str | int] = [wanted[place] for place in places]
             invite = messages.Invite(some, lifetime, own if any(own) else None, joining)
-            return self._call("POST", "/v1/enrolments", invite, messages.Invitations).tokens
+            reply = self._call("POST", "/v1/enrolments", invite, messages.Invitations)
+            has_device = chain(reply.has_device, repeat(False))  # 0.1.0 does not say.
+            return list(zip(reply.tokens, has_device, strict=False))
 
-        tokens = dict(zip(spelling_of, _in_batches(random_order(len(wanted)), send), strict=True))
-        return [tokens[client] for client in clients]
+        issued = dict(zip(spelling_of, _in_batches(random_order(len(wanted)), send), strict=True))
+        tokens = EnrolmentTokens(
+            (issued[client][0] for client in clients), (issued[client][1] for client in clients)
+        )
+        tokens.warn_of_replacements()
+        return tokens
 
     def set_attributes(
         self, ids: Iterable[OutsideId], attributes: Changes | Sequence[Changes]
@@ -219,6 +230,37 @@ class Client:
     def tier_sizes(self) -> dict[str, int]:
         """Count each tier's members."""
         return self._call("GET", "/v1/tiers", None, messages.TierSizes).tiers
+
+    def budget(self, id: OutsideId) -> ClientBudget:
+        """Read one client's meters."""
+        return self._call("POST", "/v1/clients/budget", messages.Person(id_text(id)), ClientBudget)
+
+    def write_statement(self, id: OutsideId, out: str | Path) -> Statement:
+        """Save one client's statement in a new folder, for `verify_statement` to check."""
+        person = messages.Person(id_text(id))
+        reply = self._call("POST", "/v1/clients/statement", person, messages.StatementFiles)
+        save_statement(reply.files, out)
+        return reply.statement
+
+    def revoke_many(self, ids: Iterable[OutsideId]) -> list[Outcome]:
+        """Refuse these clients from now on, for good, and say what became of each id."""
+        return self._outcomes("/v1/clients/revoke", ids)
+
+    def forget_many(self, ids: Iterable[OutsideId]) -> list[Outcome]:
+        """Do as `bitmeter.forget_many` does. After a `ServiceError`, call it again."""
+        return self._outcomes("/v1/clients/forget", ids)
+
+    def _outcomes(self, path: str, ids: Iterable[OutsideId]) -> list[Outcome]:
+        texts = id_texts(ids)
+        wanted = list(dict.fromkeys(texts))  # Every spelling, since 0.1.0 may have linked any.
+
+        def send(places: list[int]) -> list[Outcome]:
+            batch = messages.People([wanted[place] for place in places])
+            return self._call("POST", path, batch, messages.Outcomes).outcomes
+
+        outcomes = _in_batches(random_order(len(wanted)), send, MAX_PEOPLE)
+        outcome_of = dict(zip(wanted, outcomes, strict=True))
+        return [outcome_of[text] for text in texts]
 
     def _change_tier(self, path: str, tier: str, ids: Iterable[OutsideId]) -> TierChange:
         tier = plain_name(tier, "a tier")
@@ -255,11 +297,13 @@ def _merged(clients: list[str], changes: list[Changes]) -> list[dict[str, str | 
     return list(merged.values())
 
 
-def _in_batches(order: list[int], send: Callable[[list[int]], list[T]]) -> list[T]:
+def _in_batches(
+    order: list[int], send: Callable[[list[int]], list[T]], size: int = MAX_BATCH
+) -> list[T]:
     """Send places in a shuffled order, which is all that the log shows, and sort the replies back."""
     replies: dict[int, T] = {}
-    for start in range(0, len(order), MAX_BATCH):
-        places = order[start : start + MAX_BATCH]
+    for start in range(0, len(order), size):
+        places = order[start : start + size]
         if len(answered := send(places)) != len(places):
             raise VerificationError("the service did not answer once for each id")
         replies.update(zip(places, answered, strict=True))

@@ -11,12 +11,15 @@ from ledger.formats.policy import Name
 from ledger.formats.units import DAY, MINUTE, SECOND
 from ledger.outside_ids import MAX_ID_LENGTH
 from ledger.shard.attributes import MAX_ATTRIBUTES
+from ledger.shard.revoking import Outcome
 from protocol.coordinator.result import Period, Result
 from protocol.coordinator.state import MAX_PERIOD
 from protocol.query import Query
+from protocol.statement import Statement
 from protocol.wire.messages import Metrics, ReplyBody, RequestBody
 
 MAX_BATCH = 1000
+MAX_PEOPLE = 10_000  # More than other batches, since each request to forget costs a scrub.
 ENROLMENT_LIFETIME = 7 * DAY
 GATHER_TIME = 30 * SECOND
 ROUND_TIME = MINUTE
@@ -78,9 +81,38 @@ class Invite(RequestBody, frozen=True, omit_defaults=True):
 
 
 class Invitations(ReplyBody, frozen=True):
-    """A token for each id, or null for one that was revoked or forgotten."""
+    """A token for each id, or null for one that was revoked or forgotten.
+
+    `has_device` is true for an id whose device is locked out once another uses the token.
+    """
 
     tokens: list[str | None]
+    has_device: tuple[bool, ...] = ()
+
+
+class Person(RequestBody, frozen=True):
+    """One outside id."""
+
+    id: ClientId
+
+
+class People(RequestBody, frozen=True):
+    """Outside ids, which need not be known."""
+
+    ids: Annotated[list[ClientId], Meta(min_length=1, max_length=MAX_PEOPLE)]
+
+
+class Outcomes(ReplyBody, frozen=True):
+    """What became of each id, in order."""
+
+    outcomes: list[Outcome]
+
+
+class StatementFiles(ReplyBody, frozen=True):
+    """`files` has each file's text by path. Saved in UTF-8, they are the statement's folder."""
+
+    statement: Statement
+    files: dict[str, str]
 
 
 class AttributeChanges(RequestBody, frozen=True):

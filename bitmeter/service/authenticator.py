@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from functools import lru_cache
 
 from bitmeter.remote.credentials import SCHEME, SignedRequest
+from bitmeter.service.access.standing import replaced_signer
 from bitmeter.service.access.tokens import TOKENS, Role, Token, hash_of, read_tokens
 from bitmeter.service.problems import ProblemError
 from bitmeter.service.settings import BURST_SECONDS, Settings
@@ -19,6 +20,12 @@ from ledger.formats.policy import Policy
 from ledger.formats.units import MINUTE
 from ledger.util.clock import system_clock
 from protocol.device.device import CLOCK_SKEW
+from protocol.wire.standing import replaced_in_words
+
+UNKNOWN_KEY = (
+    "this is not the key that is enrolled for the client. Ask the platform why before enrolling "
+    "again, which would lock out any device that has taken this one's place"
+)
 
 _FRESH_SECONDS = 1.0
 _REST_SECONDS = 5.0
@@ -141,16 +148,21 @@ class Authenticator:
 
     async def device(self, request: SignedRequest, address: str) -> None:
         """Let in a request that an enrolled device signed."""
-        state = await self.worker_of(request.client).identify(request)
+        worker = self.worker_of(request.client)
+        state = await worker.identify(request)
         if state is None:
-            detail = "this is not the key that is enrolled for the client; enrol the device again"
-            raise self.denied(address, detail, SCHEME)
+            former = await worker.read(lambda: replaced_signer(worker.shard, request))
+            if former is None:
+                raise self.denied(address, UNKNOWN_KEY, SCHEME)
+            # It uses up neither its successor's rate, nor that of others at its address.
+            self._devices.take(former.key.hex())
+            raise ProblemError(401, replaced_in_words(former.time), {"WWW-Authenticate": SCHEME})
         self._devices.take(request.client)  # Only now, or anyone could use up a device's rate.
         if state.revoked:
             raise ProblemError(403, "this client is revoked, and takes no further part")
 
     def enrolling_device(self, request: SignedRequest, key: bytes, address: str) -> None:
-        """Let in a request that is signed by the key it wants to enrol."""
+        """Let in a request that is signed by the key that it names."""
         try:
             request.verify(key, self.worker_of(request.client).shard.origin)
         except VerificationError:

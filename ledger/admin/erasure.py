@@ -1,14 +1,17 @@
 """Erasing what a shard keeps beside the log about clients whose ids were forgotten."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 
 import msgspec
 
 from ledger.errors import StoreError
-from ledger.shard.accounts import decode_client
+from ledger.shard.accounts import Accounts, decode_client
+from ledger.shard.revoking import REVOKED_AT
 from ledger.shard.scrubbing import owe_scrub
 from ledger.shard.shard import Shard
 from ledger.stores import Transaction, pool
+from ledger.stores.records import Records
 from ledger.stores.scan import scan
 
 _UNLINKED = """
@@ -22,6 +25,20 @@ class _Reply(msgspec.Struct):
 
 
 _REPLY = msgspec.msgpack.Decoder(_Reply)
+
+
+@contextmanager
+def writing_about(
+    shard: Shard, space: str, pseudonyms: Iterable[str]
+) -> Iterator[tuple[Records, list[str]]]:
+    """Yield a space to write in, and those of these clients that are not revoked.
+
+    Write only about those: any other may have been forgotten since the caller looked it up.
+    """
+    with shard.store.transaction() as transaction:
+        rows = Accounts(transaction, {}).by_pseudonym(list(pseudonyms))
+        live = sorted(name for name, row in rows.items() if not row.state.revoked)
+        yield Records(transaction, space), live
 
 
 def erase_forgotten(shard: Shard) -> None:
@@ -56,5 +73,6 @@ def _records_of(transaction: Transaction, pseudonyms: set[str]) -> Iterator[tupl
         for space, name, value in rows:
             # A reply's name is a hash of its pseudonym and a key, which may be made from the id.
             owner = _REPLY.decode(value).client if space.startswith("replies/") else name
-            if owner in pseudonyms:
+            # A forgotten client's device still needs the proof of its revocation.
+            if owner in pseudonyms and space != REVOKED_AT:
                 yield space, name

@@ -17,6 +17,7 @@ from ledger.shard.accounts import ClientRow, ClientState
 from ledger.shard.directory import Directory, Located
 from ledger.shard.duplicates import account_of, joint_breach, joint_history
 from ledger.shard.requests import Rounds
+from ledger.shard.revoking import revoke_all
 from ledger.shard.shard import Shard
 from ledger.util.shuffling import random_order, random_order_by_owner
 
@@ -99,7 +100,7 @@ class Clients:
         with self._shards[self._directory.number_of(tag)].snapshot() as now:
             clients = links.resolve(now.transaction, [tag])
             if (client := clients.get(tag)) is None:
-                raise _no_client(is_forgotten=tag in clients)
+                raise NoClientError(is_forgotten=tag in clients)
             history: Iterable[Spend] = now.accounts.history(client)
             account, own_tiers = client.state.account(), client.state.tiers
             if others:
@@ -215,20 +216,10 @@ class Clients:
 
     def revoke(self, id_: OutsideId, *, unlink: bool) -> str:
         """Revoke every client that an id has, and return the first one's pseudonym."""
-        tags = self._directory.all_tags(id_)
-        revoked, is_linked = [], False
-        for tag in tags:
-            with self._shards[self._directory.number_of(tag)].commit() as commit:
-                clients = links.resolve(commit.transaction, [tag])
-                is_linked |= tag in clients
-                if client := clients.get(tag):
-                    revoked.append(client.pseudonym)
-                    links.revoke(commit, client)
-                    if unlink:
-                        links.unlink(commit, tag)
-        if not revoked:
-            raise _no_client(is_forgotten=is_linked)
-        return revoked[0]
+        [revocation] = revoke_all(self._shards, self._directory, [id_], unlink=unlink)
+        if revocation.pseudonym is None:
+            raise NoClientError(is_forgotten=bool(revocation.tags))
+        return revocation.pseudonym
 
     def _make_ready(self, numbers: list[int]) -> None:
         """Before any is charged, see that these shards are up and have shard 0's policy."""
@@ -242,10 +233,18 @@ class Clients:
             catch_up([self._shards[0], *behind])
 
 
-def _no_client(*, is_forgotten: bool) -> InputError:
-    if is_forgotten:
-        return InputError("that id was forgotten, so nothing links it to a client any more")
-    return InputError(
-        "this ledger has no client with that id; ids are text (007 is not 7), "
-        f"and with {argument('row_ids=True')} they count from 1"
-    )
+class NoClientError(InputError):
+    """An id is unknown, or was forgotten."""
+
+    def __init__(self, is_forgotten: bool) -> None:
+        self.is_forgotten = is_forgotten
+        if is_forgotten:
+            super().__init__("that id was forgotten, so nothing links it to a client any more")
+        else:
+            super().__init__(
+                "this ledger has no client with that id; ids are text (007 is not 7), "
+                f"and with {argument('row_ids=True')} they count from 1"
+            )
+
+    def __reduce__(self) -> tuple[type, tuple[bool]]:
+        return type(self), (self.is_forgotten,)

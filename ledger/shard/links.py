@@ -13,6 +13,7 @@ from ledger.formats.ids import ID_LENGTH, random_id
 from ledger.outside_ids import OutsideId, given_and_plain
 from ledger.shard.accounts import ClientRow, decode_client
 from ledger.shard.commit import Commit
+from ledger.shard.former_keys import FormerKey, note_replaced
 from ledger.stores import Transaction
 from ledger.stores.checksummed_rows import damaged
 from ledger.stores.records import Records
@@ -99,17 +100,21 @@ def enrol_new(
 def replace_key(commit: Commit, client: ClientRow, key: bytes) -> None:
     """Enrol a known client again, under another device's key. Its budget stays as it is."""
     if client.state.key != key:
-        commit.append(EnrolEntry(commit.time, client.pseudonym, key))
+        index = commit.append(EnrolEntry(commit.time, client.pseudonym, key))
+        if client.state.key:
+            former = FormerKey(client.state.key, index, commit.time)
+            note_replaced(commit.records(""), client.pseudonym, former)
         client.state.key = key
         commit.accounts.touch(client)
 
 
-def revoke(commit: Commit, client: ClientRow) -> None:
-    """End a client's part for good."""
-    if not client.state.revoked:
-        commit.append(RevokeEntry(commit.time, client.pseudonym))
-        client.state.revoked = True
-        commit.accounts.touch(client)
+def revoke(commit: Commit, client: ClientRow) -> int | None:
+    """End a client's part for good. Returns the entry's index, or None if it had ended before."""
+    if client.state.revoked:
+        return None
+    client.state.revoked = True
+    commit.accounts.touch(client)
+    return commit.append(RevokeEntry(commit.time, client.pseudonym))
 
 
 def unlink(commit: Commit, tag: bytes) -> None:

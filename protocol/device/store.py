@@ -50,10 +50,11 @@ class DeviceStore:
         with self._guarded(), self._store.transaction() as transaction:
             _save(transaction, devices)
 
-    def delete(self, name: bytes) -> None:
-        """Wipe one device, down to the file's unused bytes, or raise `StoreError`."""
+    def delete(self, *names: bytes) -> None:
+        """Wipe devices, down to the file's unused bytes, or raise `StoreError`."""
         with self._guarded(), self._store.transaction() as transaction:
-            transaction.query("DELETE FROM devices WHERE name = ?", (name,))
+            for name in names:
+                transaction.query("DELETE FROM devices WHERE name = ?", (name,))
         self._store.scrub(["devices"], wait=pool.LOCK_SECONDS)
 
     @contextmanager

@@ -220,7 +220,7 @@ def test_a_second_enrolment_keeps_the_budget_and_retires_the_first_key(shared_se
     assert new.status().client == old.status().client
     assert not shared_service.ledger.request("upgrader", "age")
     assert [each.kind for each in new.compare().differences] == ["unanswered"]
-    with pytest.raises(ServiceError, match="enrol the device again"):
+    with pytest.raises(ServiceError, match="has taken this one's place"):
         old.poll({})
     with pytest.raises(InputError, match="another client's device"):
         shared_service.device("somebody else", folder=tmp_path / "new")

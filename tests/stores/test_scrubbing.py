@@ -10,7 +10,6 @@ from pathlib import Path
 import psycopg
 import pytest
 
-from bitmeter.api.forget import forget
 from bitmeter.api.recovery import repair
 from ledger.budget.cost import Cost
 from ledger.budget.decisions import Request
@@ -19,6 +18,7 @@ from ledger.formats.entries import EnrolEntry
 from ledger.ledger import Ledger
 from ledger.shard import scrubbing
 from ledger.stores import pool
+from protocol.forgetting import forget
 from tests.ledger.test_older_links import older_ledger
 from tests.ledger.test_outside_ids import UUID_TEXTS
 from tests.support.ledgers import entries, make_ledger

@@ -5,8 +5,10 @@ import hmac
 from collections.abc import Iterable, Sequence
 
 from bitmeter.remote.credentials import client_of_token, new_enrolment_token
+from bitmeter.remote.invitations import EnrolmentTokens
 from bitmeter.remote.messages import ENROLMENT_LIFETIME
 from ledger.admin.attributes import check_changes, store_changes
+from ledger.admin.erasure import writing_about
 from ledger.errors import InputError
 from ledger.formats.units import DAY, SECOND
 from ledger.ledger import Ledger
@@ -30,12 +32,26 @@ def enrolment_tokens(
     *,
     attributes: Changes | Sequence[Changes] | None = None,
     tiers: str | Iterable[str] = (),
-) -> list[str | None]:
+) -> EnrolmentTokens:
     """Issue each id a token that enrols one device within `lifetime` milliseconds.
 
     It voids the id's earlier tokens, and a known id keeps its budget. None is a revoked id.
     `attributes` are set for every id or, if they are a list, for each in turn. Every id joins `tiers`.
+    The list's `has_device` says whose token would lock an earlier device out.
     """
+    tokens = issue_tokens(ledger, ids, lifetime, attributes, tiers)
+    tokens.warn_of_replacements()
+    return tokens
+
+
+def issue_tokens(
+    ledger: Ledger,
+    ids: Iterable[OutsideId],
+    lifetime: int,
+    attributes: Changes | Sequence[Changes] | None,
+    tiers: str | Iterable[str],
+) -> EnrolmentTokens:
+    """Do the work of `enrolment_tokens`, for a caller that gives the warning itself."""
     if not SECOND <= lifetime <= 365 * DAY:
         raise InputError("an enrolment token lasts from one second to 365 days")
     texts = id_texts(ids)
@@ -44,15 +60,24 @@ def enrolment_tokens(
     clients = dict(zip(distinct, ledger.enrol(distinct, tiers=tiers), strict=True))
     if any(changes):
         store_changes(ledger, [clients[text] for text in texts], changes)
-    tokens = {client: new_enrolment_token(client) for client in clients.values() if client}
     by_shard: dict[Shard, list[str]] = {}
-    for client in sorted(tokens):  # The store's rows must not keep the input's order either.
+    for client in filter(None, clients.values()):
         by_shard.setdefault(ledger.shard_of_client(client), []).append(client)
+    tokens: dict[str | None, str] = {}
+    with_device: set[str] = set()
     for shard, own in by_shard.items():
-        expiry = (shard.now() + lifetime).to_bytes(8)
-        with shard.records.write(_SPACE) as records:
-            records.put({c: expiry + _hash(tokens[c]) for c in own})
-    return [tokens.get(clients[text] or "") for text in texts]
+        with shard.snapshot() as now:
+            expiry = (now.time + lifetime).to_bytes(8)
+            rows = now.accounts.by_pseudonym(own)
+        # `live` is sorted, so the store's rows do not keep the input's order either.
+        with writing_about(shard, _SPACE, own) as (records, live):
+            tokens.update((client, new_enrolment_token(client)) for client in live)
+            records.put({client: expiry + _hash(tokens[client]) for client in live})
+        with_device.update(client for client in live if rows[client].state.key)
+    return EnrolmentTokens(
+        (tokens.get(clients[text]) for text in texts),
+        (clients[text] in with_device for text in texts),
+    )
 
 
 def redeem(shard: Shard, enrolments: Sequence[Enrolment]) -> list[bool]:

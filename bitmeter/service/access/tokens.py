@@ -14,6 +14,8 @@ from ledger.ledger import Ledger
 from ledger.stores.records import Records
 
 TOKENS = "service/tokens"
+# 0.1.0 reads no token at all if one has a role that it does not know, so later roles are kept apart.
+_LATER_TOKENS = "service/later-tokens"
 
 
 class Role(StrEnum):
@@ -24,6 +26,14 @@ class Role(StrEnum):
     AUDITOR = "auditor"
     VIEWER = "viewer"
     ENROLLER = "enroller"
+    PRIVACY = "privacy"
+
+
+_FIRST_ROLES = (Role.ANALYST, Role.METER, Role.AUDITOR, Role.VIEWER, Role.ENROLLER)
+
+
+class _OfAnyRole(msgspec.Struct):
+    role: str
 
 
 class Token(msgspec.Struct, frozen=True, tag="token1", tag_field="format"):
@@ -48,10 +58,14 @@ def hash_of(secret: str) -> str:
 
 
 def read_tokens(records: Records) -> dict[str, Token]:
-    """Return one shard's tokens by hash."""
-    stored = records.all()
+    """Return one shard's tokens by hash. One of a role from a later version opens nothing."""
+    stored = records.all() | records.beside(_LATER_TOKENS).all()
     try:
-        return {name: msgspec.json.decode(data, type=Token) for name, data in stored.items()}
+        return {
+            name: msgspec.json.decode(data, type=Token)
+            for name, data in stored.items()
+            if msgspec.json.decode(data, type=_OfAnyRole).role in list(Role)
+        }
     except (msgspec.DecodeError, TypeError):
         raise StoreError("a stored token is damaged, or is from a later version") from None
 
@@ -119,12 +133,13 @@ class Tokens:
 
     def _put(self, tokens: dict[str, Token]) -> None:
         """Write to every shard that answers, so that one that is down holds up no revocation."""
-        values = {digest: msgspec.json.encode(token) for digest, token in tokens.items()}
         faults = []
         for shard in self._ledger.shards:
             try:
                 with shard.records.write(TOKENS) as records:
-                    records.put(values)
+                    for digest, token in tokens.items():
+                        space = TOKENS if token.role in _FIRST_ROLES else _LATER_TOKENS
+                        records.beside(space).put({digest: msgspec.json.encode(token)})
             except StoreError as error:
                 faults.append(error)
         if faults:

@@ -3,7 +3,7 @@
 import asyncio
 
 from bitmeter.remote import messages as wire
-from bitmeter.service.access.enrolment import enrolment_tokens
+from bitmeter.service.access.enrolment import issue_tokens
 from bitmeter.service.access.tokens import Role, Token
 from bitmeter.service.core import Call
 from bitmeter.service.routes.table import route
@@ -17,16 +17,10 @@ from ledger.shard.tiers import TierChange
 async def invite(call: Call, _: Token, asked: wire.Invite) -> wire.Invitations:
     """Issue enrolment tokens for outside ids."""
     ledger = call.service.ledger
-    return wire.Invitations(
-        await asyncio.to_thread(
-            enrolment_tokens,
-            ledger,
-            asked.ids,
-            asked.lifetime,
-            attributes=asked.attributes,
-            tiers=asked.tiers,
-        )
+    tokens = await asyncio.to_thread(
+        issue_tokens, ledger, asked.ids, asked.lifetime, asked.attributes, asked.tiers
     )
+    return wire.Invitations(list(tokens), tuple(tokens.has_device))
 
 
 @route(
