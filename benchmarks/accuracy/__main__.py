@@ -14,6 +14,7 @@ from ledger.errors import InputError
 ROOT = Path(__file__).resolve().parents[2]
 TABLES = {
     "headline": (tables.headline, 300),
+    "tails": (tables.tails, 200),
     "hard": (tables.hard_cases, 150),
     "liars": (tables.liars, 100),
 }
@@ -21,7 +22,7 @@ FIGURE_REPEATS = 40
 
 
 def main() -> int:
-    """Return 1 if a headline figure is missed."""
+    """Return 1 if a ceiling is missed."""
     parts = [*TABLES, *figures.FIGURES]
     parser = argparse.ArgumentParser(prog="python -m benchmarks.accuracy", description=__doc__)
     parser.add_argument("parts", nargs="*", metavar="PART", help=f"default: {' '.join(parts)}")

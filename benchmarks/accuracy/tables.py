@@ -3,7 +3,16 @@
 from collections.abc import Callable
 from dataclasses import replace
 
-from benchmarks.accuracy.headline import AGE, LEAST_COVERAGE, MOST_WIDTH, NORMAL, ROWS, Row
+from benchmarks.accuracy.headline import (
+    AGE,
+    LEAST_COVERAGE,
+    LEAST_UNCLIPPED_COVERAGE,
+    MOST_WIDTH,
+    NORMAL,
+    ROWS,
+    TAIL_ROWS,
+    Row,
+)
 from benchmarks.accuracy.measure import Case, Found
 
 Measure = Callable[..., Found]
@@ -30,6 +39,23 @@ def headline(measure: Measure) -> Table:
             if ceiling and not (honest and found.nrmse <= ceiling):
                 cells[-1] += f" {MISSED}"
             table.append(cells)
+    return table
+
+
+def tails(measure: Measure) -> Table:
+    """Means whose weight lies with a few clients, judged against the unclipped mean."""
+    header = ["Data", "Range", "Clients", "Epsilon", "NRMSE %", "Ceiling"]
+    table = [[*header, "`interval` holds", "`interval_unclipped` holds"]]
+    for case, ceiling in TAIL_ROWS:
+        found = measure(case)
+        bottom = f"-{case.top:,}" if case.signed else "0"
+        cells = [case.data, f"{bottom} to {case.top:,}", f"{case.clients:,}", str(case.epsilon)]
+        cells += [_figure(found.nrmse), str(ceiling or "")]
+        cells += [f"{found.coverage_unclipped:.0%}", f"{found.coverage_whole_range:.0%}"]
+        honest = found.coverage_unclipped >= LEAST_UNCLIPPED_COVERAGE
+        if ceiling and not (honest and found.nrmse <= ceiling):
+            cells[-1] += f" {MISSED}"
+        table.append(cells)
     return table
 
 
@@ -77,6 +103,9 @@ def liars(measure: Measure) -> Table:
         ("`auto`", case, {}),
         ("`auto`, epsilon 2", replace(case, epsilon=2), {}),
         ("`auto`, median", replace(case, stat="median"), {}),
+        ("`--trim 0.02`", case, {"trim": 0.02}),
+        ("`--trim 0.05`", case, {"trim": 0.05}),
+        ("`--trim 0.05`, epsilon 2", replace(case, epsilon=2), {"trim": 0.05}),
         ("`adaptive`", case, {"method": "adaptive"}),
         ("`adaptive --no-find-range`", case, {"method": "adaptive", "find_range": False}),
         ("`weighted`", case, {"method": "weighted"}),

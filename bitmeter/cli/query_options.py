@@ -46,6 +46,14 @@ def _declared(
     raw: Annotated[
         bool, typer.Option("--raw", help="variance, std: use E[x^2] - E[x]^2, without centring.")
     ] = False,
+    trim: Annotated[
+        float | None,
+        typer.Option(
+            metavar="Q",
+            help="mean, sum: cap this share of the values at each end, such as 0.05, so that a "
+            "few extreme or lying devices cannot sway the result.",
+        ),
+    ] = None,
     alpha: Annotated[
         float | None,
         typer.Option(help="weighted, adaptive: how strongly high bits are favoured (default 1)."),

@@ -4,7 +4,7 @@ import math
 from collections.abc import Sequence
 from difflib import get_close_matches
 
-from ledger.errors import InputError
+from ledger.errors import InputError, argument
 from protocol.estimators.kendall import MOST_BINS
 from protocol.estimators.moments import can_skip_centring, powers_needed
 from protocol.estimators.setting import MOST_FOR_HADAMARD, Setting, bit_places
@@ -26,11 +26,15 @@ MANY_BIT_METHODS = ("piecewise", "laplace")
 METHODS = ("auto", *NUMERIC_METHODS, *CATEGORY_METHODS, *MANY_BIT_METHODS)
 
 _MOST_HISTOGRAM_BINS = 1000
+_LEAST_SHARE = 1e-9  # A share nearer than this to 0 or 1 would be lost in rounding.
+_MOST_OF_TUNING = {"alpha": 4, "gamma": 4, "squash": 100}
+_ECHOED = 40  # A message repeats at most so many characters of an unknown name.
 _OPTIONS_OF_STATS = {
     "q": ("quantile",),
     "bins": ("histogram", "kendall"),
     "order": ("moment",),
     "raw": ("variance", "std"),
+    "trim": ("mean", "sum"),
 }
 _OPTIONS_OF_METHODS = {
     "alpha": ("adaptive", "weighted", "optimal"),
@@ -41,6 +45,7 @@ _OPTIONS_OF_METHODS = {
     "signed": BIT_METHODS,
     "device_chosen": BIT_METHODS,
     "bit_means": ("optimal",),
+    "trim": ("threshold",),
 }
 _PLAIN = Query(metrics=())
 
@@ -52,11 +57,16 @@ def check_query(query: Query, domains: Sequence[Domain]) -> None:
     if query.method in MANY_BIT_METHODS:
         raise InputError(
             f"method {query.method} sends a whole noisy number from each device, not a bit, so it "
-            "cannot be metered; compare it in `bitmeter simulate`, or use --method auto"
+            f"cannot be metered; compare it in {argument('simulate', '`bitmeter simulate`')}, or "
+            f"use {_choice('method', 'auto')}"
         )
     if type(query.bits_per_client) is not int or not 1 <= query.bits_per_client <= MAX_BITS:
-        raise InputError(f"--bits-per-client must be a whole number from 1 to {MAX_BITS}")
+        raise InputError(
+            f"{argument('bits_per_client')} must be a whole number from 1 to {MAX_BITS}"
+        )
     _check_metrics(query, domains)
+    if query.trim is not None:
+        _check_trim(query, query.trim, domains[0])
     method = Setting(query, domains, 0).method
     for options, kind, chosen in (
         (_OPTIONS_OF_STATS, "stat", query.stat),
@@ -64,61 +74,83 @@ def check_query(query: Query, domains: Sequence[Domain]) -> None:
     ):
         for name, owners in options.items():
             if getattr(query, name) != getattr(_PLAIN, name) and chosen not in owners:
-                flag = "no-caching" if name == "caching" else name.replace("_", "-")
+                given = argument("caching=False" if name == "caching" else name)
+                fitting = " or ".join([_choice(kind, owners[0]), *owners[1:]])
                 raise InputError(
-                    f"--{flag} goes with --{kind} {' or '.join(owners)}, not {chosen}; "
-                    f"drop it or change the {kind}"
+                    f"{given} goes with {fitting}, not {chosen}; drop it or change the {kind}"
                 )
     _check_numbers(query)
     _check_method(query, domains, method)
 
 
+def _choice(option: str, value: str) -> str:
+    return argument(f"{option}={value!r}")
+
+
 def _require_known(kind: str, name: str, known: Sequence[str]) -> None:
     if name not in known:
-        near = get_close_matches(str(name)[:40].lower(), known, 1)
+        shown = str(name)[:_ECHOED]
+        near = get_close_matches(shown.lower(), known, 1)
         hint = f"did you mean {near[0]}? " if near else ""
-        raise InputError(
-            f"there is no {kind} {str(name)[:40]!r}; {hint}choose from {', '.join(known)}"
-        )
+        raise InputError(f"there is no {kind} {shown!r}; {hint}choose from {', '.join(known)}")
 
 
 def _check_metrics(query: Query, domains: Sequence[Domain]) -> None:
     stat = query.stat
     wanted = 2 if stat in OF_TWO else 1
     if len(domains) != wanted or len(set(query.metrics)) != wanted:
-        fix = "give two different ones" if wanted == 2 else f"two go with {', '.join(OF_TWO)}"
-        raise InputError(f"{stat} takes {wanted} metric{'s' * (wanted - 1)}; {fix}")
+        if wanted == 2:
+            raise InputError(f"{stat} takes 2 metrics; give two different ones")
+        raise InputError(f"{stat} takes 1 metric; two go with {', '.join(OF_TWO)}")
     for domain in domains:
         if domain.categories is not None and stat not in ("mean", "shares"):
             raise InputError(
-                f"{domain.name} has categories, so it has no {stat}; use --stat shares"
+                f"{domain.name} has categories, so it has no {stat}; use {_choice('stat', 'shares')}"
             )
         if domain.categories is None and stat == "shares":
-            raise InputError(f"{domain.name} is a number, not a category; use --stat histogram")
+            raise InputError(
+                f"{domain.name} is a number, not a category; use {_choice('stat', 'histogram')}"
+            )
         if domain.length is not None and stat not in ("mean", "sum"):
-            raise InputError(f"{domain.name} is a vector; use --stat mean or sum")
+            raise InputError(f"{domain.name} is a vector; use {_choice('stat', 'mean')} or sum")
         if stat in ("geomean", "logproduct") and domain.first_positive >= domain.steps:
             raise InputError(f"{stat} needs a range of positive values, and {domain.name} has none")
 
 
 def _check_numbers(query: Query) -> None:
     if query.stat == "quantile" and query.q is None:
-        raise InputError("say which quantile, like --q 0.9")
+        raise InputError(f"say which quantile, like {argument('q=0.9')}")
     if query.stat == "moment" and query.order is None:
-        raise InputError("say which central moment, like --order 3")
+        raise InputError(f"say which central moment, like {argument('order=3')}")
     most_bins = MOST_BINS if query.stat == "kendall" else _MOST_HISTOGRAM_BINS
     for name, least, most in ("order", 2, MAX_POWER), ("bins", 2, most_bins):
         count = getattr(query, name)
         if count is not None and (type(count) is not int or not least <= count <= most):
-            raise InputError(f"--{name} must be a whole number from {least} to {most}")
+            raise InputError(f"{argument(name)} must be a whole number from {least} to {most}")
     for name in "q", "delta":
-        if (share := getattr(query, name)) is not None and not 1e-9 <= share <= 1 - 1e-9:
-            raise InputError(f"--{name} must be above 0 and below 1, like 0.5")
-    for name, most in ("alpha", 4), ("gamma", 4), ("squash", 100):
+        if (
+            share := getattr(query, name)
+        ) is not None and not _LEAST_SHARE <= share <= 1 - _LEAST_SHARE:
+            raise InputError(f"{argument(name)} must be above 0 and below 1, like 0.5")
+    for name, most in _MOST_OF_TUNING.items():
         if (number := getattr(query, name)) is not None and not 0 <= number <= most:
-            raise InputError(f"--{name} must be a number from 0 to {most}")
+            raise InputError(f"{argument(name)} must be a number from 0 to {most}")
     if query.signed not in (None, "split", "shift"):
-        raise InputError("--signed must be split or shift")
+        raise InputError(f"{argument('signed')} must be split or shift")
+
+
+def _check_trim(query: Query, trim: float, domain: Domain) -> None:
+    if not _LEAST_SHARE <= trim < 0.5:
+        raise InputError(
+            f"{argument('trim')} is the share to cap at each end; give a number above 0 and "
+            "below 0.5, like 0.05 for 5%"
+        )
+    if domain.categories is not None or domain.length is not None:
+        raise InputError(f"{domain.name} is not a single number; drop {argument('trim')}")
+    if not query.find_range:
+        raise InputError(
+            f"{argument('trim')} has to find where to cap; drop it or {argument('find_range=False')}"
+        )
 
 
 def _check_method(query: Query, domains: Sequence[Domain], method: str) -> None:
@@ -131,20 +163,24 @@ def _check_method(query: Query, domains: Sequence[Domain], method: str) -> None:
     if method not in allowed:
         raise InputError(
             f"method {method} cannot give the {'shares' if domain.categories else query.stat} of "
-            f"{domain.name}; use --method auto, without options for bit pushing"
+            f"{domain.name}; use {_choice('method', 'auto')}, without options for bit pushing"
         )
     if method not in BIT_METHODS or query.stat not in ("mean", "sum"):
         if method == "optimal":
-            raise InputError("method optimal gives only the mean and sum; use --method adaptive")
+            raise InputError(
+                f"method optimal gives only the mean and sum; use {_choice('method', 'adaptive')}"
+            )
         return
     digits = len(bit_places(0, 0 if query.signed == "shift" else domain.origin, domain.steps))
     if query.bits_per_client > digits:
-        raise InputError(f"{domain.name} has {digits} bits; set --bits-per-client to that or fewer")
+        raise InputError(
+            f"{domain.name} has {digits} bits; set {argument('bits_per_client')} to that or fewer"
+        )
     means = query.bit_means or ()
     if method == "optimal" and (len(means) != digits or not all(0 <= mean <= 1 for mean in means)):
         raise InputError(
-            f"method optimal needs --bit-means: {digits} numbers from 0 to 1, lowest bit first; "
-            "--method adaptive learns them instead"
+            f"method optimal needs {argument('bit_means')}: {digits} numbers from 0 to 1, lowest "
+            f"bit first; {_choice('method', 'adaptive')} learns them instead"
         )
 
 

@@ -11,6 +11,10 @@ from protocol.estimators.answers import Answers, Floats
 # A little over 1.96: allocations and windows are chosen from answers that are then counted, which
 # costs some coverage, and 95% is to be a floor.
 Z = 2.15
+# Covariances and the finite cohort are estimated, so they may take off at most half the variance.
+_LEAST_VARIANCE_KEPT = 0.5
+# An interval's end is found on a ladder of so many doublings, and then between two of its rungs.
+_RUNGS = 25
 
 
 class Span(NamedTuple):
@@ -65,7 +69,7 @@ def weighted_sum(
     shared = 2 * each[answers.pairs[0]] * each[answers.pairs[1]] @ answers.comoments
     extra = float(shared + spread @ answers.unpaired) - saved
     if variance > 0:
-        z *= math.sqrt(max(1 + extra / variance, 0.5))
+        z *= math.sqrt(max(1 + extra / variance, _LEAST_VARIANCE_KEPT))
     cells = reports[known], rates[known], each[known]
     down, up = _reach(cells[0], cells[1], -cells[2], z), _reach(*cells, z)
     return Span(value, value - down, value + up).widened(slack)
@@ -76,7 +80,7 @@ def _reach(reports: Floats, rates: Floats, each: Floats, z: float) -> float:
     scale = float(np.abs(each).max())
     each = each / scale
     least = z / math.sqrt(float(each**2 @ reports) / 4)
-    pulls = least * np.exp2(np.linspace(0, 24, 25))
+    pulls = least * np.exp2(np.arange(_RUNGS))
     for _ in range(2):
         # The likeliest rate p under a pull t solves p - rate = t p (1 - p).
         tilt = pulls[:, None] * np.abs(each)
@@ -90,7 +94,7 @@ def _reach(reports: Floats, rates: Floats, each: Floats, z: float) -> float:
         rise = np.maximum(moved - start, 0) @ (np.abs(each) * reports)
         scores = pulls * rise
         past = int(np.clip(np.searchsorted(scores, z * z), 1, len(pulls) - 1))
-        pulls = np.linspace(pulls[past - 1], pulls[past], 25)
+        pulls = np.linspace(pulls[past - 1], pulls[past], _RUNGS)
     return scale * float(np.interp(z * z, scores, rise))
 
 

@@ -18,14 +18,30 @@ from protocol.wire.questions import Above, Differ, Value
 
 MOST_BINS = 16
 
+_FIRST_PHASE = 0.2  # The share of the cohort that finds the quantiles.
+_REFINING_ROUNDS = 3  # Quantiles take this many more rounds than a range does.
+# A finer grid has less bias and more noise. They balance near this many bins a side for each
+# fourth root of the answers.
+_BINS_PER_ROOT = 0.8
+_MARGIN_PARTS = (
+    3  # A threshold by itself serves a row of the grid, and gets a third of its clients.
+)
+_NUDGE = 1e-6  # For finding slopes.
+# The last three are fitted to simulations. Near 1 even the strict tau falls short, by about this
+# power of itself over the bins, because the two metrics' bins do not line up.
+_SHORTFALL_POWER = 8
+# The estimate lies this part of the way from the loose tau to the strict one, and covers the rest
+# of the way by this power of the strict one.
+_LEAST_LEAN, _LEAN_POWER = 0.35, 4
+
 
 def kendall(setting: Setting) -> Task[Span | None]:
     """Learn each metric's quantiles, then ask "is exactly one of the two above its threshold?"."""
     query = setting.query
     least = max(setting.min_cohort, setting.min_cell * ((query.bins or 2) ** 2 - 1))
-    first = first_phase_size(setting, 0.2, least)
+    first = first_phase_size(setting, _FIRST_PHASE, least)
     targets = [Target.of(domain, index) for index, domain in enumerate(setting.domains)]
-    rounds = rounds_to_locate(max(target.depth for target in targets)) + 3
+    rounds = rounds_to_locate(max(target.depth for target in targets)) + _REFINING_ROUNDS
     rounds = min(rounds, max(first // room_for(setting, 2), 1))
     halves = Schedule(tuple(apportion(first, np.ones(rounds)).tolist()), ()).shared([1, 1], 0)
     sketches = yield from together(
@@ -33,15 +49,14 @@ def kendall(setting: Setting) -> Task[Span | None]:
     )
 
     size = setting.cohort - first
-    # A finer grid has less bias and more noise; they balance near the fourth root.
-    suited = 0.8 * (size * setting.bits / (1 + 4 * setting.noise)) ** 0.25
+    suited = _BINS_PER_ROOT * (size * setting.bits / setting.noise_factor) ** 0.25
     fits = math.sqrt(size * setting.bits / setting.cell_room + 1)
     bins = query.bins or int(max(min(suited, fits, MOST_BINS), 2))
     x_edges, y_edges = (_edges(Curve.fit(sketch), bins) for sketch in sketches)
     xs = [Above(Value(0), int(edge)) for edge in x_edges[1:-1]]
     ys = [Above(Value(1), int(edge)) for edge in y_edges[1:-1]]
     cells = [Cell(probe) for probe in xs + ys] + [Cell(Differ(x, y)) for x in xs for y in ys]
-    weights = np.r_[np.full(len(xs) + len(ys), bins / 3), np.ones(len(xs) * len(ys))]
+    weights = np.r_[np.full(len(xs) + len(ys), bins / _MARGIN_PARTS), np.ones(len(xs) * len(ys))]
     floor = min(setting.cell_room, size * setting.bits // len(cells))
     answers = yield from ask(size, cells, allocate(setting, size, weights, floor))
     if not answers.reports.any():
@@ -50,8 +65,8 @@ def kendall(setting: Setting) -> Task[Span | None]:
     means = answers.means(setting.signal)
     widths = np.diff(x_edges), np.diff(y_edges)
     taus = _taus(means, *widths)
-    nudges = np.eye(len(means)) * 1e-6
-    slopes = np.array([_taus(means + nudge, *widths) - taus for nudge in nudges]).T / 1e-6
+    nudges = np.eye(len(means)) * _NUDGE
+    slopes = np.array([_taus(means + nudge, *widths) - taus for nudge in nudges]).T / _NUDGE
     spans = []
     for tau, slope in zip(taus.tolist(), slopes, strict=True):
         linear = weighted_sum(answers, slope, setting.signal)
@@ -59,9 +74,9 @@ def kendall(setting: Setting) -> Task[Span | None]:
     # Pairs that share a bin are unseen. The first tau has them cancel out, and the second has them
     # agree as much as the rest do; the truth nears the second only as the dependence grows strong.
     loose, strict = spans
-    # Near 1, even the second falls short, because the two metrics' bins do not line up.
-    strict = strict.through(lambda tau: tau * (1 + tau**8 / bins)).within(-1, 1)
-    value = loose.value + (strict.value - loose.value) * (0.35 + 0.65 * strict.value**4)
+    strict = strict.through(lambda tau: tau * (1 + tau**_SHORTFALL_POWER / bins)).within(-1, 1)
+    lean = _LEAST_LEAN + (1 - _LEAST_LEAN) * strict.value**_LEAN_POWER
+    value = loose.value + (strict.value - loose.value) * lean
     return Span(value, min(loose.low, strict.low), max(loose.high, strict.high))
 
 

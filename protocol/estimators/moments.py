@@ -25,6 +25,18 @@ _PRODUCT_DEPTH = 48  # Products are scaled down to this many binary digits.
 _RATIOS = ("skewness", "kurtosis")
 _ORDERS = {"variance": 2, "std": 2, "skewness": 3, "kurtosis": 4}
 
+# The first phase's share of the cohort. A variance hardly feels an error in the centre. Higher
+# moments do, and the raw form most of all.
+_SQUARES_SHARE, _HIGHER_SHARE, _RAW_SHARE = 0.1, 0.25, 0.5
+_MOST_LOCATING = 0.55  # The share of that phase that range finding may take.
+# A threshold on the squared distance asks about both tails at once, which repays a first phase if
+# that takes no more than one in so many of the clients.
+_CENTRING_PARTS = 5
+# Clients for each product, in the order of `powers_needed`: most where the statistic is sensitive.
+_WEIGHTS = {"correlation": [3.0, 1.0, 1.0], "skewness": [1.0, 3.0], "kurtosis": [3.0, 1.0, 6.0]}
+# A curve is sampled between these shares. They are even in log odds, to reach far into its tails.
+_SAMPLE_CUTS = 1 / (1 + np.exp(-np.linspace(-11, 11, 89)))
+
 
 def powers_needed(setting: Setting) -> list[tuple[int, ...]]:
     """List the products that the statistic needs, as a power for each metric."""
@@ -40,6 +52,7 @@ def _order(setting: Setting) -> int:
 
 def _needed_to_centre(setting: Setting) -> float:
     depth = max(domain.steps.bit_length() for domain in setting.domains)
+    # Two rounds to measure, and as much again as each locating round takes.
     return (2 + 2 * rounds_to_locate(depth)) * setting.locating_round * len(setting.domains)
 
 
@@ -58,9 +71,7 @@ def can_skip_centring(setting: Setting) -> bool:
 def moment(setting: Setting) -> Task[tuple[Span, Span, list[Mean]]]:
     """Return the statistic, clipped and unclipped, and the means behind it, metrics first."""
     order = _order(setting)
-    # A threshold on the squared distance asks about both tails at once, which repays a first
-    # phase if that is a small part of the cohort.
-    worth_centring = order == 2 and _needed_to_centre(setting) <= setting.cohort / 5
+    worth_centring = order == 2 and _needed_to_centre(setting) <= setting.cohort / _CENTRING_PARTS
     if can_skip_centring(setting) and not worth_centring:
         span, mean = yield from shape(setting, order, setting.query.stat in _RATIOS)
         means = [mean]
@@ -87,12 +98,19 @@ def _in_two_phases(setting: Setting) -> Task[tuple[Span, list[Mean]]]:
     query, domains = setting.query, setting.domains
     powers = powers_needed(setting)
     highest = max(map(sum, powers))
-    # A variance hardly feels an error in the centre. Other shapes, and the raw form, do.
-    share = 0.5 if query.raw else 0.1 if highest == 2 else 0.25
+    share = _SQUARES_SHARE if highest == 2 else _HIGHER_SHARE
+    if query.raw:
+        share = _RAW_SHARE
     size = first_phase_size(setting, share, max(setting.min_cohort, setting.min_cell * len(powers)))
     depth = max(domain.steps.bit_length() for domain in domains)
     rounds = schedule(
-        setting, size, depth, parts=len(domains), clip=query.find_range, most=0.55, zoom=True
+        setting,
+        size,
+        depth,
+        parts=len(domains),
+        clip=query.find_range,
+        most=_MOST_LOCATING,
+        zoom=True,
     )
     targets = [Target.of(domain, index) for index, domain in enumerate(domains)]
     firsts = yield from means_of(setting, targets, rounds, clip=query.find_range, power=highest)
@@ -116,7 +134,7 @@ def _in_two_phases(setting: Setting) -> Task[tuple[Span, list[Mean]]]:
 
     parts = [first.span.shifted(-centre) for first, centre in zip(firsts, centres, strict=True)]
     for (_, unit), second in zip(products, seconds, strict=True):
-        rounded = second.span.widened(0.5 * (unit > 1))
+        rounded = second.span.widened(0.5 if unit > 1 else 0)  # Devices round what they scale.
         parts.append(Span(*(unit * end for end in rounded)))
     function: Callable[..., float] = partial(
         standardised if query.stat in _RATIOS else central, highest
@@ -128,8 +146,7 @@ def _in_two_phases(setting: Setting) -> Task[tuple[Span, list[Mean]]]:
 
 def _weights(stat: str, count: int) -> list[float]:
     """Favour the products to which the statistic is most sensitive."""
-    fixed = {"correlation": [3.0, 1.0, 1.0], "skewness": [1.0, 3.0], "kurtosis": [3.0, 1.0, 6.0]}
-    return fixed.get(stat, [*[1.0] * (count - 1), 2.0 * count])
+    return _WEIGHTS.get(stat, [*[1.0] * (count - 1), 2.0 * count])
 
 
 def _product(
@@ -155,8 +172,7 @@ def _guess(target: Target, firsts: list[Mean]) -> Curve | None:
     """Carry the metrics' curves over to a product, allowing for any correlation between them."""
     if not isinstance(target.expression, Product):
         return None
-    cuts = 1 / (1 + np.exp(-np.linspace(-11, 11, 89)))
-    shares, weights = (cuts[1:] + cuts[:-1]) / 2, np.diff(cuts)
+    shares, weights = (_SAMPLE_CUTS[1:] + _SAMPLE_CUTS[:-1]) / 2, np.diff(_SAMPLE_CUTS)
     samples: list[Floats] = []
     for factor in target.expression.factors:
         curve = firsts[factor.metric].curve
@@ -167,6 +183,7 @@ def _guess(target: Target, firsts: list[Mean]) -> Curve | None:
     values = samples[0]
     if len(samples) == 2:
         x, y = samples
+        # Half the weight is on independence, and a quarter on each perfect dependence.
         values = np.r_[np.outer(x, y).ravel(), x * y, x * y[::-1]]
         weights = np.r_[2 * np.outer(weights, weights).ravel(), weights, weights]
     return Curve.of_sample(target, values / 2.0**target.expression.shift, weights)

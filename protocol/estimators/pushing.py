@@ -18,6 +18,12 @@ from protocol.wire.questions import Bit
 GAMMA = 0.5
 DELTA = 1 / 3
 
+# A bit that was always 0 is planned for in full up to this many times the highest that varied,
+# and beyond that less, by this power.
+_DOUBT_REACH, _DOUBT_DECAY = 4, 3
+_DRAWN_ROOM = 1.5  # Devices that draw their own bits fill cells unevenly, and need more room.
+_MOST_FOR_FLOORS = 0.8  # Room for dropouts is cut back if it would take more of a round than this.
+
 
 @dataclass(frozen=True)
 class Digits:
@@ -43,7 +49,9 @@ def push(setting: Setting, target: Target, window: Window, sizes: Sequence[int])
     query = setting.query
     digits = Digits.of(target, window, query.signed)
     sizes_of_bits = np.abs(digits.weights)
-    alpha = 0.0 if setting.method == "uniform" else 1.0 if query.alpha is None else query.alpha
+    alpha = 1.0 if query.alpha is None else query.alpha
+    if setting.method == "uniform":
+        alpha = 0.0
     if query.bit_means is not None:
         shares = _optimal(setting, digits, np.array(query.bit_means)) ** alpha
     elif setting.method == "adaptive":
@@ -88,7 +96,7 @@ def _doubt(digits: Digits, answers: Answers) -> Floats:
     magnitudes = np.abs(digits.weights)
     varied = (answers.ones > 0) & (answers.ones < answers.reports)
     highest = magnitudes[varied].max(initial=1.0)
-    fading = np.minimum(4 * highest / magnitudes, 1) ** 3
+    fading = np.minimum(_DOUBT_REACH * highest / magnitudes, 1) ** _DOUBT_DECAY
     return np.where(answers.reports > 0, 0.5 * fading / (answers.reports + 1), 0.0)
 
 
@@ -113,8 +121,9 @@ def _optimal(setting: Setting, digits: Digits, means: Floats) -> Floats:
 def _counts(setting: Setting, size: int, shares: Floats) -> Integers:
     """Give every bit enough clients to be counted; if that cannot be, drop the least useful."""
     total = size * setting.bits
-    room = setting.cell_room * (3 if setting.query.device_chosen else 2) // 2
-    least = min(room, max(int(0.8 * total / len(shares)), (setting.min_cell + room) // 2))
+    room = int(setting.cell_room * (_DRAWN_ROOM if setting.query.device_chosen else 1))
+    squeezed = int(_MOST_FOR_FLOORS * total / len(shares))
+    least = min(room, max(squeezed, (setting.min_cell + room) // 2))
     afford = max(total // least, setting.bits)
     kept = np.sort(np.argsort(-shares, kind="stable")[:afford])
     counts = np.zeros(len(shares), dtype=np.int64)

@@ -14,6 +14,11 @@ from protocol.wire.questions import Above
 
 _MOST_POINTS = 48
 _OCTAVES_OUT = np.array([1, 3, 0.5, 6, 2, 10, 4.5, 8, 13, 17])  # In order of usefulness.
+# Thresholds past the tails take one in so many of a round's, unless the curve is so vague that all
+# are needed inside.
+_LADDER_PARTS, _TOO_VAGUE = 4, 0.5
+_COST_WEIGHT = 0.5  # Inside, thresholds follow the clients and, by this weight, the mean's error.
+_SINGLE_STEP_WEIGHT = 0.2  # One step has nothing more to show; a wider interval gets 1 more.
 
 
 def locate(setting: Setting, target: Target, sizes: Sequence[int]) -> Task[Sketch]:
@@ -24,9 +29,10 @@ def locate(setting: Setting, target: Target, sizes: Sequence[int]) -> Task[Sketc
     return sketch
 
 
-def affordable(setting: Setting, size: int, most: int = _MOST_POINTS) -> int:
+def affordable(setting: Setting, size: int, most: int | None = _MOST_POINTS) -> int:
     """Return how many cells `size` clients can fill, with room for dropouts."""
-    return min(max(size * setting.bits // setting.cell_room, 1), most)
+    cells = max(size * setting.bits // setting.cell_room, 1)
+    return cells if most is None else min(cells, most)
 
 
 def next_points(sketch: Sketch, size: int) -> Floats:
@@ -37,9 +43,11 @@ def next_points(sketch: Sketch, size: int) -> Floats:
     ladder = _ladder(curve)
     low, high = curve.centre - curve.lower.faded, curve.centre + curve.upper.faded
     wide = np.diff(curve.edges) > 1
-    blend = curve.inside(curve.mass, low, high) + curve.inside(curve.cost(0), low, high) / 2
-    inner = count - min(len(ladder), count // 4 if curve.vagueness < 0.5 else 0)
-    body = _whole(curve, curve.split(blend * (0.2 + wide), (np.arange(inner) + 0.5) / inner))
+    blend = curve.inside(curve.mass, low, high)
+    blend += _COST_WEIGHT * curve.inside(curve.cost(0), low, high)
+    blend *= _SINGLE_STEP_WEIGHT + wide
+    inner = count - min(len(ladder), count // _LADDER_PARTS if curve.vagueness < _TOO_VAGUE else 0)
+    body = _whole(curve, curve.split(blend, (np.arange(inner) + 0.5) / inner))
     return _whole(curve, np.r_[body, ladder[: count - len(body)]])
 
 

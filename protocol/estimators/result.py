@@ -26,6 +26,7 @@ class Estimate(msgspec.Struct, frozen=True, kw_only=True):
 
     For a vector, histogram or shares, `estimate` has one number and `interval` one pair for each
     of `labels`. For two metrics, each of the four clipping fields has one number for each.
+    Under noise, a mean by thresholds also allows for the tail that is expected just past them.
     `interval_unclipped` has the shape of `interval`, and holds for the policy's whole range.
     """
 

@@ -15,6 +15,11 @@ from protocol.wire.domain import Domain
 
 # Cells and rounds are planned to stay above their minimums when this share of clients answers.
 _TURNOUT = 0.65
+_TURNOUT_DEVIATIONS = 2  # And when chance takes this many deviations more of them.
+
+_NOISY = 0.01  # The noise variance from which about one answer in a hundred is false.
+_HADAMARD_NOISE = 0.1  # The noise variance, summed over categories, from which parities do better.
+_LOCATING_PER_ROOT = 3.5  # A range-finding round's clients, for each root of the cohort.
 
 # Even without noise, an empty stretch is allowed this many ones in a whole cohort (or in a small
 # cohort's worth of answers, if that is more), so that a single one is not infinite evidence.
@@ -46,7 +51,10 @@ class Setting:
             count = len(domain.categories)
             fits = self.cohort * self.bits >= 2 ** count.bit_length() * self.cell_room
             fits &= count <= MOST_FOR_HADAMARD
-            return "hadamard" if fits and count > 2 and self.noise * count > 0.1 else "direct"
+            swamped = count > 2 and self.noise * count > _HADAMARD_NOISE
+            return "hadamard" if fits and swamped else "direct"
+        if query.trim is not None:
+            return "threshold"
         if query.bit_means is not None:
             return "optimal"
         tuned = query.alpha, query.gamma, query.delta, query.squash, query.signed
@@ -73,6 +81,11 @@ class Setting:
         return (1 / self.signal**2 - 1) / 4
 
     @property
+    def noise_factor(self) -> float:
+        """How many answers it takes to say as much of an even share as one without noise."""
+        return 1 + 4 * self.noise
+
+    @property
     def empty_rate(self) -> float:
         """The share of ones at a threshold that nobody is above: flipped bits, and never zero."""
         return (1 - self.signal) / 2 + _STRAY_ONES / max(self.cohort, _SMALL_COHORT)
@@ -80,7 +93,7 @@ class Setting:
     @property
     def is_noisy(self) -> bool:
         """Whether over about one answer in a hundred is false, so an empty band may look full."""
-        return self.noise > 0.01
+        return self.noise > _NOISY
 
     @cached_property
     def cell_room(self) -> int:
@@ -96,7 +109,8 @@ class Setting:
     def locating_round(self) -> float:
         """How many clients are worth spending on a round that only finds where values lie."""
         # Few will do, but noise needs more, and a large cohort can look further into the tails.
-        return max(self.round_room, 3.5 * math.sqrt(self.cohort / self.bits) * (1 + 4 * self.noise))
+        noiseless = _LOCATING_PER_ROOT * math.sqrt(self.cohort / self.bits)
+        return max(self.round_room, noiseless * self.noise_factor)
 
 
 def bit_places(low: int, start: int, high: int) -> list[tuple[int, int]]:
@@ -105,7 +119,7 @@ def bit_places(low: int, start: int, high: int) -> list[tuple[int, int]]:
 
 
 def _with_room(minimum: int) -> int:
-    spread = 2 * math.sqrt(minimum * (1 - _TURNOUT))
+    spread = _TURNOUT_DEVIATIONS * math.sqrt(minimum * (1 - _TURNOUT))
     return math.ceil((minimum + spread) / _TURNOUT)
 
 

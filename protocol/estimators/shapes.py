@@ -9,6 +9,7 @@ import math
 import numpy as np
 
 from protocol.estimators.answers import Floats, Task
+from protocol.estimators.bands import Bands
 from protocol.estimators.clipped_mean import Mean
 from protocol.estimators.curve import Curve
 from protocol.estimators.intervals import Span, weighted_sum
@@ -17,7 +18,13 @@ from protocol.estimators.ranging import locate
 from protocol.estimators.setting import Setting
 from protocol.estimators.sketch import falling_fit
 from protocol.estimators.targets import Target
-from protocol.estimators.thresholds import Bands, measure
+from protocol.estimators.thresholds import measure
+
+# Every threshold keeps this part of its usual weight, even where the statistic seems not to feel it.
+_LEAST_LEVER = 0.25
+# Slopes are found by nudging each moment by this part of its scale, taken to be at least a tenth
+# of a step.
+_NUDGE, _LEAST_SCALE = 1e-6, 0.1
 
 
 def central(order: int, *about_centre: float) -> float:
@@ -43,8 +50,10 @@ def shape(setting: Setting, order: int, standardise: bool) -> Task[tuple[Span, M
         offsets = (curve.edges[:-1] + curve.edges[1:]) / 2 - curve.centre
         offsets -= mass @ offsets
         z = offsets / max(math.sqrt(mass @ offsets**2), 0.5)
-        pull = z ** (order - 1) - mass @ z ** (order - 1) - standardise * (mass @ z**order) * z
-        return np.asarray(np.abs(pull) + 0.25 * (1 + np.abs(z) ** (order - 1)))
+        pull = z ** (order - 1) - mass @ z ** (order - 1)
+        if standardise:
+            pull -= (mass @ z**order) * z
+        return np.asarray(np.abs(pull) + _LEAST_LEVER * (1 + np.abs(z) ** (order - 1)))
 
     rounds = schedule(setting, setting.cohort, target.depth, clip=clip, zoom=True)
     sketch = yield from locate(setting, target, rounds.locating)
@@ -82,12 +91,13 @@ def _moment(setting: Setting, bands: Bands, mean: Mean, order: int, standardise:
     where = (smooth - after) / np.maximum(before - after, 1e-12)
     upper = (edges[:-1] + where * np.diff(edges)) ** powers - edges[:-1] ** powers
     cliffs = (before - after) * (upper - where * rises) * (1 - np.diff(bands.edges) ** -2)
+    # So this is a third if the band's level is midway between them, and 1 if it equals either.
     steepness = 1 - 8 / 3 * where * (1 - where)
     moments = edges[0] ** powers[:, 0] + rises @ levels + cliffs @ steepness
 
     function = standardised if standardise else central
     value = function(order, *moments)
-    nudges = 1e-6 * max(math.sqrt(abs(moments[1])), 0.1 / unit) ** powers[:, 0]
+    nudges = _NUDGE * max(math.sqrt(abs(moments[1])), _LEAST_SCALE / unit) ** powers[:, 0]
     slopes = (
         np.array([function(order, *(moments + row)) - value for row in np.diag(nudges)]) / nudges
     )

@@ -17,6 +17,12 @@ from protocol.wire.questions import Above, Differ, Equals, Parity, Value
 
 DEFAULT_BINS = 10
 
+_NEAR_ORIGIN = 1 / 4  # Bins start at zero if it is within this part of their span.
+# One in so many clients go to a pilot round, if that gives each cell so many times its room.
+_PILOT_PARTS, _PILOT_ROOMS = 4, 10
+_IMAGINED = 2  # A pilot's shares are planned from as if each cell had so many more of each answer.
+_BISECTIONS = 120
+
 
 def category_cells(setting: Setting) -> int:
     """Return how many cells the shares of a categorical metric take."""
@@ -49,14 +55,14 @@ def histogram(setting: Setting) -> Task[tuple[list[Span] | None, list[int], Wind
     query, target = setting.query, Target.of(setting.domains[0])
     bins = query.bins or affordable(setting, setting.cohort, DEFAULT_BINS)
     spare = setting.cohort - bins * setting.cell_room // setting.bits
-    rounds = rounds_to_locate(target.depth) * query.find_range
+    rounds = rounds_to_locate(target.depth) if query.find_range else 0
     sizes = locating_sizes(setting, spare, rounds)
     sketch = yield from locate(setting, target, sizes)
     size = setting.cohort - sum(sizes)
     low, high = Curve.fit(sketch).clip_points(setting.noise, size * setting.bits)
     if 2 * (high - low) > target.high:
         low, high = target.low, target.high
-    elif 0 < low - target.origin < (high - low) / 4:
+    elif 0 < low - target.origin < _NEAR_ORIGIN * (high - low):
         low = target.origin
     bins = min(bins, high - low + 1)
     edges = [low + (high + 1 - low) * index // bins for index in range(bins + 1)]
@@ -76,13 +82,14 @@ def _evenly(setting: Setting, cells: Sequence[Cell], size: int) -> Task[Answers]
 
 def _each_directly(setting: Setting, cells: Sequence[Cell], size: int) -> Task[list[Span] | None]:
     """Ask "is it this one?". A large cohort has a pilot, and then favours the larger shares."""
-    pilot = size // 4
+    pilot = size // _PILOT_PARTS
     enough = (
-        pilot >= setting.round_room and pilot * setting.bits >= 10 * len(cells) * setting.cell_room
+        pilot >= setting.round_room
+        and pilot * setting.bits >= _PILOT_ROOMS * len(cells) * setting.cell_room
     )
     answers = yield from _evenly(setting, cells, pilot if enough else size)
     if enough:
-        doubt = 2 / (answers.reports + 4)
+        doubt = _IMAGINED / (answers.reports + 2 * _IMAGINED)
         means = np.clip(answers.means(setting.signal), 0, 1) * (1 - 2 * doubt) + doubt
         weights = np.sqrt(means * (1 - means) + setting.noise)
         counts = allocate(setting, size - pilot, weights, setting.cell_room)
@@ -98,7 +105,7 @@ def _adding_to_one(spans: list[Span]) -> list[Span]:
     values, lows, highs = np.array(spans).T
     give = (highs - lows) ** 2 + 1e-18
     low, high = -1 / give.min(), 1 / give.min()
-    for _ in range(120):
+    for _ in range(_BISECTIONS):
         pull = (low + high) / 2
         moved = np.clip(values + pull * give, 0, 1)
         low, high = (pull, high) if moved.sum() < 1 else (low, pull)

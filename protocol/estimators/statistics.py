@@ -27,6 +27,8 @@ from protocol.round_plan import RoundPlan, Tally
 from protocol.wire.domain import Domain
 from protocol.wire.questions import LOG_UNIT, Log, read
 
+_IN_PASSING = (0.1, 0.5, 0.9)  # The quantiles that come with a mean.
+
 
 def steps(setting: Setting) -> Generator[RoundPlan, Tally | None, Estimate]:
     """Yield each round's plan, take its tally (None if it was too short), return the estimate.
@@ -80,6 +82,8 @@ def _arithmetic(setting: Setting) -> Task[Estimate]:
 
     spans = [in_own_units(mean.span) for mean in means]
     unclipped = [in_own_units(unclipped_mean(m.span, m.window, domain.steps)) for m in means]
+    if setting.query.trim:
+        return _trimmed(setting, spans[0], unclipped[0], means[0], notes)
     if domain.length is None:
         estimate = _of_means(setting, spans[0], unclipped[0], means, notes)
         return replace(estimate, quantiles=_quantiles_in_passing(domain, means[0]))
@@ -98,10 +102,30 @@ def _arithmetic(setting: Setting) -> Task[Estimate]:
     )
 
 
+def _trimmed(
+    setting: Setting, span: Span, unclipped: Span, mean: Mean, notes: list[str]
+) -> Estimate:
+    """Clipping is what was asked for here, so the notes say where and do not warn of it."""
+    [domain] = setting.domains
+    low, high = (domain.value(end) for end in (mean.window.low, mean.window.high))
+    notes.append(f"Values of {domain.name} were capped at {low:z,.10g} and {high:z,.10g}.")
+    if mean.gaps:
+        notes.append(GAPS)
+    return _result(
+        setting,
+        span if mean.known else None,
+        notes,
+        unclipped=unclipped,
+        trim=setting.query.trim,
+        quantiles=_quantiles_in_passing(domain, mean),
+        **_clipping([domain.value], [mean.window]),
+    )
+
+
 def _quantiles_in_passing(domain: Domain, mean: Mean) -> tuple[Quantile, ...]:
     if mean.sketch is None:
         return ()
-    spans = {q: read_quantile(mean.sketch, q).through(domain.value) for q in (0.1, 0.5, 0.9)}
+    spans = {q: read_quantile(mean.sketch, q).through(domain.value) for q in _IN_PASSING}
     return tuple(Quantile(q, span.value, (span.low, span.high)) for q, span in spans.items())
 
 

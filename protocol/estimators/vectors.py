@@ -16,6 +16,7 @@ from protocol.estimators.setting import Setting
 from protocol.estimators.targets import Target, Window
 
 _CELLS_TO_STAND_ALONE = 40  # With this many cells' worth of clients, a coordinate finds its range.
+_REFINED_DEPTH = 4  # A shared range of more binary digits than this gets one more round.
 
 
 def coordinates(setting: Setting) -> Task[list[Mean]]:
@@ -30,7 +31,8 @@ def coordinates(setting: Setting) -> Task[list[Mean]]:
         return (yield from means_of(setting, targets, rounds, clip=clip))
 
     spare = cohort - length * setting.cell_room // setting.bits
-    sizes = locating_sizes(setting, spare, rounds_to_locate(depth) + (depth > 4))
+    refining = 1 if depth > _REFINED_DEPTH else 0
+    sizes = locating_sizes(setting, spare, rounds_to_locate(depth) + refining)
     sketch = yield from locate(setting, replace(targets[0], coordinates=length), sizes)
     size, curve = cohort - sum(sizes), Curve.fit(sketch)
     low, high = curve.clip_points(setting.noise, size * setting.bits // length + 1)

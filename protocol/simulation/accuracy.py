@@ -10,7 +10,7 @@ import numpy as np
 from msgspec.structs import replace
 
 from ledger.budget.cost import Noise
-from ledger.errors import InputError
+from ledger.errors import InputError, argument
 from ledger.formats.units import MILLION
 from protocol.estimators import Estimate, Setting, check_query, minimum_cohort
 from protocol.estimators.answers import Floats
@@ -120,23 +120,26 @@ def simulate(
     size = len(population) if clients is None else clients
     widest = max(query.bits_per_client, *(domain.length or 1 for domain in population.domains))
     for name, number, least, most in (
-        ("--clients", size, 1, MAX_ANSWERS // widest),
-        ("--repeat", repeat, 1, MAX_REPEAT),
-        ("--dropouts", dropouts, 0, 0.99),
-        ("--liars", liars, 0, size),
-        ("--min-cohort", min_cohort, 1, MAX_ANSWERS),
-        ("--min-cell", min_cell, 1, MAX_ANSWERS),
-        ("--seed", seed or 0, 0, 2**128),
+        ("clients", size, 1, MAX_ANSWERS // widest),
+        ("repeat", repeat, 1, MAX_REPEAT),
+        ("dropouts", dropouts, 0, 0.99),
+        ("liars", liars, 0, size),
+        ("min_cohort", min_cohort, 1, MAX_ANSWERS),
+        ("min_cell", min_cell, 1, MAX_ANSWERS),
+        ("seed", seed or 0, 0, 2**128),
     ):
         if not least <= number <= most:
-            raise InputError(f"{name} is {number}; give a number from {least} to {most:,}")
+            raise InputError(
+                f"{argument(name)} is {number}; give a number from {least} to {most:,}"
+            )
     rng = np.random.default_rng(seed)
     cohort = population if size == len(population) else population.sample(size, rng)
     setting = setting_for(query, cohort, min_cohort, min_cell)
     if size < (least := fewest_clients(setting)):
         raise InputError(
             f"this query needs {least:,} clients under these minimums, and there are {size:,}; "
-            "raise --clients (rows are then drawn again) or lower --min-cohort"
+            f"raise {argument('clients')} (rows are then drawn again) or lower "
+            f"{argument('min_cohort')}"
         )
     runs = []
     for done in range(1, repeat + 1):
@@ -162,7 +165,9 @@ def setting_for(query: Query, cohort: Population, min_cohort: int, min_cell: int
         if not plain_mean or domains[0].length or query.bits_per_client != 1:
             raise InputError(f"method {query.method} gives only the mean or sum of one number")
         if noise.epsilon is None:
-            raise InputError(f"method {query.method} is nothing but noise; give --epsilon")
+            raise InputError(
+                f"method {query.method} is nothing but noise; give {argument('epsilon')}"
+            )
     else:
         if query.method == "optimal" and query.bit_means is None and plain_mean:
             query = replace(query, bit_means=_true_bit_means(query, cohort))

@@ -10,7 +10,7 @@ import numpy as np
 from msgspec.structs import replace
 
 from ledger.budget.cost import Cost, Noise, Spent
-from ledger.errors import InputError
+from ledger.errors import InputError, argument
 from protocol.query import Query
 from protocol.simulation.accuracy import (
     Population,
@@ -65,7 +65,8 @@ def plan(
     a client or, failing that, the fewest bits. If the query sets the noise, only bits are varied.
     """
     if not 0 < error < math.inf:
-        raise InputError("the wanted error must be above 0, like --error 1%")
+        example = argument("error=0.01", "--error 1%")
+        raise InputError(f"the wanted error must be above 0, like {example}")
     seed = int(np.random.default_rng().integers(2**63)) if seed is None else seed
     common: dict[str, Any] = {"min_cohort": min_cohort, "min_cell": min_cell, "dropouts": dropouts}
 

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from decimal import Decimal
 
 import numpy as np
 
@@ -26,6 +27,8 @@ def exact(
         inner = np.array(edges or ())[1:-1] - float(domain.resolution) / 2
         return np.bincount(np.searchsorted(inner, x), minlength=len(inner) + 1) / len(x)
     if stat in ("mean", "sum"):
+        if query.trim:
+            x = _winsorised(x, query.trim)
         # From the first value, so that a constant column has exactly that mean.
         return np.atleast_1d((x[0] + (x - x[0]).mean(axis=0)) * (len(x) if stat == "sum" else 1))
     if stat in ("geomean", "logproduct"):
@@ -40,12 +43,20 @@ def exact(
 
 def clipped(columns: Sequence[Floats], estimate: Estimate) -> Sequence[Floats]:
     """Clip values as the estimate says that it did."""
-    if estimate.clipped_at is None:
+    # A trimmed mean's interval is about the cohort's own quantiles, not the caps that were found.
+    if estimate.clipped_at is None or estimate.trim:
         return columns
     lows, highs = np.array(estimate.clipped_below), np.array(estimate.clipped_at)
     if len(columns) == 1:
         return [columns[0].clip(lows, highs)]
     return [column.clip(*ends) for column, *ends in zip(columns, lows, highs, strict=True)]
+
+
+def _winsorised(values: Floats, trim: float) -> Floats:
+    """Cap the floor(trim * n) values at each end at the nearest value that remains."""
+    capped = math.floor(Decimal(str(trim)) * len(values))
+    ordered = np.sort(values)
+    return np.clip(values, ordered[capped], ordered[-1 - capped])
 
 
 def _moment(query: Query, x: Floats, y: Floats | None = None) -> float:

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 from ledger.budget.cost import Noise
-from ledger.errors import InputError
+from ledger.errors import InputError, naming_flags
 from protocol.estimators import Estimate, Setting, check_query, describe, minimum_cohort, steps
 from protocol.estimators.checks import METHODS, OF_TWO, STATS
 from protocol.query import Query
@@ -41,6 +41,7 @@ OPTIONS = {
     "device_chosen": [True],
     "bit_means": [(0.5, 0.0, 1.0)],
     "find_range": [False],
+    "trim": [0.001, 0.05, 0.49],
     "bits_per_client": [2, 3, 9],
     "epsilon": ["0.01", "1", "20"],
 }
@@ -197,8 +198,20 @@ LABELS = Domain.among("x", ["a", "b"])
         ({"method": "weighted", "bits_per_client": 8}, NUMBER, "has 7 bits"),
         ({"bits_per_client": 65}, NUMBER, "1 to 64"),
         ({"alpha": math.inf}, NUMBER, "from 0 to 4"),
+        ({"trim": 5}, NUMBER, "0.05 for 5%"),
+        ({"trim": 0}, NUMBER, "above 0"),
+        ({"trim": math.nan}, NUMBER, "below 0.5"),
+        ({"trim": 0.1, "stat": "median"}, NUMBER, "--stat mean or sum"),
+        ({"trim": 0.1, "method": "adaptive"}, NUMBER, "--method threshold"),
+        ({"trim": 0.1, "find_range": False}, NUMBER, "--no-find-range"),
+        ({"trim": 0.1}, VECTOR, "not a single number"),
+        ({"trim": 0.1}, LABELS, "not a single number"),
     ],
 )
 def test_a_query_that_cannot_run_is_refused_with_the_fix(options, domain, advice):
-    with pytest.raises(InputError, match=advice):
-        check_query(Query(metrics=("x",), **options), [domain])
+    query = Query(metrics=("x",), **options)
+    with naming_flags(), pytest.raises(InputError, match=advice):
+        check_query(query, [domain])
+    with pytest.raises(InputError) as from_python:
+        check_query(query, [domain])
+    assert "--" not in str(from_python.value)
