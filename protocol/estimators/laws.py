@@ -35,7 +35,8 @@ _PLAUSIBLE_OCTAVES = 8
 
 _MISFIT = 0.12  # No law fits real data: a band's share may be off by this part of itself.
 _NEGLIGIBLE = 1e-7  # A law with less belief than this is left out of quantiles.
-_LEAST_LOG_BELIEF = -60  # Keeps beliefs clear of underflow, which is slow.
+# For speed, a body or minority is dropped if all its laws are this far below the likeliest.
+_LEAST_LOG_BELIEF = -16
 
 _Z_TABLE = np.linspace(-7, 7, 561)
 _NORMAL_TAIL = np.array([math.erfc(z / math.sqrt(2)) / 2 for z in _Z_TABLE])
@@ -48,7 +49,7 @@ class Laws:
     sign: int  # 1 above the median, -1 below it.
     distances: Floats  # The ends of the steps, from 0 to the end of the range.
     bodies: Floats
-    minorities: Floats  # The first row is no minority at all.
+    minorities: Floats  # A row of zeros is no minority at all.
     belief: Floats  # One row a body, one column a minority. It adds up to 1.
 
     @classmethod
@@ -80,8 +81,10 @@ class Laws:
         fit = (unexplained * precision) @ added.T
         fit += (body_prior - unexplained**2 @ precision / 2)[:, None]
         fit += minority_prior - added**2 @ precision / 2
-        belief = np.exp(np.maximum(fit - fit.max(), _LEAST_LOG_BELIEF))
-        return cls(sign, distances, bodies, minorities, belief / belief.sum())
+        fit -= fit.max()
+        rows, columns = (fit.max(axis=axis) > _LEAST_LOG_BELIEF for axis in (1, 0))
+        belief = np.exp(fit[rows][:, columns])
+        return cls(sign, distances, bodies[rows], minorities[columns], belief / belief.sum())
 
     @cached_property
     def expected(self) -> Floats:
