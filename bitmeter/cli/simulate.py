@@ -137,6 +137,8 @@ def _show(result: "Simulation", warned: list[str]) -> None:
         ]
     if result.coverage != result.coverage_unclipped:
         rows.append(("... the unclipped truth", f"{result.coverage_unclipped:.1%}"))
+    if result.intervals_unclipped != result.intervals:
+        rows.append(("unclipped intervals that cover", f"{result.coverage_whole_range:.1%}"))
     if result.failures:
         rows.append(("runs with no estimate", f"{result.failures:,}"))
     say_table(rows[0], rows[1:])

@@ -186,7 +186,7 @@ class Tails:
         """Return the deviation that one answer has, if a window reaches each step of a ladder."""
         cost = self.curve.cost(self.sketch.setting.noise)
         steps = self.curve.between(cost, self.centre + laws.sign * laws.distances)
-        return np.abs(np.r_[0, steps.cumsum()])
+        return np.asarray(np.abs(np.r_[0, steps.cumsum()]))
 
 
 def _scales(laws: Laws, other: Laws) -> Floats:
