@@ -14,7 +14,7 @@ from ledger.witnesses.cosigning import WitnessError
 from protocol.audience import SegmentKey
 from protocol.coordinator.coordinator import Coordinator
 from protocol.coordinator.state import Collection, QueryState, Status
-from protocol.coordinator.tickets import pin_witnesses, require_witnesses
+from protocol.coordinator.tickets import Issuer, pin_witnesses, require_witnesses
 from protocol.device.device import Device
 from protocol.device.store import DeviceStore
 from protocol.wire.ticket import Ticket
@@ -139,12 +139,30 @@ class Asking:
         roster = require_witnesses(self._ledger.shards)
         for device in devices.values():
             device.trust = pin_witnesses(device.trust, roster)
+        self._tell_of_tiers(devices)
         sizes = {client: device.trust.size for client, device in devices.items()}
         segments = {client: member.segment for client, member in members.items()}
         tickets = self._coordinator.tickets(query_id, sizes, segments)
         return [
             (devices[client], ticket, members[client].values) for client, ticket in tickets.items()
         ]
+
+    def _tell_of_tiers(self, devices: Mapping[str, Device]) -> None:
+        """Prove to each device which tiers it is in. A simulated owner consents to any leaving."""
+        shards = self._ledger.shards
+        for number, shard in enumerate(shards):
+            with shard.snapshot() as now:
+                if now.head.format == 1:
+                    continue
+                own = [client for client in devices if shard_of(client, len(shards)) == number]
+                rows = now.accounts.by_pseudonym(own).values()
+            if members := [row for row in rows if row.state.tier_entries]:
+                issuer = Issuer(shard)
+                for row in members:
+                    device = devices[row.pseudonym]
+                    device.observe(issuer.news(device.trust.size))
+                    device.see_tiers(issuer.latest_tier_entries(row), device.trust)
+                    device.consent_to_leaving()
 
 
 def _answer_all(errands: list[_Errand], policy: bytes, times: list[int]) -> _Answered:

@@ -11,6 +11,7 @@ from bitmeter.cli.device_answers import DeviceDir, answer, visit, warn_of_propos
 from bitmeter.cli.output import (
     CHECK_FAILED,
     JsonFlag,
+    printable,
     say,
     say_json,
     say_table,
@@ -68,6 +69,10 @@ def enrol(
         Path | None,
         typer.Option(metavar="FILE", help="A helper.vkey. Answer only through that helper."),
     ] = None,
+    tier: Annotated[
+        list[str] | None,
+        typer.Option(metavar="NAME", help="Keep this tier's limits, whatever the service says."),
+    ] = None,
     unsafe_http: UnsafeHttp = False,
     as_json: JsonFlag = False,
 ) -> None:
@@ -88,6 +93,7 @@ def enrol(
         quorum=quorum,
         policy=policy,
         helper=helper,
+        tiers=tier or (),
         unsafe_http=unsafe_http,
     ) as device:
         state, promises = device.status(), explain_policy(device.policy).sentences
@@ -101,6 +107,7 @@ def enrol(
     say(f"Enrolled {folder} as client {state.client}. It keeps to the policy {state.policy}:")
     for sentence in promises:
         say(f"  {sentence}")
+    _say_tiers(state)
 
 
 def status(folder: DeviceDir, as_json: JsonFlag = False) -> None:
@@ -125,6 +132,7 @@ def _say_status(state: "DeviceStatus", folder: Path) -> None:
         say(f"It rejected the service's last word: {state.alarm}.")
     if state.opted_out:
         say(f"It answers nothing about {', '.join(state.opted_out)}.")
+    _say_tiers(state)
     _say_helper(state)
     if state.disclosures:
         say(f"\nWhat has left this device: {spent_in_words(state.spent)}")
@@ -139,6 +147,11 @@ def _say_status(state: "DeviceStatus", folder: Path) -> None:
         _say_remaining("your own policy", state.owner_budgets)
     if state.proposal:
         _say_proposal(state.proposal, folder)
+
+
+def _say_tiers(state: "DeviceStatus") -> None:
+    for tier in state.tiers:
+        say(f"It is in the tier {printable(tier)}.")
 
 
 def _say_helper(state: "DeviceStatus") -> None:
@@ -166,9 +179,9 @@ def _say_remaining(under: str, budgets: "list[RuleUsage]") -> None:
 
 
 def _say_proposal(proposal: "Proposal", folder: Path) -> None:
-    say("\nThe platform has a looser policy, which this device does not follow:")
+    say("\nThe platform proposes a looser policy for this device, which it does not follow:")
     for change in proposal.changes:
-        say(f"  {change.effect}: {change.message}")
+        say(f"  {change.effect}: {printable(change.message)}")
     say(f"To accept it: bitmeter device consent {folder} --accept {proposal.code}")
 
 
@@ -259,7 +272,7 @@ def consent(
     ] = None,
     as_json: JsonFlag = False,
 ) -> None:
-    """Show, or accept, a looser policy that the platform has put in force.
+    """Show, or accept, a looser policy or the leaving of a tier.
 
     Example: bitmeter device consent phone
     """

@@ -9,9 +9,10 @@ from typing import TypeVar
 import msgspec
 
 from ledger.errors import BitmeterError, InputError, VerificationError
+from ledger.formats.entries import LATEST_FORMAT
 from ledger.util import http
 from ledger.util.urls import is_loopback, split_http_url
-from protocol.wire.messages import Problem, encode
+from protocol.wire.messages import FORMAT_HEADER, Problem, encode
 
 MAX_REPLY_BYTES = 1 << 20
 SECONDS_A_REQUEST = 45.0
@@ -118,6 +119,7 @@ class Connection:
     ) -> bytes:
         url = self._rotation[0]
         headers = {"Content-Type": "application/json"} if body else {}
+        headers[FORMAT_HEADER] = str(LATEST_FORMAT)
         if authorise:
             headers["Authorization"] = authorise(method, path, body)
         try:

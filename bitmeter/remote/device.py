@@ -33,11 +33,13 @@ from ledger.errors import BitmeterError, InputError, VerificationError, argument
 from ledger.formats.policy import Policy
 from ledger.formats.report import Receipt, Report
 from ledger.formats.units import SECOND
+from ledger.shard.tiers import tier_names
 from ledger.util.clock import Clock, system_clock
 from protocol.device import device as rules
 from protocol.device.compare import Comparison, compare
 from protocol.device.device import Device, proven_policy
 from protocol.wire.messages import (
+    NO_POLICY,
     GrantsWanted,
     Poll,
     PollReply,
@@ -55,8 +57,6 @@ _PAUSE_AFTER_TROUBLE = 30.0
 _PAUSE_WHILE_PAUSED = 2.0
 # Polls in a row: a new policy, the offers, a check-in, two to settle a round's policy, and a spare.
 _MOST_STEPS = 6
-# No policy has this digest, so the service answers it with the one in force.
-_NO_POLICY = bytes(32)
 _MAX_GRANT_LIST_BYTES = 64 << 20
 _MAX_VISIT_REPLY_BYTES = 4 << 20  # The longest question of every query in flight, and a policy.
 _OTHER_POLICY = "the round names another policy than the service shows"
@@ -118,6 +118,7 @@ class RemoteDevice(LocalDevice):
         quorum: int | None = None,
         policy: Policy | str | Path | None = None,
         helper: Keys | None = None,
+        tiers: str | Sequence[str] = (),
         unsafe_http: bool = False,
         patience: float = PATIENCE,
         clock: Clock = system_clock,
@@ -127,7 +128,8 @@ class RemoteDevice(LocalDevice):
 
         Without `policy` it pins the one that the service shows. It takes only checkpoints that
         `quorum` of `witnesses` cosigned, and with `helper` (its helper.vkey) answers only through
-        that helper, whatever any policy says. Enrolling a folder again keeps its key and meter.
+        that helper, whatever any policy says. It keeps the limits of `tiers` even if the service
+        never mentions them. Enrolling a folder again keeps its key, meter and tiers.
         """
         if (key is None) != trust_server_key:
             raise InputError(
@@ -140,6 +142,7 @@ class RemoteDevice(LocalDevice):
             *enrolling.wanted_witnesses(witnesses, quorum),
             None if policy is None else canonical_policy(policy),
             enrolling.wanted_helper(helper),
+            tier_names(tiers),
         )
         with closing(Connection(url, patience=patience, unsafe_http=unsafe_http)) as connection:
             enrolling.enrol(Path(folder), connection, token, pins, unsafe_http, clock)
@@ -212,7 +215,7 @@ class RemoteDevice(LocalDevice):
         listing = self._list_grants(device)
         if _lacks_key_proofs(device, listing):
             # A list has no room for them, and an update has. The device itself is not moved on.
-            poll = Poll(device.trust.size, _NO_POLICY)
+            poll = Poll(device.trust.size, NO_POLICY)
             if update := self._send(device, "poll", poll, PollReply).update:
                 with suppress(VerificationError):  # The comparison then reports the key change.
                     device.observe(update.whole_news())
@@ -254,7 +257,7 @@ class RemoteDevice(LocalDevice):
     def _call_in(
         self, device: Device, accepted: tuple[str, ...], visit: Visit
     ) -> tuple[Device, VisitReply]:
-        digest = device.seen_policy.digest if device.seen_policy else _NO_POLICY
+        digest = device.seen_policy.digest if device.seen_policy else NO_POLICY
         poll = Poll(device.trust.size, digest, accepted)
         reply = self._send(device, "visit", poll, VisitReply, _MAX_VISIT_REPLY_BYTES)
         self._offers.hear(reply.offers)
@@ -286,7 +289,7 @@ class RemoteDevice(LocalDevice):
             self._stay_away(visit)
             return False
         if device.seen_policy is None or self._wants_policy:
-            poll = Poll(device.trust.size, _NO_POLICY)
+            poll = Poll(device.trust.size, NO_POLICY)
         else:
             accepted = self._offers.accepted(device, visit.declined)
             poll = Poll(device.trust.size, device.seen_policy.digest, accepted)
@@ -315,20 +318,24 @@ class RemoteDevice(LocalDevice):
     def _take(self, device: Device, update: Update) -> Device:
         trust_before, policy_before = device.trust, device.seen_policy
         device.observe(update.whole_news())
+        trust, tiers_before = device.trust, dict(device.memberships)
+        device.see_tiers(update.tiers, trust)
+        has_tier_news = device.memberships != tiers_before
         # Another process may have moved the stored device on since this one polled.
         if device.trust != trust_before:
             with self._store.edit(NAME) as stored:
                 if stored.trust == trust_before:
                     stored.trust = device.trust
-        if update.policy:
-            entry = proven_policy(update.policy, device.trust)
+        if update.policy or has_tier_news:
             with (
                 self._editing_config() as config,
                 changing_policy(self.folder, self._store, config) as stored,
             ):
-                if stored.seen_policy == policy_before:
-                    stored.see_policy(entry, update.policy.index)
-            self._wants_policy = False
+                if stored.memberships == tiers_before:
+                    stored.see_tiers(update.tiers, trust)
+                if update.policy and stored.seen_policy == policy_before:
+                    stored.see_policy(proven_policy(update.policy, trust), update.policy.index)
+            self._wants_policy &= update.policy is None
             device = self._device()
         if self._config().alarm:
             with self._editing_config() as config:

@@ -43,6 +43,7 @@ class Pins(msgspec.Struct, frozen=True):
     quorum: int
     policy: bytes | None
     helper: str | None = None
+    tiers: tuple[str, ...] = ()
 
 
 def signer(secret: bytes, origin: str, client: str, clock: Clock) -> Authorise:
@@ -133,6 +134,7 @@ def enrol(
                 if pins.policy:
                     device.follow_policy(pins.policy)
                 device.see_policy(proven_policy(update.policy, device.trust), update.policy.index)
+                _take_tiers(device, update, pins)
         else:
             trust = _first_trust(keys, pins, update)
             entry = proven_policy(update.policy, trust)
@@ -140,9 +142,16 @@ def enrol(
             device = Device(secret, client, trust, pins.policy or config.offered)
             device.pinned_helper = pins.helper
             device.see_policy(entry, update.policy.index)
+            _take_tiers(device, update, pins)
             store.save({NAME: device})
         write_config(folder, config)
         (folder / _SEED_FILE).unlink(missing_ok=True)
+
+
+def _take_tiers(device: Device, update: Update, pins: Pins) -> None:
+    device.see_tiers(update.tiers, device.trust)
+    for tier in pins.tiers:  # Last, so that no earlier leave can undo a pin.
+        device.pin_tier(tier)
 
 
 def _seed(folder: Path) -> bytes:

@@ -1,5 +1,6 @@
 """A device's folder, and all that its owner can see and change without the network."""
 
+import hashlib
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -15,6 +16,7 @@ from ledger.formats.policy import Policy
 from ledger.policies.diff import Change, diff_policies
 from ledger.util.clock import Clock, system_clock
 from ledger.util.files import locked, write_durably
+from protocol.device import membership
 from protocol.device.device import Device, compile_policy
 from protocol.device.store import DeviceStore
 from protocol.wire.describe import describe_cost, describe_question
@@ -48,7 +50,7 @@ class Disclosure(msgspec.Struct, frozen=True):
 
 
 class Proposal(msgspec.Struct, frozen=True):
-    """A looser policy that awaits the owner. `code` names exactly this one."""
+    """A looser policy, or leaving tiers, that awaits the owner. `code` names exactly this."""
 
     code: str
     changes: list[Change]
@@ -71,6 +73,7 @@ class DeviceStatus(msgspec.Struct, frozen=True):
     proposal: Proposal | None
     alarm: str | None
     helpers: tuple[str, ...] = ()  # It answers only through these. With two, it answers nothing.
+    tiers: tuple[str, ...] = ()
 
 
 class LocalDevice:
@@ -113,11 +116,12 @@ class LocalDevice:
             opted_out=device.opted_out,
             spent=device.account.spent(),
             disclosures=[disclosure(device, config, n) for n in range(len(device.answers))],
-            budgets=rule_usage(device.policy, history, now),
-            owner_budgets=rule_usage(owners, history, now) if owners else None,
+            budgets=rule_usage(device.policy, history, now, device.tiers),
+            owner_budgets=rule_usage(owners, history, now, device.tiers) if owners else None,
             proposal=_proposal(device, config),
             alarm=config.alarm,
             helpers=tuple(sorted(device.helpers)),
+            tiers=device.tiers,
         )
 
     def pause(self) -> None:
@@ -153,16 +157,18 @@ class LocalDevice:
             device.owner_policy = owner_policy
 
     def consent(self, code: str) -> None:
-        """Accept the looser policy that `status` showed under this code."""
-        with self._editing_config() as config:
-            device = self._device()
+        """Accept the looser policy, or the leaving of tiers, that `status` showed with this code."""
+        with (
+            self._editing_config() as config,
+            changing_policy(self.folder, self._store, config) as device,
+        ):
             proposal = _proposal(device, config)
             if proposal is None:
                 raise InputError("no looser policy awaits consent")
             if proposal.code != code.strip().lower():
                 raise InputError("that is not the code of the policy on offer; look at it again")
-            with changing_policy(self.folder, self._store, config) as stored:
-                stored.follow_policy(_offered(device, config), owner_consents=True)
+            device.follow_policy(_offered(device, config), owner_consents=True)
+            device.consent_to_leaving()
 
     def _device(self) -> Device:
         if (device := self._store.load([NAME]).get(NAME)) is None:
@@ -238,10 +244,15 @@ def _offered(device: Device, config: DeviceConfig) -> bytes:
 
 
 def _proposal(device: Device, config: DeviceConfig) -> Proposal | None:
-    if _offered(device, config) == device.pinned_policy:
+    leaving = membership.leaving(device.memberships)
+    if _offered(device, config) == device.pinned_policy and not leaving:
         return None
     offered = compile_policy(_offered(device, config))
-    return Proposal(offered.digest.hex()[:24], diff_policies(device.policy, offered.policy))
+    changes, digest = diff_policies(device.policy, offered.policy), offered.digest
+    for tier, index in leaving.items():
+        changes.append(Change("looser", f"this device leaves the tier {tier}, and its limits"))
+        digest = hashlib.sha256(digest + index.to_bytes(8)).digest()
+    return Proposal(digest.hex()[:24], changes)
 
 
 def _require_among(metric: str, names: list[str]) -> None:

@@ -19,6 +19,7 @@ from protocol.wire.messages import Offer
 _REASONS = {
     rules.PAUSED: "the device is paused",
     rules.OPTED_OUT: "its owner opted out",
+    rules.DECLARED_MECHANISM: "a device answers only by randomised response, which it carries out",
     rules.EXPIRED: "the grant had expired",
     answering.OTHER_HELPER: "the answer would not go through the helper that this device insists on",
     answering.LOW_MINIMUMS: "the helper would count smaller groups, or add less noise, than allowed",

@@ -6,6 +6,7 @@ from msgspec.structs import replace
 
 from ledger.errors import InputError
 from ledger.formats.entries import GrantEntry, KeyEntry, format_entry, parse_entry
+from ledger.shard.accounts import ClientRow
 from ledger.shard.sealed_rounds import Granted
 from ledger.shard.shard import Shard
 from ledger.stores.checksummed_rows import damaged
@@ -93,19 +94,15 @@ class Issuer:
         """Return any entry with its proof."""
         return self._included(index, self.view.raw_entries(index, index + 1)[0])
 
-    def tier_entries(self, pseudonym: str, *, latest_only: bool = False) -> tuple[Included, ...]:
-        """Return a client's joins and leaves under the checkpoint, or just each tier's last."""
+    def tier_entries(self, pseudonym: str) -> list[Included]:
+        """Return all of a client's joins and leaves that are under the checkpoint."""
         with self.shard.snapshot() as now:
-            client = now.accounts.by_pseudonym([pseudonym]).get(pseudonym)
-        return self.prove_tiers(client.state.tier_entries if client else (), latest_only)
+            entries = now.accounts.by_pseudonym([pseudonym])[pseudonym].state.tier_entries
+        return [self.included(index) for _, index in entries if index < self.view.size]
 
-    def prove_tiers(
-        self, entries: Sequence[tuple[str, int]], latest_only: bool = True
-    ) -> tuple[Included, ...]:
-        """Do as `tier_entries` does, for a client whose row is at hand."""
-        covered = [(tier, index) for tier, index in entries if index < self.view.size]
-        chosen = dict(covered).items() if latest_only else covered
-        return tuple(self.included(index) for index in sorted(index for _, index in chosen))
+    def latest_tier_entries(self, client: ClientRow) -> tuple[Included, ...]:
+        """Return each tier's last join or leave, for a row that is no newer than the checkpoint."""
+        return tuple(map(self.included, sorted(dict(client.state.tier_entries).values())))
 
     def _included(self, index: int, entry: bytes) -> Included:
         return Included(index, entry, tuple(self.view.prove_inclusion(index)))

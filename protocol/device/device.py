@@ -32,7 +32,8 @@ from ledger.formats.policy import Metric, Policy
 from ledger.formats.report import Report
 from ledger.formats.units import MINUTE
 from ledger.policies.diff import loosens
-from protocol.device import answering
+from protocol.device import answering, membership
+from protocol.device.membership import Membership
 from protocol.device.private import PrivateValue
 from protocol.wire.domain import Domain, is_missing
 from protocol.wire.ticket import (
@@ -55,6 +56,7 @@ EXPIRED = "expired"
 OTHER_RANGE = "other_range"
 NO_VALUE = "no_value"
 UNSEEN_POLICY = "unseen_policy"
+DECLARED_MECHANISM = "declared_mechanism"
 
 ValueSource = Callable[[str], object]
 
@@ -105,6 +107,7 @@ class Device(msgspec.Struct, array_like=True):
     answers: list[Answer] = msgspec.field(default_factory=list)
     seen_policy: SeenPolicy | None = None
     pinned_helper: str | None = None  # A vkey, given from outside. No policy can lift it.
+    memberships: dict[str, Membership] = msgspec.field(default_factory=dict)
 
     def __repr__(self) -> str:
         return f"Device(client={self.client!r})"
@@ -124,6 +127,11 @@ class Device(msgspec.Struct, array_like=True):
         """The vkeys of the helpers without which this device answers nothing."""
         return answering.helpers_of(self.pinned_helper, self._all_policies())
 
+    @property
+    def tiers(self) -> tuple[str, ...]:
+        """The tiers whose limits this device keeps, in each of its policies that lists them."""
+        return membership.held(self.memberships)
+
     def observe(self, news: LogNews) -> None:
         """Move on to a newer checkpoint, or raise if it does not extend the last."""
         self.trust = follow_log(self.trust, news)
@@ -139,6 +147,31 @@ class Device(msgspec.Struct, array_like=True):
         policy = canonical.encode(entry.policy)
         unfollowed = None if self.follow_policy(policy) else policy
         self.seen_policy = SeenPolicy(index, entry.serial, entry.policy.digest(), unfollowed)
+        self._pin_limits_of_tiers()
+
+    def see_tiers(self, items: Sequence[Included], trust: LogTrust) -> None:
+        """Take note of tier entries that are proved under `trust`. Their absence means nothing."""
+        for item in items:
+            entry = membership.proven_tier(item, trust, self.client)
+            known = self.memberships.get(entry.tier)
+            self.memberships[entry.tier] = membership.after_entry(known, entry, item.index)
+        self._pin_limits_of_tiers()
+
+    def pin_tier(self, tier: str) -> None:
+        """Keep a tier's limits on word from outside, whatever the log has said so far."""
+        known = self.memberships.get(tier, Membership("in"))
+        self.memberships[tier] = replace(known, state="in")
+        self._pin_limits_of_tiers()
+        if self.policy.tier(tier) is None:
+            raise VerificationError(
+                f"this device is to be in the tier {tier}, and its policy has no such tier; check "
+                "the name, and if it is right, stop using this service"
+            )
+
+    def consent_to_leaving(self) -> None:
+        """Drop, with the owner's consent, each tier that the log says this client has left."""
+        for tier, index in membership.leaving(self.memberships).items():
+            self.memberships[tier] = Membership("out", index)
 
     def follow_policy(self, offered: bytes, *, owner_consents: bool = False) -> bool:
         """Adopt a policy that is no looser, or that the owner agreed to. Say whether it did."""
@@ -157,6 +190,8 @@ class Device(msgspec.Struct, array_like=True):
             return Breach(PAUSED)
         if not set(cost.metrics).isdisjoint(self.opted_out):
             return Breach(OPTED_OUT)
+        if cost.mechanism is not None:
+            return Breach(DECLARED_MECHANISM)
         in_force = compile_policy(self._platform_policies()[-1]).policy
         if breach := answering.objection_to_policy(
             in_force, self.pinned_helper, self._all_policies()
@@ -168,7 +203,7 @@ class Device(msgspec.Struct, array_like=True):
             account.charge(charge_for(promised))
         for policy in filter(None, (self.pinned_policy, self.owner_policy, self.unfollowed_policy)):
             try:
-                meter = compile_policy(policy).meter(cost)
+                meter = compile_policy(policy).meter(cost).for_members(self.tiers)
             except InputError as error:
                 raise VerificationError(f"the round's cost is not valid: {error}") from None
             history = chain(
@@ -239,6 +274,12 @@ class Device(msgspec.Struct, array_like=True):
         spend = Spend(self.time, cost, ticket.grant.index)
         self.answers.append(Answer(spend, grant_hash, opening.question, opening.metrics, report))
         return report
+
+    def _pin_limits_of_tiers(self) -> None:
+        if self.memberships and self.unfollowed_policy:
+            unfollowed = compile_policy(self.unfollowed_policy).policy
+            pinned = membership.with_tiers_from(self.policy, unfollowed, self.tiers)
+            self.pinned_policy = canonical.encode(pinned)
 
     def _all_policies(self) -> list[Policy]:
         held = filter(None, (self.pinned_policy, self.owner_policy, self.unfollowed_policy))

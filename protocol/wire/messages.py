@@ -26,6 +26,8 @@ from protocol.wire.ticket import (
 )
 
 MAX_QUERIES_IN_FLIGHT = 32
+FORMAT_HEADER = "Bitmeter-Format"  # The latest log format that a device can follow; none means 1.
+NO_POLICY = bytes(32)  # No policy has this digest, so a service answers it with the one in force.
 Metrics = Annotated[tuple[Name, ...], Meta(min_length=1, max_length=MAX_METRICS_A_ROUND)]
 encode = msgspec.json.Encoder(decimal_format="number").encode
 
@@ -67,11 +69,13 @@ class Update(ReplyBody, frozen=True):
     """The log's latest checkpoint, and under it the policy in force if the device lacks that.
 
     `key_proofs` show that the changes of log key since the device's last checkpoint are under it.
+    `tiers` has the latest entry for each tier that the device's client was ever in, oldest first.
     """
 
     news: LogNews
     policy: Included | None = None
     key_proofs: tuple[Included, ...] = ()
+    tiers: tuple[Included, ...] = ()
 
     def __post_init__(self) -> None:
         news, key_proofs = detach_key_proofs(self.news)

@@ -206,3 +206,12 @@ def test_the_commands_upgrade_add_list_and_remove(cli, tmp_path):
     with Ledger.open(folder) as ledger:
         [ann] = ledger.pseudonyms(["ann"])
     assert cli("tier", "list", folder, "minors").stdout.split()[-1] == ann
+
+
+def test_a_simulated_device_learns_its_tiers_and_its_owner_consents_to_leaving(ledger):
+    ledger.add_to_tier("minors", ["0"])
+    assert run_fleet(ledger, [50] * 24).reports == 24
+    assert [Fleet(ledger).device(id_).tiers for id_ in "01"] == [("minors",), ()]
+    ledger.remove_from_tier("minors", ["0"])
+    assert run_fleet(ledger, [50] * 24, "height").reports == 24
+    assert Fleet(ledger).device("0").tiers == ()

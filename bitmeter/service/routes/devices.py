@@ -3,9 +3,11 @@
 import asyncio
 
 from bitmeter.remote.credentials import SCHEME, client_of_token
+from bitmeter.service.access.formats import stated_format, upgrade_required
 from bitmeter.service.core import Call
 from bitmeter.service.problems import ProblemError
 from bitmeter.service.routes.table import Caller, route
+from ledger.formats.entries import LATEST_FORMAT
 from ledger.formats.report import Report
 from protocol.coordinator.tickets import list_grants_by
 from protocol.wire.messages import (
@@ -27,7 +29,10 @@ _REPORTS_BODY_BYTES = 64 << 10
 @route("POST", "/v1/device/visit", Caller.DEVICE, VisitReply, Poll)
 async def visit(call: Call, client: str, asked: Poll) -> VisitReply:
     """Hear of all that is open, and fetch every grant that is due among the queries accepted."""
-    return await call.service.authenticator.worker_of(client).visit((client, asked))
+    worker = call.service.authenticator.worker_of(client)
+    if (reply := await worker.visit((client, asked, stated_format(call.request.headers)))) is None:
+        raise upgrade_required()
+    return reply
 
 
 @route("POST", "/v1/device/reports", Caller.DEVICE, Receipts, Reports, _REPORTS_BODY_BYTES)
@@ -42,7 +47,10 @@ async def reports(call: Call, client: str, sent: Reports) -> Receipts:
 @route("POST", "/v1/device/poll", Caller.DEVICE, PollReply, Poll)
 async def poll(call: Call, client: str, asked: Poll) -> PollReply:
     """Hear of queries, check in for them uncharged, and fetch a grant when it is due."""
-    return await call.service.authenticator.worker_of(client).poll((client, asked))
+    worker = call.service.authenticator.worker_of(client)
+    if (reply := await worker.poll((client, asked, stated_format(call.request.headers)))) is None:
+        raise upgrade_required()
+    return reply
 
 
 @route("POST", "/v1/device/report", Caller.DEVICE, ReportReply, Report)
@@ -57,6 +65,7 @@ async def report(call: Call, client: str, sent: Report) -> ReportReply:
 async def enrol(call: Call, client: str, enrolment: Enrolment) -> Update:
     """Exchange an enrolment token for a place in the log, and the policy in force."""
     authenticator = call.service.authenticator
+    await _require_format(call, client)  # First, so that the token stays unused.
     if client_of_token(enrolment.token) == client and (
         update := await authenticator.worker_of(client).enrol(enrolment)
     ):
@@ -68,7 +77,17 @@ async def enrol(call: Call, client: str, enrolment: Enrolment) -> Update:
 @route("POST", "/v1/device/grants", Caller.DEVICE, GrantList, GrantsWanted)
 async def grants(call: Call, client: str, wanted: GrantsWanted) -> GrantList:
     """List all of this device's grants, each with its proof."""
+    await _require_format(call, client)
     worker = call.service.authenticator.worker_of(client)
     return await worker.read(
         lambda: list_grants_by(worker.checkpoints.latest(), client, wanted.size)
     )
+
+
+async def _require_format(call: Call, client: str) -> None:
+    stated, worker = (
+        stated_format(call.request.headers),
+        call.service.authenticator.worker_of(client),
+    )
+    if stated < LATEST_FORMAT and stated < await worker.read(worker.log_format):
+        raise upgrade_required()

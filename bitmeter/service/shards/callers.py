@@ -4,7 +4,7 @@ import secrets
 from dataclasses import dataclass, field
 
 from protocol.audience import SegmentKey
-from protocol.wire.messages import Offer, Poll, PollReply, Update, VisitGrant, VisitReply
+from protocol.wire.messages import NO_POLICY, Offer, Poll, PollReply, Update, VisitGrant, VisitReply
 from protocol.wire.ticket import Included, Ticket
 
 # Devices are told to come back this share of the interval early at most, so that they drift apart.
@@ -22,6 +22,8 @@ class Caller:
     is_visit: bool
     pause: int
     visit_interval: int
+    format: int
+    is_outdated: bool = False  # It cannot follow the policy in force.
     offers: dict[str, Offer] = field(default_factory=dict)
     # The queries that would grant to it now, each with the client's segment.
     due: dict[str, SegmentKey] = field(default_factory=dict)
@@ -33,6 +35,11 @@ class Caller:
 
     def __post_init__(self) -> None:
         self.come_back = self.visit_interval - _up_to(self.visit_interval * _EARLY_SHARE)
+
+    def turn_away(self) -> None:
+        """Treat an outdated device as one that accepts nothing, which withdraws its check-ins."""
+        self.is_outdated, self.is_visit = True, False
+        self.poll = Poll(self.poll.size, NO_POLICY)
 
     def recall(self, wait: int, until_end: int) -> None:
         """Have the device back after `wait`, and well before a period that ends in `until_end`."""

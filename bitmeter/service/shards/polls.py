@@ -6,12 +6,13 @@ from dataclasses import replace as replace_fields
 
 from msgspec.structs import replace
 
+from bitmeter.service.access import formats
 from bitmeter.service.queries import check_ins
 from bitmeter.service.queries.query_service import QueryService
 from bitmeter.service.queries.runner import ActiveQuery
 from bitmeter.service.settings import Settings
 from bitmeter.service.shards.callers import Caller
-from bitmeter.service.shards.checkpoints import CheckpointCache
+from bitmeter.service.shards.checkpoints import CheckpointCache, Seen, rows_with_tiers
 from ledger.errors import StoreError
 from ledger.formats.entries import PolicyEntry, RoundEntry, parse_entry
 from ledger.formats.units import SECOND
@@ -29,6 +30,9 @@ from protocol.wire.ticket import Included, Ticket
 # A check-in is written again once this share of its time has passed.
 _RENEWAL_SHARE = 4
 
+# A pseudonym, its device's poll, and the latest format that the device follows.
+SignedPoll = tuple[str, Poll, int]
+
 
 class Polls:
     """A batch shares its commits. One that has nothing to be asked or told writes nothing."""
@@ -43,36 +47,45 @@ class Polls:
         self._visit_interval = round(settings.visit_interval * SECOND)
 
     def answer_polls(
-        self, active: Sequence[ActiveQuery], polls: Sequence[tuple[str, Poll]]
-    ) -> list[PollReply]:
-        """Reply to each (pseudonym, poll), with one ticket at most."""
-        return [each.poll_reply() for each in self._answer(active, polls, is_visit=False)]
+        self, active: Sequence[ActiveQuery], polls: Sequence[SignedPoll]
+    ) -> list[PollReply | None]:
+        """Reply to each poll, with one ticket at most. None is for a device that must upgrade."""
+        callers = self._answer(active, polls, is_visit=False)
+        return [None if each.is_outdated else each.poll_reply() for each in callers]
 
     def answer_visits(
-        self, active: Sequence[ActiveQuery], polls: Sequence[tuple[str, Poll]]
-    ) -> list[VisitReply]:
-        """Reply to each (pseudonym, poll), with every ticket that is due."""
-        return [each.visit_reply() for each in self._answer(active, polls, is_visit=True)]
+        self, active: Sequence[ActiveQuery], polls: Sequence[SignedPoll]
+    ) -> list[VisitReply | None]:
+        """Reply to each poll, with every ticket that is due. None is as in `answer_polls`."""
+        callers = self._answer(active, polls, is_visit=True)
+        return [None if each.is_outdated else each.visit_reply() for each in callers]
 
     def _answer(
-        self, active: Sequence[ActiveQuery], polls: Sequence[tuple[str, Poll]], is_visit: bool
+        self, active: Sequence[ActiveQuery], polls: Sequence[SignedPoll], is_visit: bool
     ) -> list[Caller]:
         active = list(filter(None, map(self._afresh, active)))
         callers = [
-            Caller(client, poll, is_visit, self._pause, self._visit_interval)
-            for client, poll in polls
+            Caller(client, poll, is_visit, self._pause, self._visit_interval, format_)
+            for client, poll, format_ in polls
         ]
         marks: dict[str, dict[str, bytes]] = {}
         refused: list[tuple[QueryState, list[str]]] = []
         with self._shard.snapshot() as now:
             head, digest = now.head, now.compiled_policy.digest
+            for caller in callers:
+                if caller.format < head.format:
+                    caller.turn_away()
+            current = [each for each in callers if not each.is_outdated]
+            standings = formats.changed_standings(now, {c.client: c.is_outdated for c in callers})
+            rows = rows_with_tiers(now, [each.client for each in current])
             for query in active:
                 if query.collection:
                     refused.append(
-                        (query.collection, self._offer(now, query, query.collection, callers))
+                        (query.collection, self._offer(now, query, query.collection, current))
                     )
                 else:
                     marks[query.id] = self._call_roll(now, query, callers)
+        formats.record_standings(self._shard, standings)
         for query_id, changed in marks.items():
             if changed:
                 with self._shard.records.write(check_ins.space(query_id)) as records:
@@ -84,8 +97,8 @@ class Polls:
             _put_in_order(caller, by_id)
         # A device that has not seen the policy in force cannot know what it would accept.
         self._grant(by_id, [each for each in callers if each.poll.policy == digest])
-        curious = [each for each in callers if each.poll.policy != digest or not each.poll.check_in]
-        seen = [(each.poll.size, each.poll.policy) for each in curious]
+        curious = [each for each in current if _needs_update(each, digest, each.client in rows)]
+        seen = [Seen(each.poll.size, each.poll.policy, rows.get(each.client)) for each in curious]
         for caller, update in zip(
             curious, self._checkpoints.updates(head, digest, seen), strict=True
         ):
@@ -255,6 +268,13 @@ class Polls:
             policy = _policy_in_force(issuer)
             for caller in unsure:
                 caller.policy = policy
+
+
+def _needs_update(caller: Caller, digest: bytes, has_tiers: bool) -> bool:
+    """A device that waits for its turn gets no news, unless it may have joined a tier meanwhile."""
+    if caller.tickets:
+        return False
+    return has_tiers or caller.poll.policy != digest or not caller.poll.check_in
 
 
 def _put_in_order(caller: Caller, active: dict[str, ActiveQuery]) -> None:

@@ -6,21 +6,21 @@ from concurrent.futures import ThreadPoolExecutor
 from itertools import chain, islice
 from typing import TypeVar
 
-from bitmeter.remote.credentials import SignedRequest
+from bitmeter.remote.credentials import SignedRequest, client_of_token
 from bitmeter.service.access import enrolment
 from bitmeter.service.queries.query_service import QueryService
 from bitmeter.service.queries.runner import QueryRunner
 from bitmeter.service.settings import Settings
 from bitmeter.service.shards.batching import Batcher
-from bitmeter.service.shards.checkpoints import CheckpointCache
-from bitmeter.service.shards.polls import Polls
+from bitmeter.service.shards.checkpoints import CheckpointCache, Seen, rows_with_tiers
+from bitmeter.service.shards.polls import Polls, SignedPoll
 from bitmeter.service.telemetry import Telemetry
 from ledger.budget.decisions import Decision, Request
 from ledger.errors import VerificationError
 from ledger.formats.report import Receipt, Report
 from ledger.shard.accounts import ClientState
 from ledger.shard.shard import Shard
-from protocol.wire.messages import Enrolment, Poll, PollReply, Update, VisitReply
+from protocol.wire.messages import Enrolment, PollReply, Update, VisitReply
 
 _READERS = 3
 
@@ -58,6 +58,11 @@ class ShardWorker:
         """Run something that only reads this shard."""
         return await asyncio.get_running_loop().run_in_executor(self._readers, work)
 
+    def log_format(self) -> int:
+        """Return the format that this shard's log is in."""
+        with self.shard.snapshot() as now:
+            return now.head.format
+
     def close(self) -> None:
         """Let the batches in hand finish."""
         for threads in self._threads:
@@ -92,16 +97,21 @@ class ShardWorker:
 
     def _enrol(self, enrolments: list[Enrolment]) -> list[Update | None]:
         verdicts = enrolment.redeem(self.shard, enrolments)
-        seen = [(each.size, None) for each, good in zip(enrolments, verdicts, strict=True) if good]
+        redeemed = [each for each, good in zip(enrolments, verdicts, strict=True) if good]
+        clients = [client_of_token(each.token) or "" for each in redeemed]
         with self.shard.snapshot() as now:
             head, digest = now.head, now.compiled_policy.digest
+            rows = rows_with_tiers(now, clients)
+        seen = [
+            Seen(each.size, None, rows.get(c)) for each, c in zip(redeemed, clients, strict=True)
+        ]
         updates = iter(self.checkpoints.updates(head, digest, seen))
         return [next(updates) if good else None for good in verdicts]
 
-    def _poll(self, polls: list[tuple[str, Poll]]) -> list[PollReply]:
+    def _poll(self, polls: list[SignedPoll]) -> list[PollReply | None]:
         return self._polls.answer_polls(self._runner.current(), polls)
 
-    def _visit(self, polls: list[tuple[str, Poll]]) -> list[VisitReply]:
+    def _visit(self, polls: list[SignedPoll]) -> list[VisitReply | None]:
         return self._polls.answer_visits(self._runner.current(), polls)
 
     def _report(self, reports: list[Report]) -> list[Receipt]:
