@@ -33,7 +33,6 @@ from ledger.errors import BitmeterError, InputError, VerificationError, argument
 from ledger.formats.policy import Policy
 from ledger.formats.report import Receipt, Report
 from ledger.formats.units import SECOND
-from ledger.shard.tiers import tier_names
 from ledger.util.clock import Clock, system_clock
 from protocol.device import device as rules
 from protocol.device.compare import Comparison, compare
@@ -142,7 +141,7 @@ class RemoteDevice(LocalDevice):
             *enrolling.wanted_witnesses(witnesses, quorum),
             None if policy is None else canonical_policy(policy),
             enrolling.wanted_helper(helper),
-            tier_names(tiers),
+            (tiers,) if isinstance(tiers, str) else tuple(tiers),
         )
         with closing(Connection(url, patience=patience, unsafe_http=unsafe_http)) as connection:
             enrolling.enrol(Path(folder), connection, token, pins, unsafe_http, clock)

@@ -242,3 +242,22 @@ def test_a_device_that_states_no_format_is_told_to_upgrade_and_is_not_counted(se
         enrol().close()
         drive([old], analyst, query_id, stop=lambda status: status.stage.present == 1)
         assert old.policy == small()
+
+
+def test_a_collection_does_not_expect_a_device_until_it_is_upgraded(serve):
+    service = serve(small())
+    analyst, _ = service.client(), service.devices(4)
+
+    def expected():
+        return analyst.start(Query(metrics=("age",)), collect_seconds=600).stage.present
+
+    with Middleman(service.port) as middleman:
+        old = service.device("old", url=middleman.url)
+        middleman.instead = without_format
+        with pytest.raises(ServiceError):
+            old.poll(ME)
+        assert expected() == 4
+        middleman.instead = lambda handler: False
+        old.opt_out("age")
+        old.poll(ME)
+        assert expected() == 5

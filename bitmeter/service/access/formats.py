@@ -6,9 +6,9 @@ from starlette.datastructures import Headers
 
 from bitmeter.service.problems import ProblemError
 from ledger.shard.shard import Shard, Snapshot
+from protocol.coordinator.collecting.census import OUTDATED
 from protocol.wire.messages import FORMAT_HEADER
 
-OUTDATED = "devices/outdated"  # The clients whose device was last told to upgrade.
 _MAX_DIGITS = 4
 
 

@@ -10,6 +10,8 @@ from ledger.shard.shard import Shard, Snapshot
 from protocol.audience import MAX_SEGMENTS, Audience, SegmentKey
 from protocol.coordinator.collecting.seats import Seats
 
+OUTDATED = "devices/outdated"  # The records of clients whose device was last told to upgrade.
+
 # Given clients that have no device yet, returns those who may enrol one at any moment.
 Invited = Callable[[Snapshot, Sequence[str]], Collection[str]]
 
@@ -58,7 +60,8 @@ def take_census(
                 if audience.reads_attributes:
                     for known in read_attributes(now.records(ATTRIBUTES), list(rows)).values():
                         census.attributes.update(known)
-                reachable = [client for client, row in rows.items() if row.state.key]
+                outdated = now.records(OUTDATED).get_many(list(rows)) if now.head.format > 1 else {}
+                reachable = [c for c, row in rows.items() if row.state.key and c not in outdated]
                 reachable += invited(now, [c for c, row in rows.items() if not row.state.key])
                 keys = segments_of(audience, now, reachable)
                 seated = Seats(now.records(""), query_id).of(list(keys))
