@@ -1,5 +1,9 @@
 """`query`: an analyst's questions to real devices, through the service."""
 
+import sys
+from collections.abc import Iterable, Iterator
+from contextlib import ExitStack
+from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
@@ -7,14 +11,17 @@ import typer
 from bitmeter.cli.arguments import Purpose
 from bitmeter.cli.audience_options import with_audience_options
 from bitmeter.cli.option_groups import option_group
-from bitmeter.cli.output import JsonFlag, progress, say, say_json, say_table, warn
+from bitmeter.cli.output import JsonFlag, drop_output, progress, say, say_json, say_table, warn
 from bitmeter.cli.query_options import with_query_options
 from bitmeter.cli.results import finish_with
 from ledger.errors import InputError
 
 if TYPE_CHECKING:
     from bitmeter.remote import Client
+    from bitmeter.remote.listing import QueryPage
     from bitmeter.remote.messages import QueryStatus
+
+_LISTED_BY_DEFAULT = 1000
 
 ServiceUrl = Annotated[str, typer.Argument(metavar="URL", help="The service.")]
 QueryId = Annotated[str, typer.Argument(metavar="ID", help="The query's id.")]
@@ -158,21 +165,126 @@ def cancel(
 
 
 @_with_access
-def list_(*, url: ServiceUrl, access: dict[str, Any], as_json: JsonFlag = False) -> None:
-    """List the latest queries for the token's purposes.
+def list_(
+    *,
+    source: Annotated[
+        str, typer.Argument(metavar="URL_OR_DIR", help="The service, or a ledger's folder.")
+    ],
+    name: Annotated[
+        str | None, typer.Option("--name", metavar="NAME", help="Only queries of this name.")
+    ] = None,
+    status: Annotated[
+        str | None,
+        typer.Option("--status", metavar="STATUS", help="Only those that are done, running, ..."),
+    ] = None,
+    since: Annotated[
+        str | None,
+        typer.Option(
+            metavar="TIME", help="Only periods that began then or later, like 2026-01-31."
+        ),
+    ] = None,
+    until: Annotated[
+        str | None,
+        typer.Option(metavar="TIME", help="Only those that began before then, or on that day."),
+    ] = None,
+    limit: Annotated[
+        int | None,
+        typer.Option(min=1, metavar="N", help="List this many (1,000; for CSV, all)."),
+    ] = None,
+    everything: Annotated[bool, typer.Option("--all", help="List them all.")] = False,
+    after: Annotated[
+        str | None, typer.Option(metavar="NEXT", help="Carry on where a listing stopped.")
+    ] = None,
+    csv: Annotated[
+        str | None,
+        typer.Option("--csv", metavar="FILE", help="Write CSV there, or with - to the output."),
+    ] = None,
+    access: dict[str, Any],
+    as_json: JsonFlag = False,
+) -> None:
+    """List queries and their results, newest first. A token sees those of its purposes.
 
-    Example: bitmeter query list http://127.0.0.1:8000
+    Example: bitmeter query list http://127.0.0.1:8000 --name daily --since 2026-01-31 --csv out.csv
     """
-    with _client(url, access) as client:
-        queries = client.queries()
-    if as_json:
-        say_json({"queries": list(map(_as_dict, queries))})
+    if everything and limit is not None:
+        raise InputError("give either --all or --limit, not both")
+    if csv is not None and as_json:
+        raise InputError("give either --csv or --json, not both")
+    if csv is not None and csv.startswith("--"):
+        raise InputError("--csv takes a file's name, or - for the standard output")
+    if limit is None and csv is None and not everything:
+        limit = _LISTED_BY_DEFAULT
+    wanted: dict[str, Any] = {"name": name, "status": status, "since": since, "until": until}
+    with ExitStack() as stack:
+        if "://" in source:
+            client = stack.enter_context(_client(source, access))
+            pages = client.query_pages(**wanted, after=after, limit=limit)
+        else:
+            from bitmeter.service.queries.listing import query_pages
+            from ledger.ledger import Ledger
+
+            ledger = stack.enter_context(Ledger.open(Path(source)))
+            pages = query_pages(ledger, **wanted, after=after, limit=limit)
+        if csv is not None:
+            _write_csv(_with_warnings(pages), csv)
+        else:
+            _say_pages(list(_with_warnings(pages)), as_json)
+
+
+def _with_warnings(pages: Iterable["QueryPage"]) -> Iterator["QueryPage"]:
+    following = None
+    for page in pages:
+        for query_id in page.damaged:
+            warn(f"warning: the stored query {query_id} is damaged; look for it in a backup")
+        following = page.next
+        yield page
+    if following:
+        warn(f"There are more. Repeat this with --after {following}, or list them all with --all.")
+
+
+def _write_csv(pages: Iterable["QueryPage"], file: str) -> None:
+    from bitmeter.remote.listing import write_csv
+
+    if file != "-":
+        write_csv(pages, file)
         return
-    rows = [
-        (each.id, f"{each.query.stat} of {' and '.join(each.query.metrics)}", _standing(each))
-        for each in queries
+    try:
+        write_csv(pages, sys.stdout.buffer)
+        sys.stdout.buffer.flush()
+    except BrokenPipeError:
+        drop_output()
+
+
+def _say_pages(pages: list["QueryPage"], as_json: bool) -> None:
+    queries = [query for page in pages for query in page.queries]
+    if as_json:
+        damaged = [query_id for page in pages for query_id in page.damaged]
+        say_json(
+            {"queries": list(map(_as_dict, queries)), "next": pages[-1].next, "damaged": damaged}
+        )
+        return
+    header = ("id", "began", "name", "asked by", "query", "bits spent", "estimate", "status")
+    say_table(header, map(_listed, queries))
+
+
+def _listed(status: "QueryStatus") -> list[str]:
+    from ledger.formats.units import format_time
+    from protocol.coordinator.result import describe_parts
+    from protocol.coordinator.results import statistic_of
+
+    query, result = status.query, status.result
+    asked = f"{statistic_of(query)} of {' and '.join(query.metrics)}"
+    parts = describe_parts(result.details.estimate, result.details.interval) if result else []
+    return [
+        status.id,
+        format_time(status.period.start) if status.period else "-",
+        status.name or "-",
+        status.asked_by or "-",
+        f"{asked} by {', '.join(query.by)}" if query.by else asked,
+        f"{result.spent.private_bits:,}" if result else "-",
+        f"{len(parts):,} parts" if parts[1:] else "".join(parts) or "-",
+        _standing(status),
     ]
-    say_table(("id", "query", "status"), rows)
 
 
 def _watch(client: "Client", query_id: str, as_json: bool) -> None:

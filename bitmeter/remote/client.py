@@ -3,7 +3,7 @@
 import re
 import secrets
 import time
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from decimal import Decimal, InvalidOperation
 from itertools import chain, repeat
 from pathlib import Path
@@ -15,6 +15,7 @@ from msgspec.structs import replace
 from bitmeter.remote import messages
 from bitmeter.remote.connection import PATIENCE, Connection, ServiceError
 from bitmeter.remote.invitations import EnrolmentTokens
+from bitmeter.remote.listing import Moment, QueryPage, follow, query_string, selection_of
 from bitmeter.remote.messages import MAX_BATCH, MAX_PEOPLE, Ask, QueryStatus
 from ledger.budget.cost import Number, metric_names, plain_count, plain_name
 from ledger.budget.decisions import ClientBudget, Decision, idempotency_key_text
@@ -25,6 +26,7 @@ from ledger.outside_ids import OutsideId, given_and_plain, id_text, id_texts
 from ledger.shard.attributes import Changes, one_for_each, plain_changes
 from ledger.shard.revoking import Outcome
 from ledger.shard.tiers import TierChange, tier_names
+from ledger.stores.result_tables import Selection
 from ledger.util.shuffling import random_order, random_order_by_owner
 from protocol.coordinator.result import Result
 from protocol.coordinator.state import MAX_PERIOD
@@ -115,9 +117,40 @@ class Client:
         """End a query without a result. What it has charged stays charged."""
         return self._call("DELETE", _path_of(query_id), None, QueryStatus)
 
-    def queries(self) -> list[QueryStatus]:
-        """Return the latest queries for this token's purposes, newest first."""
-        return self._call("GET", "/v1/queries", None, messages.QueryList).queries
+    def queries(
+        self,
+        *,
+        name: str | None = None,
+        status: str | None = None,
+        since: Moment | None = None,
+        until: Moment | None = None,
+        limit: int | None = None,
+    ) -> list[QueryStatus]:
+        """Return the queries for this token's purposes, newest first: all, or the latest `limit`.
+
+        `since` and `until` bound when a period began, as dates, times, ISO 8601 or milliseconds.
+        """
+        pages = self.query_pages(name=name, status=status, since=since, until=until, limit=limit)
+        return [query for page in pages for query in page.queries]
+
+    def query_pages(
+        self,
+        *,
+        name: str | None = None,
+        status: str | None = None,
+        since: Moment | None = None,
+        until: Moment | None = None,
+        after: str | None = None,
+        limit: int | None = None,
+    ) -> Iterator[QueryPage]:
+        """`queries`, fetched a page at a time. `after` is the `next` of an earlier page."""
+
+        def fetch(selection: Selection, size: int) -> QueryPage:
+            return self._call(
+                "GET", f"/v1/queries?{query_string(selection, size)}", None, QueryPage
+            )
+
+        return follow(fetch, selection_of(name, status, since, until, after), limit)
 
     def authorise(
         self,

@@ -13,7 +13,7 @@ from bitmeter.service.queries.query_service import QueryService, needed_in
 from bitmeter.service.telemetry import Telemetry
 from ledger.errors import BitmeterError, InputError, StoreError
 from protocol.audience import Audience
-from protocol.coordinator.state import QueryState, Status
+from protocol.coordinator.state import DamagedQueryError, QueryState, Status
 from protocol.coordinator.terms import Terms
 from protocol.wire.messages import Offer
 from protocol.wire.ticket import shapes_digest
@@ -83,7 +83,10 @@ class QueryRunner:
         active = list(known.values())
         with suppress(StoreError):
             for query_id in set(self._queries.orders.ids()) - known.keys():
-                state = self._queries.state(query_id)
+                try:
+                    state = self._queries.state(query_id)
+                except DamagedQueryError:
+                    continue
                 if state and state.collection and state.status is Status.RUNNING:
                     active.append(self._offered(state.id, state.terms, collection=state))
         return active
@@ -123,6 +126,9 @@ class QueryRunner:
         for order in orders:
             try:
                 active = self._drive(order)
+            except DamagedQueryError as error:  # Offering it would fail every device's visit.
+                self._telemetry.trouble(error)
+                active = None
             except (BitmeterError, OSError) as error:
                 self._telemetry.trouble(error)
                 active = self.active_queries.get(order.id)  # The shards that are up carry on.
@@ -138,7 +144,8 @@ class QueryRunner:
         )
         self._telemetry.queries.set(len(active_queries))
         for query_id in gone:
-            self._queries.coordinator.advance(query_id)  # Lets go of its cohort.
+            with suppress(DamagedQueryError):
+                self._queries.coordinator.advance(query_id)  # Lets go of its cohort.
         if time.monotonic() >= self._next_sweep:
             self._next_sweep = time.monotonic() + _SWEEP_SECONDS
             self._sweep()

@@ -13,7 +13,7 @@ from ledger.errors import InputError
 from ledger.ledger import Ledger
 from ledger.policies.problems import closest, quote
 from protocol.coordinator.result import Period, Result, result_of
-from protocol.coordinator.state import QueryState, QueryStates, Status
+from protocol.coordinator.state import DamagedQueryError, QueryState, QueryStates, Status
 from protocol.query import Query
 
 State = Literal["running", "waiting", "due", "failing", "paused", "removed"]
@@ -108,7 +108,7 @@ class Schedules:
     def _state(self, query_id: str | None) -> QueryState | None:
         try:
             return self._states.get(query_id) if query_id else None
-        except InputError:
+        except (InputError, DamagedQueryError):
             return None
 
     def _is_void(self, run: Run) -> bool:

@@ -5,6 +5,7 @@ then start it, since starting one id again does nothing.
 """
 
 import hashlib
+from contextlib import suppress
 
 import msgspec
 
@@ -16,7 +17,7 @@ from ledger.errors import BitmeterError, InputError
 from ledger.formats.ids import ID_LENGTH
 from ledger.formats.units import MINUTE, SECOND, format_time
 from protocol.coordinator.result import Period
-from protocol.coordinator.state import Attribution, Status
+from protocol.coordinator.state import Attribution, DamagedQueryError, Status
 from protocol.coordinator.terms import Terms, refusal_reason
 from protocol.wire.messages import MAX_QUERIES_IN_FLIGHT
 
@@ -77,7 +78,11 @@ class Scheduler:
 
     def _reserve(self, entry: Entry, now: int) -> Run | None:
         """Take the next period, unless the entry has changed since it was read."""
-        states = list(filter(None, (self._queries.state(run.id) for run in entry.runs)))
+        states = []
+        for earlier in entry.runs:
+            with suppress(DamagedQueryError):
+                if state := self._queries.state(earlier.id):
+                    states.append(state)
         done = [state.id for state in states if state.status is Status.DONE]
         previous = last_done = done[-1] if done else entry.last_done
         if states and states[-1].status is Status.RUNNING:

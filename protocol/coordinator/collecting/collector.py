@@ -26,7 +26,13 @@ from protocol.coordinator.collecting.seats import Seat, Seats, space
 from protocol.coordinator.collecting.visits import Script, Seating
 from protocol.coordinator.phases import Phase, RoundState
 from protocol.coordinator.rounds import Rounds
-from protocol.coordinator.state import Collection, QueryState, QueryStates, Status
+from protocol.coordinator.state import (
+    Collection,
+    DamagedQueryError,
+    QueryState,
+    QueryStates,
+    Status,
+)
 from protocol.coordinator.terms import minimums_of
 from protocol.estimators import Setting
 from protocol.strata import Outlook, Stratum, assign, fewest_arrivals, plan_round
@@ -238,7 +244,7 @@ class Collector:
         """Return another query's state, if it asked the same thing of the same metrics."""
         try:
             other = self._queries.get(query_id) if query_id else None
-        except InputError:
+        except (InputError, DamagedQueryError):
             return None
         own = state.terms.query, state.terms.metrics
         return other if other and (other.terms.query, other.terms.metrics) == own else None
