@@ -12,9 +12,11 @@ from ledger.formats.units import DAY, HOUR, MINUTE, SECOND
 from ledger.policies.reading import parse_policy
 from ledger.shard.attributes import ATTRIBUTES
 from protocol.coordinator.collecting import visits
+from protocol.coordinator.collecting.seats import Seats
 from protocol.coordinator.coordinator import Coordinator
 from protocol.coordinator.result import result_of
 from protocol.fleet import Fleet
+from protocol.forgetting import forget
 from tests.support.devices import Bench
 from tests.support.ledgers import Clock, entries, grants, make_ledger, policy, policy_text
 
@@ -186,6 +188,20 @@ def test_a_bad_audience_is_refused_before_anything_is_logged(ledger, options, ca
     with pytest.raises(InputError, match=cause):
         fleet.collect(**options)
     assert entries(ledger, RoundEntry) == []
+
+
+def test_a_visitor_forgotten_during_its_visit_gets_no_refusal_mark(tmp_path, clock):
+    with make_ledger(
+        tmp_path / "L", policy("{window: 30m, private_bits: 1}"), clock=clock
+    ) as ledger:
+        fleet = Visited(ledger, 60)
+        ledger.request_many([0, 1], "age")
+        state, [shard] = fleet.collect(), ledger.shards
+        visits.count_refusals(shard, state, fleet.clients[:2])
+        forget(ledger, 0)
+        visits.count_refusals(shard, state, fleet.clients[:2])
+        with shard.records.read("") as records:
+            assert Seats(records, state.id).refused_among(fleet.clients) == {fleet.clients[1]}
 
 
 def test_a_visitor_without_budget_is_refused_once_and_asked_when_it_frees(tmp_path, clock):

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import msgspec
 
+from ledger.admin.erasure import writing_about
 from ledger.budget.meter import Breach
 from ledger.formats.entries import GRANT_LIFETIME
 from ledger.shard import sealed_rounds
@@ -91,8 +92,8 @@ def count_refusals(shard: Shard, state: QueryState, clients: Sequence[str]) -> N
         seats = Seats(records, state.id)
         new = set(clients) - seats.refused_among(clients) - set(seats.of(clients))
     if new and (breaches := sealed_rounds.screen(shard, state.id, state.terms.cost, list(new))):
-        with shard.records.write(space(state.id)) as records:
-            Seats(records, state.id).refuse({name: each.rule for name, each in breaches.items()})
+        with writing_about(shard, space(state.id), breaches) as (records, live):
+            Seats(records, state.id).refuse({name: breaches[name].rule for name in live})
 
 
 class Seating:
