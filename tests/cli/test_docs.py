@@ -9,7 +9,7 @@ import typer
 from bitmeter.cli import build_app
 
 ROOT = Path(__file__).resolve().parents[2]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md")), *ROOT.glob("CONTRIBUTING.md")]
 INDEX = ROOT / "docs/README.md"
 MANUAL = "\n".join(page.read_text() for page in PAGES)
 PUBLIC = [
@@ -92,6 +92,23 @@ def test_the_index_lists_every_page():
     pages = {str(page.relative_to(INDEX.parent)) for page in INDEX.parent.rglob("*.md")}
     listed = set(re.findall(r"\]\(([^)#]*)\)", INDEX.read_text()))
     assert pages - listed == {INDEX.name}, "give each page a row in docs/README.md"
+
+
+def test_every_source_path_that_a_page_names_exists():
+    folders = "auditor|benchmarks|bitmeter|docs|ledger|policies|protocol|tests|\\.ci"
+    source_path = rf"(?<![\w/.-])(?:{folders})/[\w/.-]*?(?:\.py|\.md|\.txt|\.yaml|/)(?=[`<\s])"
+    for page in [*PAGES, ROOT / "docs/img/architecture.svg"]:
+        for path in re.findall(source_path, page.read_text()):
+            assert (ROOT / path).exists(), f"{page.name}: {path}"
+
+
+def test_the_architecture_page_names_real_methods():
+    page = (ROOT / "docs/architecture.md").read_text()
+    places = re.findall(r"\| `([\w/]+)\.py` \| `(\w+)\.(\w+)` \|", page)
+    assert len(places) == 4
+    for path, class_name, method in places:
+        module = importlib.import_module(path.replace("/", "."))
+        assert method in vars(getattr(module, class_name))
 
 
 def test_help_loads_nothing_heavy(cli_process):
