@@ -14,7 +14,7 @@ from typing import NamedTuple, TypeVar, cast
 import msgspec
 
 from ledger.formats import policy as names
-from ledger.formats.entries import RoundEntry
+from ledger.formats.entries import Mechanism, RoundEntry
 from ledger.formats.policy import METERS, MeterName, Policy, Rule
 from ledger.formats.units import MILLION, format_amount
 
@@ -59,11 +59,19 @@ class Cost(NamedTuple):
     bits: int
     keep: int
     epsilon: int | None
+    mechanism: Mechanism | None = None
 
     @classmethod
     def of(cls, entry: RoundEntry) -> "Cost":
         """Read a round's terms."""
+        if entry.mechanism is not None:  # It earns no discount, whatever the entry says.
+            return cls(entry.metrics, entry.purpose, entry.bits, MILLION, None, entry.mechanism)
         return cls(entry.metrics, entry.purpose, entry.bits, entry.keep, entry.epsilon)
+
+    def exceeds(self, max_epsilon: int | None) -> bool:
+        """Say whether one bit could carry more than this. Of a mechanism, one could carry all."""
+        epsilon = self.epsilon if self.mechanism is None else self.mechanism.epsilon
+        return max_epsilon is not None and (epsilon is None or epsilon > max_epsilon)
 
     def scopes(self) -> set[str]:
         """Return the client's scope, each metric's and the purpose's."""
@@ -72,6 +80,8 @@ class Cost(NamedTuple):
 
     def on(self, meter: MeterName) -> int:
         """Return the cost on one meter, in millionths."""
+        if meter == "epsilon" and self.mechanism is not None:
+            return self.mechanism.epsilon or UNBOUNDED
         if meter == "epsilon":
             return self.bits * (self.epsilon or UNBOUNDED)
         return self.bits * (MILLION if meter == "private_bits" else self.keep)
@@ -121,6 +131,7 @@ class Account(msgspec.Struct, array_like=True, gc=False):
     recent: list[tuple[int, Totals]] | None = None  # Each spend's time, and the totals before it.
     peaks: Peaks = ()  # This and `bits` cover only the reporting period.
     bits: int = 0
+    tiers: tuple[str, ...] = ()  # Sorted.
 
     def used(self, scope: str, window: int | None, meter: MeterName, now: int) -> int:
         """Return what counts at `now`: every spend with `now - time < window`."""
@@ -159,11 +170,11 @@ class Limits(NamedTuple):
     limits: list[tuple[Rule, int]]
 
     @classmethod
-    def of(cls, policy: Policy, cost: Cost) -> "Limits":
-        """Work out once what is the same for every client."""
-        scopes = cost.scopes()
-        limits = [(rule, cost.on(rule.meter)) for rule in _rules(policy) if rule.scope in scopes]
-        return cls(_barred_by(policy, cost), limits)
+    def of(cls, policy: Policy, cost: Cost, tiers: tuple[str, ...] = ()) -> "Limits":
+        """Work out once what is the same for every client that is in just these tiers."""
+        scopes, rules = cost.scopes(), _rules(policy, tiers)
+        limits = [(rule, cost.on(rule.meter)) for rule in rules if rule.scope in scopes]
+        return cls(_barred_by(policy, cost) or _barred_by_tier(policy, cost, tiers), limits)
 
     def broken(self, account: Account, now: int) -> list[tuple[Rule, int]]:
         """Return each rule that one more grant would break, with the grant's cost on its meter."""
@@ -187,7 +198,7 @@ class Limits(NamedTuple):
         return rule.name, frees
 
 
-_rules = lru_cache(maxsize=4)(Policy.rules)
+_rules = lru_cache(maxsize=64)(Policy.rules)
 
 
 def _barred_by(policy: Policy, cost: Cost) -> str | None:
@@ -201,15 +212,30 @@ def _barred_by(policy: Policy, cost: Cost) -> str | None:
         return names.UNLISTED_PURPOSE
     elif not set(cost.metrics) <= set(purpose.metrics):
         return names.METRIC_OUTSIDE_PURPOSE
-    caps = [metric.max_epsilon for metric in metrics if metric.max_epsilon is not None]
-    if caps and (cost.epsilon is None or cost.epsilon > min(caps)):
+    if any(cost.exceeds(metric.max_epsilon) for metric in metrics):
         return names.MAX_EPSILON
     return None
 
 
+def _barred_by_tier(policy: Policy, cost: Cost, tiers: tuple[str, ...]) -> str | None:
+    for tier in policy.tiers:
+        if tier.name not in tiers:
+            continue
+        if tier.metrics is not None and not set(cost.metrics) <= set(tier.metrics):
+            return names.tier_rule(tier.name, names.TIER_METRICS)
+        if cost.exceeds(tier.max_epsilon):
+            return names.tier_rule(tier.name, names.MAX_EPSILON)
+    return None
+
+
+def every_rule(policy: Policy | None) -> list[Rule]:
+    """Return a policy's budget rules, with those of all its tiers."""
+    return policy.rules(policy.tier_names()) if policy else []
+
+
 def longest_window(policy: Policy | None) -> int:
     """Return how far back a policy needs the times of spends: 0 if it has only lifetime limits."""
-    return max((rule.window or 0 for rule in policy.rules()), default=0) if policy else 0
+    return max((rule.window or 0 for rule in every_rule(policy)), default=0)
 
 
 def describe(millionths: int) -> str:

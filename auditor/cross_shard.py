@@ -11,7 +11,7 @@ from collections.abc import Iterator, Sequence
 import msgspec
 
 from auditor.checks.checkpoint import CLOCK_SKEW, Trust
-from auditor.checks.minimums import raised_minimum
+from auditor.checks.minimums import binding, raised_minimum
 from auditor.checks.policy_lag import MAX_POLICY_LAG, stale_grants
 from auditor.checks.replay_state import Round, State
 from auditor.checks.signers import Governance
@@ -146,15 +146,15 @@ def _check_without_shard_0(
     """Only shard 0's close answers to raised minimums, so a round cannot escape by lacking it."""
     copy, home = copies[shard], audits[0].governance
     # Shard 0's close can only come after every policy that shard 0 shows now.
-    if (
-        home
-        and 0 in copies
-        and (fault := raised_minimum(claim, home.policies_after(copies[0].index)))
-    ):
+    governances = [audited.governance for audited in audits if audited.governance]
+    at_home = home.policies_after(copies[0].index) if home and 0 in copies else []
+    close_format = governances[shard].format_at(copy.close_index or 0)
+    if fault := raised_minimum(claim, binding(at_home, close_format)):
         fault = f"round {copy.entry.id}, which shard 0 has not closed, {fault}"
         audits[shard].findings.add(Check.MINIMUM, copy.close_index, fault)
         return None
-    governances = [audited.governance for audited in audits if audited.governance]
+    if raised_minimum(claim, at_home):
+        return None  # It is among the excused rounds.
     opened_under = governances[shard].policy_at(copy.index).serial
     later = [
         adopted

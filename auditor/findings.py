@@ -33,6 +33,7 @@ class Check(IntEnum):
     SHARDS = 20
     AGAINST = 21
     METER_TABLES = 22
+    TIER = 23
 
     @property
     def label(self) -> str:
@@ -68,6 +69,7 @@ _PROMISES = {
     Check.SHARDS: "No shard is missing or grants long after a policy was replaced, and all agree",
     Check.AGAINST: "Each grant, and each round recorded as used, also keeps the auditor's policy",
     Check.METER_TABLES: "A ledger folder's meter tables are what its log makes them",
+    Check.TIER: "A client joins only a tier that the policy lists, and leaves only one it is in",
 }
 
 

@@ -15,6 +15,7 @@ from auditor.checks.checkpoint import (
 )
 from auditor.checks.device_signatures import Signatures
 from auditor.checks.loose_entries import read_policy
+from auditor.checks.promised import missing_tiers
 from auditor.checks.replay import OPENING_KINDS, CannotReplay, MustReadBack, Replay
 from auditor.checks.replay_state import RULES_REVISION, State, format_state, parse_state
 from auditor.checks.signers import Governance, listing_faults
@@ -177,15 +178,10 @@ def _may_be_judged_otherwise(state: State) -> bool:
     governance = state.governance
     if governance is None or len(governance.genesis.origins) > 1:
         return True
-    if state.against or Check.MINIMUM in state.findings.counts:
+    # To 0.1.0, whatever is in format 2 was a finding of check 6.
+    if state.against or {Check.MINIMUM, Check.FORMAT} & set(state.findings.counts):
         return True
-    if any(any(listing_faults(adopted.policy)) for adopted in governance.policies):
-        return True
-    return any(
-        governance.policy_at(sealed.index) is not governance.policy_at(sealed.close_index)
-        for sealed in state.sealed_rounds.values()
-        if sealed.close_index
-    )
+    return any(any(listing_faults(adopted.policy)) for adopted in governance.policies)
 
 
 def _replay(tree: Tree, replay: Replay, progress: Callable[[int], None] | None) -> int:
@@ -228,3 +224,6 @@ def _conclude(
         opened.decisions = {}
     audited.findings.absorb(state.findings)
     audited.findings.absorb(signatures)
+    if options.against:
+        for index, fault in missing_tiers(state, options.against):
+            audited.findings.add(Check.AGAINST, index, fault)

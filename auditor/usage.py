@@ -33,16 +33,17 @@ class Period(NamedTuple):
 
 
 class Gauge(NamedTuple):
-    """What a budget measures, whatever its limit."""
+    """What a budget measures, whatever its limit. A tier's is read at each grant to a member."""
 
     scope: str
     window: int | None
     meter: MeterName
+    tier: str | None = None
 
     @classmethod
     def of(cls, rule: Rule) -> "Gauge":
         """Return what a rule limits."""
-        return cls(rule.scope, rule.window, rule.meter)
+        return cls(rule.scope, rule.window, rule.meter, rule.tier)
 
 
 class Timeline(msgspec.Struct):
@@ -109,8 +110,12 @@ class Usage(msgspec.Struct):
         self.timeline.add(now, cost.bits)
         self.bits_by_keep[cost.keep] = self.bits_by_keep.get(cost.keep, 0) + cost.bits
         account.bits += cost.bits
-        if readings := tuple([(number, account.used(*gauge, now)) for number, gauge in gauges]):
-            account.peaks = _raised(account.peaks, readings)
+        readings = [
+            (number, account.used(scope, window, meter, now))
+            for number, (scope, window, meter, _) in gauges
+        ]
+        if readings:
+            account.peaks = _raised(account.peaks, tuple(readings))
 
 
 @lru_cache(maxsize=1 << 14)

@@ -24,9 +24,8 @@ def read_loosely(data: bytes) -> Entry | None:
     with suppress(*_UNREADABLE):
         fields = msgspec.json.decode(data, type=dict[str, Any])
         kind = _KINDS[fields["kind"]]
-        entry: Entry = msgspec.convert(
-            {name: fields[name] for name in kind.__struct_fields__}, kind
-        )
+        known = {name: fields[name] for name in kind.__struct_fields__ if name in fields}
+        entry: Entry = msgspec.convert(known, kind)
         return entry
     return None
 

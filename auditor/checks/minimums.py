@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 
-from auditor.checks.replay_state import Round
+from auditor.checks.replay_state import Round, State
 from auditor.checks.signers import Adoption, Governance
 from ledger.formats.entries import CloseEntry
 from ledger.formats.policy import Policy
@@ -11,10 +11,6 @@ _NO_FULL_CELL = (
     "bitmeter 0.1.0 closed a round so when it had withheld every cell for being under "
     "min_reports_per_cell, as happens if that is above min_cohort or is raised during the round. "
     "The log cannot show that the cells were withheld; later versions close such a round as unused"
-)
-_RAISED_UNSEEN = (
-    "bitmeter 0.1.0 missed a minimum that was raised after it had counted the round, or raised "
-    "and lowered again before"
 )
 
 
@@ -39,8 +35,8 @@ def close_faults(close: CloseEntry, opened: Round, governance: Governance) -> It
         yield from faults
         return
     later = governance.policies_after(opened.index) if governance.genesis.shard == 0 else []
-    if fault := raised_minimum(close, later):
-        yield f"{fault}. {_RAISED_UNSEEN}"
+    if governance.upgraded_at is not None and (fault := raised_minimum(close, later)):
+        yield fault
 
 
 def shortfalls(close: CloseEntry, least: Round | Policy) -> Iterator[str]:
@@ -60,6 +56,32 @@ def raised_minimum(close: CloseEntry, later: Sequence[Adoption]) -> str | None:
         for fault in shortfalls(close, adopted.policy):
             return f"{fault} in policy {adopted.serial}, which came while the round was open"
     return None
+
+
+def binding(later: Sequence[Adoption], close_format: int) -> list[Adoption]:
+    """Return those of a round's later policies whose minimums it is a finding to miss."""
+    return [adopted for adopted in later if 2 in (close_format, adopted.policy.version)]
+
+
+def excused_rounds(states: Sequence[State | None]) -> Iterator[str]:
+    """Describe each round that missed a raised minimum in format 1, as 0.1.0 honestly could."""
+    home = states[0]
+    if home is None or home.governance is None or len(home.governance.policies) == 1:
+        return
+    for round_id, opened in home.sealed_rounds.items():
+        for shard, state in enumerate(states):
+            copy = state.sealed_rounds.get(round_id) if state else None
+            if not (state and state.governance and copy and copy.close and copy.close_index):
+                continue
+            later = home.governance.policies_after(opened.index)
+            if opened.close_index is not None:
+                later = [adopted for adopted in later if adopted.index < opened.close_index]
+            close, strict = copy.close, binding(later, state.governance.format_at(copy.close_index))
+            is_finding = any(shortfalls(close, copy)) or raised_minimum(close, strict)
+            if close.used and not is_finding and (fault := raised_minimum(close, later)):
+                place = f" of shard {shard}" if len(states) > 1 else ""
+                yield f"The round that closed at entry {copy.close_index}{place} {fault}."
+            break
 
 
 def _oversized_cell(close: CloseEntry, opened: Round, policies: Sequence[Adoption]) -> str:

@@ -1,4 +1,4 @@
-"""Replays one shard's entries in order and judges each (checks 6 to 19, and 21).
+"""Replays one shard's entries in order and judges each (checks 6 to 19, 21 and 23).
 
 Invariants:
 - It touches no disk, network or clock, and is given only entries that the checkpoint commits to.
@@ -11,12 +11,22 @@ from collections.abc import Callable
 from heapq import heapify, heappop, heappush
 from typing import Any, NamedTuple
 
-from auditor.budgets import Account, Cost, Limits, describe, epsilon_covers, longest_window
+from auditor.budgets import (
+    Account,
+    Cost,
+    Limits,
+    describe,
+    epsilon_covers,
+    every_rule,
+    longest_window,
+    shared,
+)
+from auditor.checks import format_two
 from auditor.checks.device_signatures import Signatures
 from auditor.checks.loose_entries import read_loosely
 from auditor.checks.minimums import close_faults, shortfalls
+from auditor.checks.promised import round_faults
 from auditor.checks.replay_state import Round, State
-from auditor.checks.shapes import excesses
 from auditor.checks.signers import Governance
 from auditor.findings import Check
 from auditor.usage import MAX_ROWS, Gauge, measure_spread
@@ -58,8 +68,9 @@ class Replay:
         self._signatures = signatures
         self._against = against
         self._usage = state.usage
-        self._terms: dict[Cost, _Terms] = {}
+        self._terms: dict[tuple[Cost, tuple[str, ...]], _Terms] = {}
         self._last_round: Round | None = None  # Decisions come in runs, so its terms are at hand.
+        self._last_tiers: tuple[str, ...] = ()
         self._last_compared: Round | None = None
         self._deadlines = [
             (opened.entry.deadline, opened.index) for opened in state.open_rounds.values()
@@ -72,6 +83,7 @@ class Replay:
             log.KeyEntry: self._key,
             log.EnrolEntry: self._enrol,
             log.RevokeEntry: self._revoke,
+            log.TierEntry: self._tier,
             log.RoundEntry: self._round,
             log.GrantEntry: self._grant,
             log.RefusalEntry: self._refusal,
@@ -98,6 +110,8 @@ class Replay:
         if entry is not None:
             if entry.time != state.time:
                 self._tick(entry.time)
+            if type(entry) in format_two.EXTENDED_KINDS:
+                self._require_format(entry)
             self._handlers[type(entry)](entry)
         state.size += 1
 
@@ -107,6 +121,10 @@ class Replay:
     def _halt(self, check: Check, message: str) -> CannotReplay:
         self._fail(check, message)
         return CannotReplay()
+
+    def _require_format(self, entry: log.Entry) -> None:
+        if self._governance.upgraded_at is None and (addition := format_two.addition_in(entry)):
+            self._fail(Check.FORMAT, f"{addition} needs format 2, and no policy has had version 2")
 
     def _count(self, what: str, number: int = 1) -> None:
         if self._in_period:
@@ -172,8 +190,8 @@ class Replay:
     def _watch(self, policy: Policy) -> None:
         state = self.state
         known = set(state.rolling)
-        for gauge in dict.fromkeys(map(Gauge.of, policy.rules())):
-            if gauge.window is not None and gauge not in known:
+        for gauge in dict.fromkeys(map(Gauge.of, every_rule(policy))):
+            if (gauge.window or gauge.tier) and gauge not in known:
                 state.rolling.append(gauge)
                 state.rolling_since.append(None if state.first_grant is None else state.clock)
 
@@ -210,6 +228,18 @@ class Replay:
         self._account(entry.client).revoked = True
         self._count("revoked")
 
+    def _tier(self, entry: log.TierEntry) -> None:
+        account = self._account(entry.client)
+        if account.revoked:
+            self._fail(Check.CLIENT, f"client {entry.client} changes tier after being revoked")
+        fault = format_two.membership_fault(entry, account, self._in_force)
+        if fault and self._governance.upgraded_at is not None:  # Before then, check 6 has failed.
+            self._fail(Check.TIER, f"client {entry.client} {fault}")
+        tiers = set(account.tiers) - {entry.tier}
+        if entry.action == "join":
+            tiers.add(entry.tier)
+        account.tiers = shared(tuple(sorted(tiers)))
+
     def _round(self, entry: log.RoundEntry) -> None:
         state, policy = self.state, self._in_force
         if entry.policy != self._digest:
@@ -221,7 +251,10 @@ class Replay:
             self._fail(Check.ROUND, "the round's deadline must be within a day of its opening")
         if not entry.key and length:
             self._fail(Check.ROUND, "the round's deadline must be its own time, as it has no key")
-        if not epsilon_covers(entry.keep, entry.epsilon):
+        if entry.mechanism is not None:
+            for check, fault in format_two.mechanism_faults(entry):
+                self._fail(check, fault)
+        elif not epsilon_covers(entry.keep, entry.epsilon):
             charge, keep = format_amount(entry.epsilon), format_amount(entry.keep)
             self._fail(Check.COST, f"epsilon {charge} a bit understates the cost of keep {keep}")
         opened = Round(state.size, entry, policy.min_cohort, policy.min_reports_per_cell)
@@ -231,27 +264,27 @@ class Replay:
             # Devices sign the id, so their old reports would pass as receipts in this round.
             self._fail(Check.ROUND, f"the round reuses the id {entry.id}")
 
-    def _terms_of(self, opened: Round) -> _Terms:
-        if opened is self._last_round:
+    def _terms_of(self, opened: Round, tiers: tuple[str, ...]) -> _Terms:
+        if opened is self._last_round and tiers == self._last_tiers:
             return self._last_terms
         cost = Cost.of(opened.entry)
-        if (terms := self._terms.get(cost)) is None:
+        if (terms := self._terms.get((cost, tiers))) is None:
             if len(self._terms) >= MAX_ROWS:
                 self._terms.clear()
             promised = None
             if self._against:
                 # A promise that lists no purposes says nothing about them.
                 purpose = None if self._against.purposes is None else cost.purpose
-                promised = Limits.of(self._against, cost._replace(purpose=purpose))
+                promised = Limits.of(self._against, cost._replace(purpose=purpose), tiers)
             scopes = cost.scopes()
             gauges = [
                 (number, gauge)
                 for number, gauge in enumerate(self.state.rolling)
-                if gauge.scope in scopes
+                if gauge.scope in scopes and gauge.tier in (None, *tiers)
             ]
-            terms = _Terms(cost, Limits.of(self._in_force, cost), promised, gauges)
-            self._terms[cost] = terms
-        self._last_round = opened
+            terms = _Terms(cost, Limits.of(self._in_force, cost, tiers), promised, gauges)
+            self._terms[cost, tiers] = terms
+        self._last_round, self._last_tiers = opened, tiers
         self._last_terms: _Terms = terms
         return terms
 
@@ -276,12 +309,16 @@ class Replay:
             return
         if (entry.commit is None) != (opened.entry.key is None):
             self._fail(Check.ROUND, "a grant has a commitment if, and only if, its round has a key")
-        terms = self._terms_of(opened)
+        terms = self._terms_of(opened, account.tiers)
         self._judge(entry.client, account, terms.operator, Check.PERMISSION, Check.BUDGET)
         if terms.auditor:
             self._judge(entry.client, account, terms.auditor, Check.AGAINST, Check.AGAINST)
         if self._against and opened is not self._last_compared:
-            self._compare_shapes(opened, self._against)
+            self._last_compared = opened
+            for fault in round_faults(
+                opened, self._governance, self._against, state.shapes_compared
+            ):
+                self._fail(Check.AGAINST, fault)
         state.last_grants[self._in_force_from] = state.size, state.clock
         account.charge(terms.cost, state.clock, state.horizon)
         if state.first_grant is None:
@@ -289,25 +326,6 @@ class Replay:
         if self._in_period:
             self._usage.grant(account, terms.cost, state.clock, terms.gauges)
             self._usage.count("public_bits", opened.entry.public_bits)
-
-    def _compare_shapes(self, opened: Round, against: Policy) -> None:
-        """Hold a granted round's metrics to the auditor's, once for each policy that shapes them."""
-        self._last_compared = opened
-        governance, compared = self._governance, self.state.shapes_compared
-        # A round's questions were made under the policy that it opened with, whatever came since.
-        for adopted in (governance.policy_at(opened.index), governance.policies[-1]):
-            for name in opened.entry.metrics:
-                if (adopted.index, name) in compared:
-                    continue
-                used, promised = adopted.policy.metric(name), against.metric(name)
-                if used is None or promised is None:
-                    continue  # The grant has a finding for the unlisted metric.
-                compared.add((adopted.index, name))
-                if faults := "; ".join(excesses(used, promised)):
-                    subject = (
-                        f"the grant is for {name}, which tells more in policy {adopted.serial}"
-                    )
-                    self._fail(Check.AGAINST, f"{subject} than in the auditor's: {faults}")
 
     def _judge(
         self, client: str, account: Account, limits: Limits, barred: Check, overdrawn: Check
@@ -328,7 +346,7 @@ class Replay:
             self._usage.refusal(entry.rule)
         if (opened := self._decide(entry, _REFUSED)) is None:
             return
-        due = self._terms_of(opened).operator.refusal(account, self.state.clock)
+        due = self._terms_of(opened, account.tiers).operator.refusal(account, self.state.clock)
         if due != (entry.rule, entry.frees):
             right = f"the refusal due was by {_refusal_text(*due)}" if due else "no refusal was due"
             said = _refusal_text(entry.rule, entry.frees)

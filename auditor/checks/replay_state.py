@@ -18,7 +18,7 @@ _LABEL = b"bitmeter/audit-state/v"
 _HEADER = _LABEL + b"1\n"
 _CLIENTS_A_LINE = 4096
 # Raised when a check grows stricter, so that entries judged before then can be judged again.
-RULES_REVISION = 1
+RULES_REVISION = 2
 _START_AFRESH = "move it aside to audit from the first entry"
 
 
@@ -97,6 +97,7 @@ def parse_state(data: bytes) -> tuple[State, Findings]:
 def _share(account: Account) -> None:
     account.totals = shared_rows(account.totals)
     account.peaks = shared_rows(account.peaks)
+    account.tiers = shared(account.tiers)
     if account.recent:
         account.recent = [shared((time, shared_rows(totals))) for time, totals in account.recent]
 

@@ -68,6 +68,7 @@ class Governance(msgspec.Struct):
     log_keys: list[KeySet]
     policy_keys: list[KeySet]
     policies: list[Adoption] = []
+    upgraded_at: int | None = None  # The entry from which the log is in format 2.
 
     @classmethod
     def from_genesis(cls, genesis: GenesisEntry) -> "Governance":
@@ -92,6 +93,10 @@ class Governance(msgspec.Struct):
     def policy_at(self, index: int) -> Adoption:
         """Return the policy in force at an entry."""
         return self.policies[bisect_right(self.policies, index, key=_INDEX) - 1]
+
+    def format_at(self, index: int) -> int:
+        """Return the log's format at an entry."""
+        return 1 if self.upgraded_at is None or index < self.upgraded_at else 2
 
     def policies_after(self, index: int) -> list[Adoption]:
         """Return the policies that came after an entry."""
@@ -135,12 +140,21 @@ class Governance(msgspec.Struct):
             findings.add(Check.POLICY, index, f"policy {entry.serial} {fault}")
         for fault in listing_faults(policy):
             findings.add(Check.POLICY, index, f"policy {entry.serial} {fault}")
+        if policy.version < self.format_at(index):
+            fault = "has version 1, and a log never goes back from format 2"
+            findings.add(Check.POLICY, index, f"policy {entry.serial} {fault}")
+        if policy.version == 2 and self.upgraded_at is None:
+            self.upgraded_at = index
         self.policies.append(Adoption(index, entry.time, entry.serial, signers, policy))
 
 
 def listing_faults(policy: Policy) -> Iterator[str]:
     """Yield what is wrong with a policy's lists. Their order breaks ties between refusals."""
-    for what, listed in (("metrics", policy.metrics), ("purposes", policy.purposes or ())):
+    for what, listed in (
+        ("metrics", policy.metrics),
+        ("purposes", policy.purposes or ()),
+        ("tiers", policy.tiers),
+    ):
         names = [part.name for part in listed]
         if len(set(names)) < len(names):
             yield "lists one name twice"

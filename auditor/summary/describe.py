@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from typing import NamedTuple
 
+from auditor.budgets import every_rule
 from auditor.usage import Gauge
 from ledger.formats.policy import CLIENT_SCOPE, Policy
 from ledger.formats.units import DAY, HOUR, MILLION, MINUTE, SECOND, format_amount, format_time
@@ -65,6 +66,8 @@ def _subject(scope: str, preposition: str = "of") -> str:
 def describe_gauge(gauge: Gauge) -> str:
     """Write "Private bits of age, in any 30 days"."""
     span = "lifetime" if gauge.window is None else f"in any {duration(gauge.window)}"
+    if gauge.tier is not None:
+        span += f", in the tier {gauge.tier}"
     return f"{gauge.meter.replace('_', ' ').capitalize()} {_subject(gauge.scope)}, {span}"
 
 
@@ -78,6 +81,8 @@ def guarantee(gauge: Gauge, worst: int, span: Span) -> str:
         if gauge.meter == "fractional_bits":
             unit = f"fractional {unit}"
         claim = f"No device revealed more than {amount} {unit} {_subject(gauge.scope)}"
+    if gauge.tier is not None:
+        claim = claim.replace("No device", f"No device granted while in the tier {gauge.tier}", 1)
     if gauge.window is not None:
         return span.finish(f"{claim} in any {duration(gauge.window)}{span.bounds()}")
     if span.end is None and not span.log_ends_early:
@@ -90,7 +95,9 @@ def _settings(policy: Policy) -> dict[str, str]:
         "min_cohort": str(policy.min_cohort),
         "min_reports_per_cell": str(policy.min_reports_per_cell),
     }
-    for rule in sorted(policy.rules(), key=lambda rule: -rule.limit):  # The tightest twin stays.
+    for rule in sorted(
+        every_rule(policy), key=lambda rule: -rule.limit
+    ):  # The tightest twin stays.
         settings[rule.name] = format_amount(rule.limit)
     for metric in policy.metrics:
         values = f"{metric.min} to {metric.max} by {metric.resolution}"
@@ -105,6 +112,16 @@ def _settings(policy: Policy) -> dict[str, str]:
             settings[f"metrics.{metric.name}.missing"] = missing
     for purpose in policy.purposes or ():
         settings[f"purposes.{purpose.name}.metrics"] = ", ".join(purpose.metrics)
+    for tier in policy.tiers:
+        settings[f"tiers.{tier.name}.metrics"] = ", ".join(tier.metrics or ["any"])
+        if tier.max_epsilon:
+            settings[f"tiers.{tier.name}.max_epsilon"] = format_amount(tier.max_epsilon)
+    if policy.version > 1:
+        settings["version"] = str(policy.version)
+    if policy.helper:
+        settings["helper"] = policy.helper
+    if policy.tally_epsilon:
+        settings["tally_epsilon"] = format_amount(policy.tally_epsilon)
     return settings
 
 

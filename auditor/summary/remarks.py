@@ -8,8 +8,15 @@ from auditor.checks.signers import Adoption
 from auditor.findings import MAX_FINDINGS_A_CHECK
 from auditor.result import BudgetUse
 from auditor.shard import AuditOptions, ShardAudit
+from ledger.errors import argument
 from ledger.formats.units import DAY, format_time
 from ledger.util.text import counted, listed
+
+EXCUSE = (
+    "bitmeter 0.1.0 could miss a minimum that was raised after it had counted a round, or raised "
+    "and lowered again before, so in format 1 this is no finding. The log cannot show that it was "
+    "an accident."
+)
 
 
 def remarks(
@@ -17,13 +24,18 @@ def remarks(
     options: AuditOptions,
     history: Sequence[Adoption],
     lawful_uses: Sequence[BudgetUse],
+    excused: Sequence[str],
 ) -> Iterator[str]:
     """Yield each remark as a sentence or two."""
+    yield from (f"{fault} {EXCUSE}" for fault in excused[:MAX_FINDINGS_A_CHECK])
+    if unlisted := len(excused[MAX_FINDINGS_A_CHECK:]):
+        yield f"{counted(unlisted, 'more round')} missed a raised minimum in the same way."
     if options.trust.keys is None:
         yield (
             "No key was given, so the log was checked against the key that it names itself. That "
             "shows it is consistent, not that it is the log which devices saw: whoever can write "
-            "to it could have replaced it whole. Give a key that you got elsewhere with --key."
+            "to it could have replaced it whole. Give a key that you got elsewhere with "
+            f"{argument('key')}."
         )
     states = [audited.state for audited in audits if audited.state]
     closed = {id_ for state in states for id_, copy in state.sealed_rounds.items() if copy.close}
@@ -68,6 +80,8 @@ def _events(state: State, place: str, closed: Set[str]) -> Iterator[str]:
             "That is allowed, and rolling budgets count it as time that passed."
         )
     if governance := state.governance:
+        if (governance.upgraded_at or 0) > 1:
+            yield f"The log moved to format 2 at entry {governance.upgraded_at}{place}."
         for role, chain in (
             ("log key", governance.log_keys),
             ("policy keys", governance.policy_keys),

@@ -7,7 +7,10 @@ from decimal import Decimal
 from itertools import accumulate
 from typing import Literal, TypeVar
 
-from auditor.budgets import UNBOUNDED
+from msgspec.structs import replace
+
+from auditor.budgets import UNBOUNDED, every_rule
+from auditor.checks.minimums import excused_rounds
 from auditor.checks.policy_lag import stale_grants
 from auditor.checks.replay_state import State
 from auditor.checks.signers import Adoption
@@ -35,6 +38,10 @@ K = TypeVar("K")
 
 # A log whose last entry is older than this is not called up to date: it may be an old export.
 _RECENT = DAY
+_OPENING_MINIMUMS = (
+    "Each round recorded as used claims enough reports for the policy that it opened under, and no "
+    "more than came. Not every one kept a minimum that was raised later; see the remarks"
+)
 
 
 def summarise(
@@ -59,6 +66,12 @@ def summarise(
     partial = {Check.MINIMUM, Check.SHARDS, Check.AGAINST} if unverified else set()
     if options.trust.keys is None:
         partial.add(Check.CHECKPOINT)
+    excused = [*excused_rounds([audited.state for audited in audits])]
+    checks = [
+        _check_result(check, audits, asked.get(check, True), check in partial) for check in Check
+    ]
+    if excused:
+        checks[Check.MINIMUM - 1] = replace(checks[Check.MINIMUM - 1], promise=_OPENING_MINIMUMS)
     guarantees: list[str] = []
     if not findings:
         span = _span(states, options)
@@ -71,11 +84,8 @@ def summarise(
         findings=findings,
         unverified=unverified,
         guarantees=guarantees,
-        remarks=[*remarks(audits, options, history, [] if findings else budgets)],
-        checks=[
-            _check_result(check, audits, asked.get(check, True), check in partial)
-            for check in Check
-        ],
+        remarks=[*remarks(audits, options, history, [] if findings else budgets, excused)],
+        checks=checks,
         budgets=budgets,
         activity=activity,
         policies=[*_policy_records(history)],
@@ -161,7 +171,7 @@ class _Readings:
     def uses(
         self, policy: Policy | None, whose: Literal["operator", "auditor"]
     ) -> Iterator[BudgetUse]:
-        for rule in policy.rules() if policy else ():
+        for rule in every_rule(policy):
             gauge = Gauge.of(rule)
             yield BudgetUse(
                 rule=rule.name,
@@ -193,7 +203,7 @@ def _budget_guarantees(
     readings: _Readings, policy: Policy | None, against: Policy | None, span: Span
 ) -> Iterator[str]:
     """State what was measured rather than the limits, which a later policy may have changed."""
-    limited = {Gauge.of(rule) for each in (policy, against) if each for rule in each.rules()}
+    limited = {Gauge.of(rule) for each in (policy, against) for rule in every_rule(each)}
     of_a_value = {
         gauge
         for gauge in readings.devices
@@ -232,8 +242,8 @@ def _rule_guarantees(
         )
 
 
-def _reading_order(gauge: Gauge) -> tuple[str, int, int]:
-    return gauge.scope, gauge.window or 0, METERS.index(gauge.meter)
+def _reading_order(gauge: Gauge) -> tuple[str, str, int, int]:
+    return gauge.tier or "", gauge.scope, gauge.window or 0, METERS.index(gauge.meter)
 
 
 def _activity(audits: Sequence[ShardAudit], states: Sequence[State], period: Period) -> Activity:

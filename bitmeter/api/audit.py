@@ -11,8 +11,7 @@ from auditor import Audit, Trust, audit_log
 from auditor.checks.tree import claimed_size
 from bitmeter.api import audit_sources as sources
 from bitmeter.api.workers import ClusterFailed, local_workers
-from bitmeter.api.workers import dask_executor as dask_executor
-from ledger.errors import BitmeterError, InputError, StoreError, VerificationError
+from ledger.errors import BitmeterError, InputError, StoreError, VerificationError, argument
 from ledger.folder import Folder
 from ledger.formats.checkpoint import Checkpoint
 from ledger.formats.note import Note, VerifierKey
@@ -68,7 +67,7 @@ def audit(
         quorum,
     )
     if workers < 1:
-        raise InputError("workers must be at least 1")
+        raise InputError(f"{argument('workers')} must be at least 1")
     if isinstance(against, str | Path):
         from ledger.policies.reading import load_policy
 
@@ -132,7 +131,7 @@ def _open(
     if trust.keys is None:
         raise InputError(
             "an export or URL can only be audited against a key that you got elsewhere; "
-            "give the ledger's log.vkey with --key"
+            f"give the ledger's log.vkey with {argument('key')}"
         )
     return shards, None
 

@@ -11,7 +11,7 @@ from msgspec.structs import replace
 
 from auditor import Check, Trust, audit_log
 from ledger.formats.entries import GrantEntry, RefusalEntry, format_entry
-from ledger.formats.policy import Budget, Metric, Policy, Purpose
+from ledger.formats.policy import Budget, Metric, Policy, Purpose, Tier
 from ledger.formats.units import MILLION, SECOND
 from ledger.keys.files import read_signer_keys
 from ledger.ledger import Ledger
@@ -33,6 +33,14 @@ def budgets(draw, least):
         meters = st.sampled_from(["private_bits", "fractional_bits", "epsilon"])
         made.append(Budget(window, **draw(st.dictionaries(meters, limits, min_size=1, max_size=2))))
     return tuple(made)
+
+
+@st.composite
+def tiers(draw):
+    metrics = st.sampled_from([None, None, ("a",)])
+    caps = st.sampled_from([None, None, MILLION])
+    names = draw(st.sampled_from(["st", "st", "s", "t"]))
+    return tuple(Tier(name, draw(metrics), draw(caps), draw(budgets(1))) for name in names)
 
 
 @st.composite
@@ -70,9 +78,12 @@ class MeterAndAuditor(RuleBasedStateMachine):
         bits=st.sampled_from([1, 1, 2]),
         noise=st.sampled_from(NOISE),
         second_purpose=st.booleans(),
+        declared=st.sampled_from([False, False, True]),
         steps=st.lists(st.sampled_from(STEPS), min_size=1, max_size=4),
     )
-    def ask(self, ids, metrics, bits, noise, second_purpose, steps):
+    def ask(self, ids, metrics, bits, noise, second_purpose, declared, steps):
+        if declared and self.ledger.policy.version == 2 and "keep" not in noise:
+            noise = noise | {"mechanism": "laplace"}
         purpose = "pq"[second_purpose] if self.ledger.policy.purposes else None
         for step in steps:
             self.time += step
@@ -84,9 +95,28 @@ class MeterAndAuditor(RuleBasedStateMachine):
         self.ledger.request(IDS[0], metrics, purpose=purpose)
         self.known.add(IDS[0])
 
-    @rule(policy=policies())
-    def change_policy(self, policy):
+    @rule(policy=policies(), tiers=tiers())
+    def change_policy(self, policy, tiers):
+        if self.ledger.policy.version == 2:
+            policy = replace(policy, version=2, tiers=tiers)
         self.ledger.apply_policy(policy, allow_looser=True)
+
+    @precondition(lambda self: self.known and self.ledger.policy.version == 1)
+    @rule(tiers=tiers())
+    def upgrade(self, tiers):
+        self.ledger.apply_policy(replace(self.ledger.policy, version=2, tiers=tiers))
+        self.ledger.add_to_tier(tiers[0].name, IDS[:1])
+        self.known.add(IDS[0])
+
+    @precondition(lambda self: self.ledger.policy.tiers)
+    @rule(id_=st.sampled_from(IDS), pick=st.integers(-1, 0), joins=st.sampled_from([1, 1, 0]))
+    def change_tier(self, id_, pick, joins):
+        tier = self.ledger.policy.tiers[pick].name
+        if joins:
+            self.ledger.add_to_tier(tier, [id_])
+            self.known.add(id_)
+        else:
+            self.ledger.remove_from_tier(tier, [id_])
 
     @precondition(lambda self: IDS[1] in self.known and self.time > START + 9 * SECOND)
     @rule()
@@ -132,6 +162,6 @@ TestMeterAndAuditor = MeterAndAuditor.TestCase
 TestMeterAndAuditor.settings = settings(
     settings.get_profile("seeded"),
     max_examples=20,
-    stateful_step_count=25,
+    stateful_step_count=35,
     suppress_health_check=list(HealthCheck),
 )

@@ -8,10 +8,12 @@ from msgspec.structs import replace
 
 from auditor import Check
 from bitmeter import audit
-from tests.support.forgery import POLICY, Files, Forger, audit_shards, faults
+from tests.support.forgery import POLICY as FORMAT_1
+from tests.support.forgery import Files, Forger, audit_shards, faults
 
 RELEASED = Path(__file__).with_name("released")
 ID = "c" * 24
+POLICY = replace(FORMAT_1, version=2)
 STRICTER = [replace(POLICY, min_cohort=5), replace(POLICY, min_reports_per_cell=3)]
 
 
@@ -21,7 +23,6 @@ STRICTER = [replace(POLICY, min_cohort=5), replace(POLICY, min_reports_per_cell=
     [
         ("cohort-below-cell", "8 reports, too few to fill", "had withheld every cell"),
         ("cell-raised", "8 reports, too few to fill", "had withheld every cell"),
-        ("raised-and-lowered", "min_cohort is 9 in policy 2", "raised and lowered again"),
     ],
 )
 def test_a_round_that_0_1_0_closed_wrongly_is_explained(
@@ -37,9 +38,45 @@ def test_a_round_that_0_1_0_closed_wrongly_is_explained(
         assert (again.findings, again.shards[0].resumed_at) == ([finding], again.entries)
 
 
+@pytest.mark.parametrize("from_state", [False, True])
+def test_a_log_that_passed_0_1_0s_audit_still_passes_and_says_what_it_missed(tmp_path, from_state):
+    old = shutil.copytree(RELEASED / "raised-and-lowered", tmp_path / "old")
+    state = old / "audit.state" if from_state else None
+    result = audit(old / "export", old / "log.vkey", state=state)
+    assert (result.ok, result.shards[0].resumed_at > 0) == (True, from_state)
+    assert "min_cohort is 9 in policy 2" in result.remarks[0]
+    assert "raised and lowered again" in result.remarks[0]
+    assert "Not every one" in result.checks[Check.MINIMUM - 1].promise
+
+
+def test_the_format_at_the_close_decides_whether_a_raised_minimum_is_a_finding():
+    log = Forger(FORMAT_1)
+    before, after = log.gather(4), log.gather(4)
+    log.apply(replace(FORMAT_1, min_cohort=5))
+    excused = log.close(before, 4)
+    log.apply(POLICY)
+    close = log.close(after, 4)
+    result = log.audit()
+    assert faults(result) == [(Check.MINIMUM, close)]
+    [remark] = [remark for remark in result.remarks if "min_cohort" in remark]
+    assert f"entry {excused} " in remark
+
+
+def test_in_format_1_a_round_that_shard_0_has_not_closed_is_a_remark():
+    home, other = pair = Forger.shards(2, FORMAT_1)
+    home.gather(0, id=ID)
+    close = other.close(other.gather(4, id=ID), 4)
+    home.apply(replace(FORMAT_1, min_cohort=5))
+    result = audit_shards(pair)
+    assert (result.ok, result.unverified) == (True, [])
+    assert f"entry {close} of shard 1 was used with 4" in result.remarks[0]
+    home.apply(STRICTER[0])
+    assert faults(audit_shards(pair)) == [(Check.MINIMUM, close)]
+
+
 @pytest.mark.parametrize(("reports", "cell"), [(3, 4), (1, 2)])
 def test_a_close_that_0_1_0_could_not_have_written_is_not_put_down_to_it(reports, cell):
-    log = Forger()
+    log = Forger(POLICY)
     log.close(log.gather(reports), reports, cell=cell)
     finding = log.audit().findings[0]
     assert "too few" in finding.message
@@ -63,7 +100,7 @@ def test_a_close_keeps_every_minimum_since_its_round_opened(stricter, lowered_ag
 
 @pytest.mark.parametrize("stricter", STRICTER)
 def test_a_policy_may_reach_another_shard_before_its_copy_of_the_close(stricter):
-    home, other = pair = Forger.shards(2)
+    home, other = pair = Forger.shards(2, POLICY)
     rounds = [log.gather(2, id=ID) for log in pair]
     home.close(rounds[0], 4, here=2)
     for log in pair:
@@ -77,7 +114,7 @@ def test_a_policy_may_reach_another_shard_before_its_copy_of_the_close(stricter)
 
 
 def test_shards_agree_on_the_smallest_cell():
-    pair = Forger.shards(2)
+    pair = Forger.shards(2, POLICY)
     closes = [
         log.close(log.gather(2, id=ID), 4, here=2, cell=cell)
         for log, cell in zip(pair, (3, 2), strict=True)
@@ -87,7 +124,7 @@ def test_shards_agree_on_the_smallest_cell():
 
 @pytest.mark.parametrize("opened_at_home", [False, True])
 def test_a_round_cannot_escape_a_raised_minimum_by_having_no_close_in_shard_0(opened_at_home):
-    home, other = pair = Forger.shards(2)
+    home, other = pair = Forger.shards(2, POLICY)
     if opened_at_home:
         home.gather(0, id=ID)
     round_ = other.gather(4, id=ID)
@@ -115,7 +152,7 @@ def test_a_close_that_keeps_every_later_minimum_needs_none_in_shard_0():
 
 
 def test_a_round_that_was_not_used_needs_no_close_in_shard_0():
-    _, other = pair = Forger.shards(2)
+    _, other = pair = Forger.shards(2, POLICY)
     round_ = other.gather(1, id=ID)
     other.apply(STRICTER[0])
     other.close(round_, 1, used=False)
@@ -123,7 +160,7 @@ def test_a_round_that_was_not_used_needs_no_close_in_shard_0():
 
 
 def test_a_round_below_its_own_policy_is_a_finding_and_in_no_doubt():
-    _, other = pair = Forger.shards(2)
+    _, other = pair = Forger.shards(2, POLICY)
     close = other.close(other.gather(2, id=ID), 2)
     result = audit_shards(pair)
     assert (faults(result), result.unverified) == ([(Check.MINIMUM, close)], [])
@@ -136,7 +173,7 @@ def test_a_round_of_exactly_min_cohort_may_be_one_that_0_1_0_closed():
 
 
 def test_a_close_below_two_policies_is_one_finding():
-    log = Forger()
+    log = Forger(POLICY)
     round_ = log.gather(2)
     log.apply(STRICTER[0])
     close = log.close(round_, 2)

@@ -48,8 +48,6 @@ def test_an_unsorted_policy_is_judged_again(log):
     assert not resumes([log])
 
 
-def test_a_round_that_a_policy_overtook_is_judged_again(log):
-    round_ = log.gather(3)
-    log.apply(POLICY)
-    log.close(round_, 3)
+def test_an_entry_that_0_1_0_could_not_read_is_judged_again(log):
+    log.append(b'{"kind":"later"}')
     assert not resumes([log])

@@ -12,6 +12,7 @@ from auditor.checks import device_signatures as signatures
 from bitmeter.api import audit as auditing
 from bitmeter.api import audit_sources
 from bitmeter.api.audit import audit
+from bitmeter.api.workers import dask_executor
 from ledger.errors import InputError
 from ledger.formats import signing
 from ledger.formats.entries import EnrolEntry, format_entry
@@ -213,7 +214,7 @@ def test_a_dask_cluster_takes_signatures_or_whole_shards(serve, forged, cli, tmp
     options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "scheduler_port": 0}
     with LocalCluster(n_workers=1, processes=False, protocol="tcp", **options) as cluster:
         scheduler = cluster.scheduler
-        with auditing.dask_executor(cluster.scheduler_address) as executor:
+        with dask_executor(cluster.scheduler_address) as executor:
             url = serve(static(files, TOKEN))
             assert faults(audit(url, keys, token=TOKEN, executor=executor)) == expected
         assert scheduler.n_tasks == 4

@@ -144,6 +144,9 @@ class Forger:
     def revoke(self, client):
         return self.append(log.RevokeEntry(self.time, client))
 
+    def tier(self, client, tier, action="join"):
+        return self.append(log.TierEntry(self.time, client, tier, action))
+
     def open(self, *metrics, sealed=False, **terms):
         entry = log.RoundEntry(
             time=self.time,
