@@ -167,9 +167,9 @@ def test_each_price_is_worked_out_once_while_few_enough_to_keep(log, monkeypatch
     monkeypatch.setattr(replay, "MAX_ROWS", 2)
     worked_out, tariff_of = [], replay.Limits.of
 
-    def counting(policy, price):
+    def counting(policy, price, tiers):
         worked_out.append(price.bits)
-        return tariff_of(policy, price)
+        return tariff_of(policy, price, tiers)
 
     monkeypatch.setattr(replay.Limits, "of", counting)
     for bits in (1, 2, 1, 2, 3, 1):
