@@ -7,7 +7,8 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from bitmeter.cli.budget import spent_in_words
-from bitmeter.cli.device_answers import DeviceDir, answer, visit, warn_of_proposal
+from bitmeter.cli.device_answers import DeviceDir, answer, showing_warnings, visit, warn_of_proposal
+from bitmeter.cli.device_erase import erase
 from bitmeter.cli.output import (
     CHECK_FAILED,
     JsonFlag,
@@ -83,19 +84,22 @@ def enrol(
     from bitmeter.remote import RemoteDevice
     from ledger.policies.explain import explain_policy
 
-    with RemoteDevice.enrol(
-        folder,
-        url,
-        token,
-        key=key,
-        trust_server_key=trust_server_key,
-        witnesses=witness or (),
-        quorum=quorum,
-        policy=policy,
-        helper=helper,
-        tiers=tier or (),
-        unsafe_http=unsafe_http,
-    ) as device:
+    with (
+        showing_warnings(),
+        RemoteDevice.enrol(
+            folder,
+            url,
+            token,
+            key=key,
+            trust_server_key=trust_server_key,
+            witnesses=witness or (),
+            quorum=quorum,
+            policy=policy,
+            helper=helper,
+            tiers=tier or (),
+            unsafe_http=unsafe_http,
+        ) as device,
+    ):
         state, promises = device.status(), explain_policy(device.policy).sentences
     if trust_server_key:
         warn(f"warning: pinned {state.log_key} on the service's word; check it with the platform")
@@ -125,9 +129,14 @@ def status(folder: DeviceDir, as_json: JsonFlag = False) -> None:
 
 def _say_status(state: "DeviceStatus", folder: Path) -> None:
     from ledger.formats.units import format_time
+    from protocol.wire.standing import replaced_in_words
 
     paused = ", paused" if state.paused else ""
     say(f"Client {state.client} of {state.urls[0]}{paused}")
+    if state.replaced is not None:
+        say(f"It takes no part: {replaced_in_words(state.replaced)}.")
+    elif state.took_over is not None:
+        say(f"It took another device's place at {format_time(state.took_over)}.")
     if state.alarm:
         say(f"It rejected the service's last word: {state.alarm}.")
     if state.opted_out:
@@ -317,7 +326,7 @@ def register(app: typer.Typer) -> None:
         help="Run one real device, and see or limit what leaves it.\n\n"
         "Example: bitmeter device status phone",
     )
-    owners = (status, pause, resume, opt_out, opt_in, policy, tighten, consent, compare)
+    owners = (status, pause, resume, opt_out, opt_in, policy, tighten, consent, compare, erase)
     for command in (enrol, visit, answer, *owners):
         group.command()(command)
     app.add_typer(group, name="device")

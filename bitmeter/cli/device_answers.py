@@ -89,7 +89,7 @@ def _answering(folder: Path, read_time: str | None) -> Iterator["RemoteDevice"]:
     from bitmeter.remote.value_reader import READ_SECONDS
 
     read_seconds = seconds_in(read_time, "--read-time") if read_time else READ_SECONDS
-    with RemoteDevice(folder, read_seconds=read_seconds) as device, _showing_warnings():
+    with RemoteDevice(folder, read_seconds=read_seconds) as device, showing_warnings():
         yield device
         if device.status().proposal:
             warn_of_proposal(folder)
@@ -138,7 +138,8 @@ class _WarningHandler(logging.Handler):
 
 
 @contextmanager
-def _showing_warnings() -> Iterator[None]:
+def showing_warnings() -> Iterator[None]:
+    """Print what a device logs as warnings."""
     from bitmeter.remote.value_reader import log
 
     handler = _WarningHandler()

@@ -12,6 +12,7 @@ if TYPE_CHECKING:
     from bitmeter.remote.connection import ServiceError as ServiceError
     from bitmeter.remote.device import RemoteDevice as RemoteDevice
     from bitmeter.remote.listing import write_csv as write_csv
+    from bitmeter.remote.standing import DeviceReplacedError as DeviceReplacedError
 else:
     __all__, __getattr__, __dir__ = lazy_exports(
         __name__,
@@ -20,5 +21,6 @@ else:
             "bitmeter.remote.connection": ["ServiceError"],
             "bitmeter.remote.listing": ["write_csv"],
             "bitmeter.remote.device": ["RemoteDevice"],
+            "bitmeter.remote.standing": ["DeviceReplacedError"],
         },
     )

@@ -13,13 +13,14 @@ from bitmeter.remote import enrolling
 from bitmeter.remote.connection import (
     MAX_REPLY_BYTES,
     PATIENCE,
+    Authorise,
     Connection,
     ServiceError,
     jittered,
 )
+from bitmeter.remote.device_files import NAME, erase_device, is_erased
 from bitmeter.remote.enrolling import Keys
 from bitmeter.remote.local_device import (
-    NAME,
     Disclosure,
     LocalDevice,
     canonical_policy,
@@ -27,6 +28,7 @@ from bitmeter.remote.local_device import (
     disclosure,
 )
 from bitmeter.remote.offers import Declined, Offers
+from bitmeter.remote.standing import DeviceReplacedError, replaced_at, require_revoked
 from bitmeter.remote.value_reader import READ_SECONDS, ValueReader, Values
 from ledger.budget.meter import Breach
 from ledger.errors import BitmeterError, InputError, VerificationError, argument
@@ -199,6 +201,8 @@ class RemoteDevice(LocalDevice):
         while True:
             try:
                 visit = self.poll(values)
+            except DeviceReplacedError:
+                raise
             except BitmeterError as error:
                 if isinstance(error, ServiceError) and error.status == 403:
                     raise  # Revoked, which is for good.
@@ -220,6 +224,18 @@ class RemoteDevice(LocalDevice):
                     device.observe(update.whole_news())
                     listing = self._list_grants(device)
         return compare(device, listing)
+
+    def erase(self, *, force: bool = False) -> None:
+        """Wipe the key, meter, questions and answers, once the log proves the client revoked.
+
+        `force` is the owner's word instead. Never pass it because of what a service said: a
+        device that has lost its meter could be asked everything again.
+        """
+        if not force and not is_erased(self.folder):
+            device = self._device()
+            require_revoked(device, self._connection, self._signer(device))
+        self.close()
+        erase_device(self.folder)
 
     def _list_grants(self, device: Device) -> GrantList:
         wanted = GrantsWanted(device.trust.size)
@@ -336,9 +352,9 @@ class RemoteDevice(LocalDevice):
                     stored.see_policy(proven_policy(update.policy, trust), update.policy.index)
             self._wants_policy &= update.policy is None
             device = self._device()
-        if self._config().alarm:
+        if (known := self._config()).alarm or known.replaced:
             with self._editing_config() as config:
-                config.alarm = None
+                config.alarm = config.replaced = None
         return device
 
     def _answer(
@@ -399,8 +415,20 @@ class RemoteDevice(LocalDevice):
         reply: type[T],
         limit: int = MAX_REPLY_BYTES,
     ) -> T:
-        sign = enrolling.signer(device.secret, device.trust.origin, device.client, self._clock)
-        return self._connection.call("POST", f"/v1/device/{route}", message, reply, sign, limit)
+        sign = self._signer(device)
+        try:
+            return self._connection.call("POST", f"/v1/device/{route}", message, reply, sign, limit)
+        except ServiceError as error:
+            if error.status != HTTPStatus.UNAUTHORIZED:
+                raise
+            if (when := replaced_at(device, self._connection, sign)) is None:
+                raise
+        with self._editing_config() as config:
+            config.replaced = when
+        raise DeviceReplacedError(when)
+
+    def _signer(self, device: Device) -> Authorise:
+        return enrolling.signer(device.secret, device.trust.origin, device.client, self._clock)
 
 
 def _seconds(milliseconds: int, longest: float) -> float:

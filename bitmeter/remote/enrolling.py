@@ -9,14 +9,19 @@ from msgspec.structs import replace
 
 from bitmeter.remote.connection import Authorise, Connection
 from bitmeter.remote.credentials import client_of_token, sign_request
-from bitmeter.remote.local_device import (
+from bitmeter.remote.device_files import (
     CONFIG_FILE,
     NAME,
+    SEED_FILE,
     STORE_FILE,
+    require_not_erased,
+)
+from bitmeter.remote.local_device import (
     DeviceConfig,
     changing_policy,
     write_config,
 )
+from bitmeter.remote.value_reader import log
 from ledger.errors import InputError, VerificationError
 from ledger.formats import canonical, signing
 from ledger.formats.entries import shard_of
@@ -28,11 +33,10 @@ from ledger.util.files import locked, write_durably
 from protocol.device.device import Device, compile_policy, proven_policy
 from protocol.device.store import DeviceStore
 from protocol.wire.messages import Enrolment, LogKeys, Update
+from protocol.wire.standing import Enrolled, took_over_in_words
 from protocol.wire.ticket import LogTrust, follow_any
 
 Keys = str | Path | VerifierKey | Sequence[str | Path | VerifierKey]
-
-_SEED_FILE = "enrolling.key"
 
 
 class Pins(msgspec.Struct, frozen=True):
@@ -93,6 +97,7 @@ def enrol(
     """Make `folder` a device."""
     if (client := client_of_token(token := token.strip())) is None:
         raise InputError("that is not an enrolment token, which starts with bme1_; copy it again")
+    require_not_erased(folder)
     claims = connection.call("GET", "/v1/log", None, LogKeys).keys
     claimed = VerifierKey.parse(claims[shard_of(client, len(claims))])
     offered_keys = [claimed] if pins.keys is None else pins.keys
@@ -115,7 +120,7 @@ def enrol(
         secret = known.secret if known else signing.new_secret(_seed(folder))
         request = Enrolment(token, signing.public_key(secret), known.trust.size if known else 0)
         sign = signer(secret, claimed.name, client, clock)
-        update = connection.call("POST", "/v1/device/enrol", request, Update, sign)
+        update = connection.call("POST", "/v1/device/enrol", request, Enrolled, sign)
         if update.policy is None:
             raise VerificationError("the service enrolled this device without giving it a policy")
         config = DeviceConfig(connection.urls, unsafe_http, b"", _earlier_policies(folder))
@@ -144,8 +149,11 @@ def enrol(
             device.see_policy(entry, update.policy.index)
             _take_tiers(device, update, pins)
             store.save({NAME: device})
+        config.took_over = update.took_over
         write_config(folder, config)
-        (folder / _SEED_FILE).unlink(missing_ok=True)
+        (folder / SEED_FILE).unlink(missing_ok=True)
+    if update.took_over is not None:
+        log.warning(took_over_in_words(update.took_over))
 
 
 def _take_tiers(device: Device, update: Update, pins: Pins) -> None:
@@ -156,7 +164,7 @@ def _take_tiers(device: Device, update: Update, pins: Pins) -> None:
 
 def _seed(folder: Path) -> bytes:
     """Durable before the token is used, because a used token is good only with the same key."""
-    path = folder / _SEED_FILE
+    path = folder / SEED_FILE
     if not path.exists():
         write_durably(path, signing.new_secret()[:32], mode=0o600)
     return path.read_bytes()

@@ -8,6 +8,14 @@ from typing import Self
 
 import msgspec
 
+from bitmeter.remote.device_files import (
+    CONFIG_FILE,
+    NAME,
+    STORE_FILE,
+    erase_device,
+    is_erased,
+    require_not_erased,
+)
 from ledger.budget.cost import Cost, Spent
 from ledger.budget.meter import RuleUsage, rule_usage
 from ledger.errors import InputError, StoreError
@@ -22,10 +30,6 @@ from protocol.device.store import DeviceStore
 from protocol.wire.describe import describe_cost, describe_question
 from protocol.wire.sealing import SEALED_BYTES
 
-NAME = b"device"
-STORE_FILE = "device.db"
-CONFIG_FILE = "device.json"
-
 
 class DeviceConfig(msgspec.Struct, tag="device1", tag_field="format"):
     """What a device keeps beside its meter. No promise rests on any of it."""
@@ -36,6 +40,8 @@ class DeviceConfig(msgspec.Struct, tag="device1", tag_field="format"):
     # Policies followed before, each with the number of answers given by the time it went.
     earlier: list[tuple[int, bytes]] = []
     alarm: str | None = None
+    replaced: int | None = None
+    took_over: int | None = None
 
 
 class Disclosure(msgspec.Struct, frozen=True):
@@ -74,6 +80,8 @@ class DeviceStatus(msgspec.Struct, frozen=True):
     alarm: str | None
     helpers: tuple[str, ...] = ()  # It answers only through these. With two, it answers nothing.
     tiers: tuple[str, ...] = ()
+    replaced: int | None = None  # When another device took this one's place, by the log.
+    took_over: int | None = None  # When enrolling this one last locked another out.
 
 
 class LocalDevice:
@@ -82,6 +90,8 @@ class LocalDevice:
     def __init__(self, folder: str | Path, *, clock: Clock = system_clock) -> None:
         self.folder = Path(folder)
         self._clock = clock
+        if is_erased(self.folder):
+            erase_device(self.folder)  # A crash may have cut it short.
         self._config()
         self._store = DeviceStore(self.folder / STORE_FILE)
 
@@ -122,6 +132,8 @@ class LocalDevice:
             alarm=config.alarm,
             helpers=tuple(sorted(device.helpers)),
             tiers=device.tiers,
+            replaced=config.replaced,
+            took_over=config.took_over,
         )
 
     def pause(self) -> None:
@@ -171,11 +183,13 @@ class LocalDevice:
             device.consent_to_leaving()
 
     def _device(self) -> Device:
+        require_not_erased(self.folder)
         if (device := self._store.load([NAME]).get(NAME)) is None:
             raise StoreError(f"{self.folder} has lost its device; remove it and enrol again")
         return device
 
     def _config(self) -> DeviceConfig:
+        require_not_erased(self.folder)
         path = self.folder / CONFIG_FILE
         try:
             return msgspec.json.decode(path.read_bytes(), type=DeviceConfig)

@@ -121,8 +121,8 @@ class _Endpoint:
         if access is Caller.DEVICE:
             await authenticator.device(signed, address)
         message = self._parse(signed.body)
-        if access is Caller.NEW_DEVICE:
-            authenticator.enrolling_device(signed, message.key, address)
+        if access is Caller.KEY_HOLDER:
+            authenticator.key_holder(signed, message.key, address)
         return await route.handler(call, signed.client, message)
 
     async def _read(self, request: Request, declared: int) -> bytes:

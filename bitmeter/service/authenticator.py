@@ -161,7 +161,7 @@ class Authenticator:
         if state.revoked:
             raise ProblemError(403, "this client is revoked, and takes no further part")
 
-    def enrolling_device(self, request: SignedRequest, key: bytes, address: str) -> None:
+    def key_holder(self, request: SignedRequest, key: bytes, address: str) -> None:
         """Let in a request that is signed by the key that it names."""
         try:
             request.verify(key, self.worker_of(request.client).shard.origin)

@@ -41,7 +41,7 @@ def test_the_description_is_valid_openapi(schema):
 def test_schemathesis_finds_no_server_error(shared_service, schema, route):
     operation = schema[route.path.replace(":path", "")][route.method]
     token = isinstance(route.access, Role) and shared_service.token(route.access)
-    device = route.access in (Caller.DEVICE, Caller.NEW_DEVICE) and shared_service.device("fuzzed")
+    device = route.access in (Caller.DEVICE, Caller.KEY_HOLDER) and shared_service.device("fuzzed")
     statuses = set()
 
     def with_credentials(request):

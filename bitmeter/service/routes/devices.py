@@ -2,8 +2,12 @@
 
 import asyncio
 
+from msgspec.structs import asdict
+
 from bitmeter.remote.credentials import SCHEME, client_of_token
 from bitmeter.service.access.formats import stated_format, upgrade_required
+from bitmeter.service.access.standing import standing_of, took_over
+from bitmeter.service.authenticator import UNKNOWN_KEY
 from bitmeter.service.core import Call
 from bitmeter.service.problems import ProblemError
 from bitmeter.service.routes.table import Caller, route
@@ -18,9 +22,9 @@ from protocol.wire.messages import (
     Receipts,
     ReportReply,
     Reports,
-    Update,
     VisitReply,
 )
+from protocol.wire.standing import Enrolled, Standing, StandingWanted
 from protocol.wire.ticket import GrantList
 
 _REPORTS_BODY_BYTES = 64 << 10
@@ -61,17 +65,28 @@ async def report(call: Call, client: str, sent: Report) -> ReportReply:
     return ReportReply(await call.service.authenticator.worker_of(client).report(sent))
 
 
-@route("POST", "/v1/device/enrol", Caller.NEW_DEVICE, Update, Enrolment)
-async def enrol(call: Call, client: str, enrolment: Enrolment) -> Update:
+@route("POST", "/v1/device/enrol", Caller.KEY_HOLDER, Enrolled, Enrolment)
+async def enrol(call: Call, client: str, enrolment: Enrolment) -> Enrolled:
     """Exchange an enrolment token for a place in the log, and the policy in force."""
     authenticator = call.service.authenticator
     await _require_format(call, client)  # First, so that the token stays unused.
-    if client_of_token(enrolment.token) == client and (
-        update := await authenticator.worker_of(client).enrol(enrolment)
-    ):
-        return update
+    worker = authenticator.worker_of(client)
+    if client_of_token(enrolment.token) == client and (update := await worker.enrol(enrolment)):
+        when = await worker.read(lambda: took_over(worker.shard, client, enrolment.size))
+        return Enrolled(**asdict(update), took_over=when)
     detail = "the enrolment token is unknown, expired, replaced or used; ask for a new one"
     raise authenticator.denied(call.address, detail, SCHEME)
+
+
+@route("POST", "/v1/device/standing", Caller.KEY_HOLDER, Standing, StandingWanted)
+async def standing(call: Call, client: str, wanted: StandingWanted) -> Standing:
+    """Prove to a device that its client was revoked, or that another device replaced it."""
+    authenticator = call.service.authenticator
+    worker = authenticator.worker_of(client)
+    latest = worker.checkpoints.latest
+    if found := await worker.read(lambda: standing_of(worker.shard, client, wanted, latest)):
+        return found
+    raise authenticator.denied(call.address, UNKNOWN_KEY, SCHEME)
 
 
 @route("POST", "/v1/device/grants", Caller.DEVICE, GrantList, GrantsWanted)

@@ -19,7 +19,7 @@ class Caller(Enum):
 
     ANYONE = "anyone"
     DEVICE = "an enrolled device"
-    NEW_DEVICE = "a device with an enrolment token"
+    KEY_HOLDER = "a device that signs with the key in the body"
 
 
 Handler = TypeVar("Handler", bound=Callable[..., Awaitable[object]])

@@ -13,6 +13,7 @@ from bitmeter.service.queries.runner import ActiveQuery
 from bitmeter.service.settings import Settings
 from bitmeter.service.shards.callers import Caller
 from bitmeter.service.shards.checkpoints import CheckpointCache, Seen, rows_with_tiers
+from ledger.admin.erasure import writing_about
 from ledger.errors import StoreError
 from ledger.formats.entries import PolicyEntry, RoundEntry, parse_entry
 from ledger.formats.units import SECOND
@@ -88,8 +89,9 @@ class Polls:
         formats.record_standings(self._shard, standings)
         for query_id, changed in marks.items():
             if changed:
-                with self._shard.records.write(check_ins.space(query_id)) as records:
-                    records.put(changed)
+                space = check_ins.space(query_id)
+                with writing_about(self._shard, space, changed) as (records, live):
+                    records.put({client: changed[client] for client in live})
         for state, clients in refused:
             visits.count_refusals(self._shard, state, clients)
         by_id = {query.id: query for query in active}
