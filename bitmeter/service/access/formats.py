@@ -5,6 +5,7 @@ from collections.abc import Mapping
 from starlette.datastructures import Headers
 
 from bitmeter.service.problems import ProblemError
+from ledger.admin.erasure import writing_about
 from ledger.shard.shard import Shard, Snapshot
 from protocol.coordinator.collecting.census import OUTDATED
 from protocol.wire.messages import FORMAT_HEADER
@@ -41,9 +42,9 @@ def record_standings(shard: Shard, changed: Mapping[str, bool]) -> None:
     """Store what `changed_standings` found."""
     if not changed:
         return
-    with shard.records.write(OUTDATED) as records:
-        for client, is_outdated in changed.items():
-            if is_outdated:
+    with writing_about(shard, OUTDATED, changed) as (records, live):
+        for client in live:
+            if changed[client]:
                 records.put({client: b""})
             else:
                 records.delete(client)
