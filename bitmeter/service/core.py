@@ -16,12 +16,13 @@ from bitmeter.service.shards.worker import ShardWorker
 from bitmeter.service.telemetry import Telemetry
 from ledger.keys.files import read_verifier_keys
 from ledger.ledger import Ledger
+from protocol.coordinator.state import ASKED_BY_RUN
 
 
 class _Queries(QueryService):
     def submit(self, submission: Submission, asked_by: str | None = None) -> QueryStatus:
-        """A token may have any name, and its queries must not pass for a schedule's."""
-        if asked_by is not None and asked_by.casefold() == ASKED_BY:
+        """A token may have any name, and its queries must not pass for a schedule's or a run's."""
+        if asked_by is not None and asked_by.casefold() in (ASKED_BY, ASKED_BY_RUN):
             asked_by = f"token {asked_by}"
         return super().submit(submission, asked_by)
 

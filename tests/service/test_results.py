@@ -246,3 +246,21 @@ def test_a_schedule_outlives_a_damaged_period(tmp_path, has_ended):
             assert platform.visit() == 30
         platform.step(MONDAY + 3 * DAY + HOUR)
         assert platform.status().last_result.period.start == MONDAY + 2 * DAY
+
+
+def test_a_token_cannot_pass_for_a_run(shared_service):
+    analyst = shared_service.client(name="run")
+    assert analyst.start(Query(metrics="unlisted")).asked_by == "token run"
+
+
+def test_a_read_only_store_without_the_tables_is_listed_whole(tmp_path, postgres):
+    folder, location = tmp_path / "ledger", postgres.new_database()
+    with make_ledger(folder, stores=[location]) as ledger:
+        stored = store(ledger, [ended(ledger, -day) for day in range(3)])
+        sql(ledger, "DROP VIEW results", "DROP TABLE result_parts", "DROP TABLE result_queries")
+        [(database,)] = sql(ledger, "SELECT current_database()::text")
+        sql(ledger, f"ALTER DATABASE {database} SET default_transaction_read_only = on")
+    with Ledger.open(folder) as ledger:
+        assert listed(ledger) == stored
+        with ledger.shards[0].store.snapshot() as transaction:
+            assert not transaction.has_table("result_queries")
