@@ -1,12 +1,8 @@
 """Whatever a release stored opens whole in this version, and a later format is refused."""
 
 import json
-import shutil
 import sqlite3
 from contextlib import closing
-from datetime import UTC, datetime
-from pathlib import Path
-from types import SimpleNamespace
 
 import pytest
 
@@ -17,19 +13,10 @@ from bitmeter.witness.cosigner import Witness
 from ledger.keys.files import read_verifier_keys
 from ledger.witnesses.roster import remove_witness
 from protocol.coordinator.coordinator import Coordinator
+from tests.released.conftest import RELEASES
 from tests.released.make import PASSPHRASE
-from tests.support.ledgers import Clock, run_fleet
+from tests.support.ledgers import run_fleet
 from tests.support.service import Served
-
-RELEASES = sorted(path.parent for path in Path(__file__).parent.glob("*/facts.json"))
-
-
-@pytest.fixture(params=RELEASES, ids=lambda path: path.name)
-def old(request, tmp_path):
-    folder = shutil.copytree(request.param, tmp_path / "old")
-    facts = json.loads((folder / "facts.json").read_text())
-    now = datetime.fromtimestamp(facts["time"] / 1000 + 60, UTC)
-    return SimpleNamespace(folder=folder, clock=Clock(facts["time"]), now=now, **facts)
 
 
 def opened(old):
