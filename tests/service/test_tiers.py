@@ -5,9 +5,10 @@ from decimal import Decimal
 import pytest
 
 from bitmeter.remote import ServiceError
+from bitmeter.service import check_schedules
 from ledger.shard.tiers import TierChange
 from tests.support.ledgers import policy
-from tests.support.tiers import PLENTY, tiered
+from tests.support.tiers import PLENTY, WEEKLY, tiered
 
 
 def test_the_platform_manages_tiers_and_the_meter_keeps_to_them(serve):
@@ -36,3 +37,15 @@ def test_a_declared_mechanism_on_format_1_is_the_callers_fault(serve):
     with pytest.raises(ServiceError, match="needs format 2") as caught:
         serve(policy(PLENTY)).client("meter").authorise(["ann"], "age", mechanism="laplace")
     assert caught.value.status == 422
+
+
+def test_the_check_of_schedules_warns_of_the_members_that_they_leave_out(tmp_path):
+    file = tmp_path / "schedules.yaml"
+    daily = "{metric: %s, every: 1d, epsilon: 1}"
+    file.write_text(f"version: 1\nschedules: {{ages: {daily % 'age'}, sizes: {daily % 'height'}}}")
+    check = check_schedules(tiered("{window: 7d, private_bits: 8}"), file)
+    assert check.ok
+    assert [warning.cause for warning in check.warnings] == [
+        "sizes leaves out the tier minors (tiers.minors.metrics), which may bias its results",
+        f"ages takes 7 in 7d, and {WEEKLY} allows 1",
+    ]

@@ -16,7 +16,7 @@ import msgspec
 from bitmeter.service.schedules.entries import Schedule
 from bitmeter.service.schedules.reading import ScheduleSection, Source, load_schedules
 from ledger.budget.decisions import explain_rule
-from ledger.budget.meter import Spend, rule_usage
+from ledger.budget.meter import Meter, Spend, rule_usage
 from ledger.errors import InputError
 from ledger.formats import policy as rules
 from ledger.formats.policy import Policy, Rule
@@ -91,12 +91,9 @@ def check_source(source: Source, against: Ledger | Policy) -> ScheduleCheck:
     check.failures += [_refusal(source, n, terms[n], policy) for n in terms if n not in allowed]
     if isinstance(against, Ledger):
         check.failures += _missing_attributes(source, allowed, Coordinator(against))
-    readings = {name: rule_usage(policy, [Spend(0, t.cost)], 0) for name, t in allowed.items()}
-    for place, rule in enumerate(policy.rules()):
-        taken = {name: reading[place] for name, reading in readings.items()}
-        costs = {n: _UNBOUNDED if t.used is None else t.used for n, t in taken.items() if t.spends}
-        if costs:
-            check.weigh(rule, costs)
+    check.weigh_all(policy, allowed)
+    for tier in policy.tier_names():
+        check.warnings += _left_out(_Check(source, now, check.kinds), policy, allowed, tier)
     warnings = (*check.warnings, *_doubts(source))
     return ScheduleCheck(
         not check.failures, tuple(terms), tuple(check.budgets), tuple(check.failures), warnings
@@ -126,6 +123,21 @@ class _Check:
     budgets: list[BudgetUse] = field(default_factory=list)
     failures: list[Problem] = field(default_factory=list)
     warnings: list[Problem] = field(default_factory=list)
+
+    def weigh_all(
+        self, policy: Policy, terms: Mapping[str, Terms], tier: str | None = None
+    ) -> None:
+        """Judge the policy's own rules, or else one tier's."""
+        tiers = () if tier is None else (tier,)
+        readings = {n: rule_usage(policy, [Spend(0, t.cost)], 0, tiers) for n, t in terms.items()}
+        for place, rule in enumerate(policy.rules(tiers)):
+            taken = {
+                name: each[place].used for name, each in readings.items() if each[place].spends
+            }
+            if taken and rule.tier == tier:
+                self.weigh(
+                    rule, {n: _UNBOUNDED if used is None else used for n, used in taken.items()}
+                )
 
     def weigh(self, rule: Rule, costs: dict[str, Decimal]) -> None:
         """Judge one rule, given what an answer to each schedule takes from it."""
@@ -208,6 +220,21 @@ class _Check:
         return self.source.problem(names[-1], "every", cause, fix)
 
 
+def _left_out(
+    check: _Check, policy: Policy, terms: Mapping[str, Terms], tier: str
+) -> Iterator[Problem]:
+    """Warn where a tier's members would be refused. That may be meant, so it is no failure."""
+    asked = {}
+    for name, each in terms.items():
+        if breach := Meter(policy, each.cost, (tier,)).outside_policy:
+            cause = f"{name} leaves out the tier {tier} ({breach.rule}), which may bias its results"
+            yield check.source.problem(name, "", cause, "check that this is meant")
+        else:
+            asked[name] = each
+    check.weigh_all(policy, asked, tier)
+    yield from check.failures
+
+
 def _periods_in(window: int, schedule: Schedule) -> int:
     return -(-window // schedule.cadence.shortest)
 
@@ -239,6 +266,7 @@ def _in_file(source: Source, name: str, error: InputError) -> Problem:
     text = re.sub(r"--no-([a-z-]+)", r"--\1", str(error))
     text = re.sub(r"--(stat|method|q|order) (?!must|goes)([\w.]*\w)", r"`\1: \2`", text)
     text = re.sub(r"--([a-z][a-z-]*)", lambda flag: f"`{flag[1].replace('-', '_')}`", text)
+    text = re.sub(r"`(\w+)=([0-9.]+)`", r"`\1: \2`", text)
     cause, _, suggestion = text.partition("; ")
     named = [word for word in re.findall(r"\w+", cause) if word in ScheduleSection.model_fields]
     query = source.schedules[name].query
