@@ -10,6 +10,7 @@ import pytest
 from bitmeter import forget
 from bitmeter.remote import DeviceReplacedError, RemoteDevice, ServiceError
 from bitmeter.remote.credentials import sign_request
+from ledger.admin.key_rotation import rotate_log_keys
 from ledger.errors import InputError, VerificationError
 from ledger.formats import signing
 from ledger.formats.entries import EnrolEntry
@@ -19,8 +20,8 @@ from protocol.coordinator.tickets import Issuer
 from protocol.query import Query
 from protocol.wire.messages import Poll, encode
 from protocol.wire.standing import StandingWanted
-from tests.support.ledgers import entries
-from tests.support.service import Middleman, drive
+from tests.support.ledgers import entries, make_ledger
+from tests.support.service import Middleman, Served, drive, small_policy
 
 STANDING = "/v1/device/standing"
 
@@ -153,3 +154,21 @@ def test_the_owners_word_erases_without_a_service_and_a_cut_erasure_is_finished(
     assert [names_in(each.folder) for each in (whole, damaged, cut)] == [["erased.txt"]] * 3
     assert "holds no device" in cli("device", "erase", tmp_path, "--force").stderr
     assert names_in(tmp_path) == []
+
+
+def test_both_proofs_hold_on_postgres_and_across_a_change_of_log_key(postgres, tmp_path):
+    stores = [postgres.new_database()]
+    with (
+        make_ledger(tmp_path / "L", small_policy(), stores=stores) as ledger,
+        Served(ledger) as service,
+    ):
+        first = service.device("a")
+        second = service.device("a", folder=tmp_path / "second")
+        rotate_log_keys(ledger)
+        with pytest.raises(DeviceReplacedError):
+            first.visit({})
+        assert service.client("privacy").forget_many(["a", "b"]) == ["forgotten", "unknown"]
+        with pytest.raises(ServiceError, match="401: this is not the key"):
+            first.visit({})  # Its key was forgotten with the client.
+        second.erase()
+    assert names_in(second.folder) == ["erased.txt"]
