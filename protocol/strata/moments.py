@@ -37,7 +37,9 @@ def moment(group: Group) -> Span:
     ]
     sums = [first.plus(-centre) for first, centre in zip(firsts, centres, strict=True)]
     for powers in powers_needed(setting):
-        sums.append(group.average(partial(_about, group, centres, powers)))
+        measured = group.average(partial(_about, group, centres, powers))
+        unplaced = group.average(partial(_unplaced, group, centres, powers))
+        sums.append(Sum.total([(1, measured), (1, unplaced)]))
 
     stat = setting.query.stat
     function: Callable[..., float] = partial(
@@ -115,6 +117,18 @@ def _about(group: Group, centres: list[float], powers: Powers, part: Part) -> Su
                     (1.0, _outside(group, part, centres, powers, metric, stretch, factor.low))
                 )
     return Sum.total(terms)
+
+
+def _unplaced(group: Group, centres: list[float], powers: Powers, part: Part) -> Sum:
+    """Carry the doubt about devices beyond a round's windows over from the means to a product."""
+    inside, further = 1.0, 1.0
+    for scope, centre, power in zip(group.scopes, centres, powers, strict=True):
+        low, high, down, up = scope.windows[part.round]
+        reach = max(high - centre, centre - low)
+        inside *= reach**power
+        further *= (reach + down + up) ** power
+    is_even = all(power % 2 == 0 for power in powers)
+    return Sum(0.0, 0.0 if is_even else inside - further, further - inside)
 
 
 def _powers_of(expression: Product, metrics: int) -> Powers:
