@@ -13,7 +13,6 @@ from protocol.estimators.result import Intervals, Numbers
 from protocol.strata.design import Stratum
 from protocol.strata.evidence import Evidence, Part
 from protocol.strata.group import Group
-from protocol.strata.guess import window_of
 from protocol.strata.needs import targets_of
 from protocol.strata.notes import coverage_notes
 from protocol.strata.planning import settle_method
@@ -125,7 +124,7 @@ def _next_prior(everyone: Group, prior: bytes | None) -> tuple[bytes | None, lis
         quantiles = scope.curve.quantiles(np.array(SHARES)).tolist()
         if not target.coordinates:
             quantiles = list(map(Distribution(everyone, target).estimate, SHARES))
-        low, high = window_of(setting, scope.curve)
+        low, high = scope.needed
         window = int(min(low, quantiles[0])), int(max(high, quantiles[-1]))
         summaries.append(Summary.coarse(target, window, quantiles, old))
         if old is not None and summaries[-1].is_far_from(old):

@@ -99,6 +99,12 @@ class Group:
         terms = self.of_cells(part, weights), under, over
         return Sum.total((1, term) for term in terms).plus(start - min(ends) + low)
 
+    def share_above(self, part: Part, target: Target, threshold: int) -> Sum:
+        """Return a part's S at one threshold."""
+        if not target.low <= threshold < target.high:
+            return Sum.exactly(float(threshold < target.low))
+        return self.area(part, target, threshold, threshold + 1)
+
     def of_cells(self, part: Part, weights: Floats) -> Sum:
         """Return a weighted sum of a part's own cells. A short one may be anything."""
         numbers = part.numbers

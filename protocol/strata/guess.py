@@ -13,6 +13,8 @@ import numpy as np
 from protocol.estimators import Setting
 from protocol.estimators.answers import Floats
 from protocol.estimators.curve import Curve
+from protocol.estimators.sketch import Sketch
+from protocol.estimators.tails import Tails
 from protocol.estimators.targets import Target
 from protocol.strata.drift import is_drifting
 from protocol.strata.evidence import Evidence
@@ -32,6 +34,10 @@ _EMPTY_DOUBT = 4  # Answers' worth of doubt that a stretch is as empty as it loo
 _NEAR_BOUND = 0.3  # A window that ends within this share of itself from a bound goes to the bound.
 _PAST_SEEN = 3  # A mean's window goes at most this many times as far as devices were seen.
 _BULK = np.array([0.1, 0.9])  # But it holds these quantiles, even where they are only bracketed.
+# Under noise, the part of the belief in a tail that is followed up, the share of those questions
+# that is cut from each end, and how many windows further out that must and may lead.
+_HEDGE, _UNASKED = 0.8, 0.02
+_LEAST_HINT, _MOST_HINT = 2, 50
 _PAST_CAPS = 1.5  # How far past its caps, from the centre, a trimmed mean is measured.
 
 
@@ -90,13 +96,13 @@ def guess_at(evidence: Evidence, target: Target, summary: Summary | None) -> Gue
     setting = evidence.setting
     sketch = evidence.sketch(target, evidence.parts)
     doubt = _EMPTY_DOUBT / max(setting.cohort * setting.bits, 100)
-    curves, windows, drifting = [], [], is_drifting(evidence, target)
-    if len(sketch):
-        curves.append(fit(sketch))
+    sketches, drifting = [sketch], is_drifting(evidence, target)
     if drifting:
-        latest = evidence.sketch(target, evidence.parts_of(evidence.rounds[-1]))
-        curves += [fit(latest)] if len(latest) else []
-    windows = [window_of(setting, curve) for curve in curves]
+        sketches.append(evidence.sketch(target, evidence.parts_of(evidence.rounds[-1])))
+    sketches = list(filter(len, sketches))
+    curves = list(map(fit, sketches))
+    tails = tails_of(sketch, drifting)
+    windows = [window_of(setting, curve, tails) for curve in curves]
     if not curves and summary is None:
         curve = (
             Curve.blind(target) if is_wide(target) else even_curve(target, target.low, target.high)
@@ -122,6 +128,9 @@ def guess_at(evidence: Evidence, target: Target, summary: Summary | None) -> Gue
         even *= 1 - curves[0].vagueness / 2  # Even steps suit only a window of the right size.
     within = None
     found = beyond(sketch, low, high, TO_ASK)[:2] if not setting.query.trim else (low, high)
+    if tails is not None and is_wide(target):
+        hinted = _hinted(tails, low, high)
+        found = min(found[0], hinted[0]), max(found[1], hinted[1])
     if found != (low, high):
         # The watch has seen someone. In case it is wrong, part of the round stays where it was.
         within, (low, high), even = (low, high), found, max(even, _FOLLOWING_SHARE)
@@ -130,16 +139,44 @@ def guess_at(evidence: Evidence, target: Target, summary: Summary | None) -> Gue
     return Guess(target, low, high, beliefs, drifting)
 
 
-def window_of(setting: Setting, curve: Curve) -> tuple[int, int]:
-    """Return the stretch that is worth measuring, if values follow a curve."""
-    query, target = setting.query, curve.target
+def tails_of(sketch: Sketch, drifting: bool | None) -> Tails | None:
+    """Weigh laws for the tails of a mean under noise, unless the answers are of unlike rounds."""
+    setting = sketch.setting
+    is_mean = setting.query.stat in ("mean", "sum") and not setting.query.trim
+    return (
+        Tails.fit(sketch) if is_mean and setting.is_noisy and len(sketch) and not drifting else None
+    )
+
+
+def _hinted(tails: Tails, low: int, high: int) -> tuple[int, int]:
+    """Widen a window, within reason, towards a minority that the answers hint at."""
+    setting, target = tails.sketch.setting, tails.sketch.target
+    density = tails.density(setting.cohort * setting.bits // (target.coordinates or 1) + 1, _HEDGE)
+    least, most = tails.curve.split(density, np.array([_UNASKED, 1 - _UNASKED]))
+    width = high - low
+    if most - least < _LEAST_HINT * width:
+        return low, high
+    least, most = max(least, low - _MOST_HINT * width), min(most, high + _MOST_HINT * width)
+    return max(min(int(least), low), target.low), min(max(int(most), high), target.high)
+
+
+def window_of(setting: Setting, curve: Curve, tails: Tails | None = None) -> tuple[int, int]:
+    """Return the stretch that is worth measuring, if values follow a curve or these tails."""
+    target = curve.target
+    query, answers = (
+        setting.query,
+        max(setting.cohort * setting.bits // (target.coordinates or 1), 1),
+    )
     if query.trim:
         caps = curve.quantiles(np.array([query.trim, 1 - query.trim]))
         low, high = (
             (curve.centre + _PAST_CAPS * (caps - curve.centre) + [-1, 1]).astype(int).tolist()
         )
+    elif tails is not None:
+        below, above = tails.likely_caps(answers)
+        low = int(tails.centre - tails.lower.distances[below]) - 1
+        high = int(tails.centre + tails.upper.distances[above]) + 1
     else:
-        answers = max(setting.cohort * setting.bits // (target.coordinates or 1), 1)
         # Higher powers pay dearly for a generous window.
         power = highest_power(setting)
         low, high = curve.clip_points(setting.noise, answers, power, final=power > 1)

@@ -36,12 +36,6 @@ def check_collectable(query: Query, domains: Sequence[Domain]) -> None:
     ):
         if given:
             raise InputError(f"a collection cannot use --{flag}, as {reason}; drop it")
-    by_thresholds = Setting(query, domains, 0).method == "threshold" and not domains[0].length
-    if query.trim and not (by_thresholds and query.stat in ("mean", "sum")):
-        raise InputError(
-            "a collection trims only the mean or sum of one number, by thresholds; drop --trim, "
-            "or use --stat mean and --method auto"
-        )
 
 
 def fewest_arrivals(setting: Setting) -> int:

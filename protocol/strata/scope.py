@@ -8,9 +8,9 @@ from protocol.estimators.targets import Target
 from protocol.strata.drift import is_drifting
 from protocol.strata.evidence import Evidence, Round
 from protocol.strata.fitting import fit
-from protocol.strata.guess import window_of
+from protocol.strata.guess import tails_of, window_of
 from protocol.strata.needs import highest_power, is_wide, may_clip
-from protocol.strata.outside import Beyond, beyond, faint_tails, narrowed
+from protocol.strata.outside import Beyond, beyond, faint_tails, likely_tails, narrowed
 
 _TOO_WIDE = 2  # A window this many times what proved to be needed is narrowed afterwards.
 _TOO_NARROW = 1.5  # And one that is this many times too small may borrow from a wider one.
@@ -25,6 +25,7 @@ class Scope:
     curve: Curve | None  # Of all answers, pooled.
     sketches: dict[Round, Sketch]  # Of each round's answers.
     drifting: bool | None
+    needed: tuple[int, int]  # The window that would have been best, in hindsight.
     low: int
     high: int
     windows: dict[Round, Beyond]
@@ -39,11 +40,12 @@ def scope_of(evidence: Evidence, target: Target, metric: int) -> Scope:
     curve = fit(pooled) if len(pooled) else None
     drifting = is_drifting(evidence, target)
     sketches = {each: evidence.sketch(target, evidence.parts_of(each)) for each in evidence.rounds}
-    facts = target, metric, curve, sketches, drifting
+    tails = tails_of(pooled, drifting)
+    needed = whole[:2] if curve is None else beyond(pooled, *window_of(setting, curve, tails))[:2]
+    facts = target, metric, curve, sketches, drifting, needed
     if curve is None or not may_clip(setting):
         return Scope(*facts, target.low, target.high, dict.fromkeys(evidence.rounds, whole))
 
-    needed = beyond(pooled, *window_of(setting, curve))[:2]
     plans = {}
     for round_, sketch in sketches.items():
         design = round_.design
@@ -56,7 +58,7 @@ def scope_of(evidence: Evidence, target: Target, metric: int) -> Scope:
             and setting.method == "threshold"
             and (drifting is False or (design.blind and is_wide(target)))
         ):
-            plans[round_] = narrowed(sketch, (low, high), needed)
+            plans[round_] = narrowed(pooled if drifting is False else sketch, (low, high), needed)
     windows = {round_: beyond(sketches[round_], *plan) for round_, plan in plans.items()}
 
     lenders = {}
@@ -84,8 +86,10 @@ def scope_of(evidence: Evidence, target: Target, metric: int) -> Scope:
     for round_ in evidence.rounds:
         own = windows.get(round_) or beyond(sketches[round_], low, high)
         # Through noise a thin tail looks empty, so allow for one as thick as the edge suggests.
-        seen = pooled if drifting is False else sketches[round_]
-        under, over = faint_tails(seen, own.low, own.high)
+        if tails is not None:
+            under, over = likely_tails(tails, own.low, own.high)
+        else:
+            under, over = faint_tails(sketches[round_], own.low, own.high)
         if round_ not in lenders:
             windows[round_] = own._replace(
                 down=max(own.down, down, under), up=max(own.up, up, over)

@@ -96,8 +96,21 @@ def _trimmed(group: Group, trim: float) -> Estimate:
         lambda mean, low, high: mean + trim * (low - lower.value + high - upper.value),
         [inside, lower, upper],
     ).within(lower.low, upper.high)
-    clipping = _clipping([setting.domains[0].value], [Window(*caps, trim, trim)])
-    return _result(setting, _in_units(group, span), trim=trim, **clipping)
+    [domain] = setting.domains
+    innermost = Window(int(lower.high), int(upper.low), trim, trim)
+    unclipped = _in_units(group, unclipped_mean(span, innermost, domain.steps))
+    under, over = (
+        group.average(partial(group.share_above, target=scope.target, threshold=cap))
+        .span(group.evidence)
+        .within(0, 1)
+        for cap in (caps[0] - 1, caps[1])
+    )
+    clipping = _clipping([domain.value], [Window(*caps, 1 - under.low, over.high)])
+    low, high = map(domain.value, caps)
+    notes = [f"Values of {domain.name} were capped at {low:z,.10g} and {high:z,.10g}."]
+    return _result(
+        setting, _in_units(group, span), notes, unclipped=unclipped, trim=trim, **clipping
+    )
 
 
 def _vector(group: Group) -> Estimate:
@@ -179,12 +192,7 @@ def _histogram(group: Group) -> Estimate:
     def share(place: int, part: Part) -> Sum:
         if not part.round.design.locating:
             return group.of_cells(part, np.eye(1, len(probes), place)[0])
-        above = (
-            group.area(part, target, cut, cut + 1)
-            if 0 <= cut < target.high
-            else Sum.exactly(cut < 0)
-            for cut in cuts[place : place + 2]
-        )
+        above = (group.share_above(part, target, cut) for cut in cuts[place : place + 2])
         return Sum.total(zip((1, -1), above, strict=True))
 
     spans = [
