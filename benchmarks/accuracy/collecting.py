@@ -130,7 +130,8 @@ def _grid(bench: Bench, cases: dict[str, Case], orders: tuple[str, ...], repeat:
 def headline(bench: Bench) -> Table:
     """Ages in a tight range, and in a wide one with yesterday's prior, against their ceilings."""
     tight, wide = (
-        [bench.runs(each, order, 300) for order in ORDERS] for each in (Case(7), Case(32, growth=1))
+        [bench.runs(each, order, repeat) for order in ORDERS]
+        for each, repeat in ((Case(7), 200), (Case(32, growth=1), 80))
     )
     table = [["Case", *ORDERS], ["7 bits"], ["32 bits, from yesterday's prior"]]
     for row, results, ceiling in (
@@ -153,13 +154,13 @@ def ranges(bench: Bench) -> Table:
         "32 bits, epsilon 2": case(32, epsilon=2),
         "7 bits, 3 bits a client": case(7, bits_per_client=3),
     }
-    return _grid(bench, cases, ORDERS, 100)
+    return _grid(bench, cases, ORDERS, 40)
 
 
 def statistics(bench: Bench) -> Table:
     """The other statistics, in 7 bits."""
     names = "variance", "kurtosis", "geomean", "median", "histogram", *OF_TWO
-    return _grid(bench, {f"`{name}`": case(7, stat=name) for name in names}, ORDERS[:3], 50)
+    return _grid(bench, {f"`{name}`": case(7, stat=name) for name in names}, ORDERS[:3], 40)
 
 
 def traffic(bench: Bench) -> Table:
@@ -171,7 +172,7 @@ def traffic(bench: Bench) -> Table:
         "The clock ends each round at 1,000": Case(7, traffic=Traffic(longest=1000)),
         "30% dropouts, 4 shards": Case(7, traffic=Traffic(dropouts=0.3, lanes=4)),
     }
-    return _grid(bench, cases, ORDERS[:3], 50)
+    return _grid(bench, cases, ORDERS[:3], 40)
 
 
 def tails(bench: Bench) -> Table:
@@ -180,17 +181,17 @@ def tails(bench: Bench) -> Table:
     for name in _GENERATED:
         cases[name] = Case(16, name)
         cases[f"{name}, epsilon 2"] = replace(case(16, epsilon=2), data=name)
-    return _grid(bench, cases, ("Shuffled", "Rising"), 50)
+    return _grid(bench, cases, ("Shuffled", "Rising"), 40)
 
 
 def segments(bench: Bench) -> Table:
     """Segments drawn at random, so that each comparison is an A/A test."""
     table = [["Case", "Each segment", "Reports used", "Comparisons", "Found a difference"]]
     for name, each, repeat in (
-        ("2 of 5,000, 7 bits", Case(7, segments=2), 400),
-        ("2 of 5,000, 7 bits, epsilon 1", replace(case(7, epsilon=1), segments=2), 400),
-        ("200 of 300, 7 bits", Case(7, clients=60_000, segments=200), 20),
-        ("200 of 300, 32 bits", Case(32, clients=60_000, segments=200), 20),
+        ("2 of 5,000, 7 bits", Case(7, segments=2), 300),
+        ("2 of 5,000, 7 bits, epsilon 1", replace(case(7, epsilon=1), segments=2), 300),
+        ("200 of 300, 7 bits", Case(7, clients=60_000, segments=200), 10),
+        ("200 of 300, 32 bits", Case(32, clients=60_000, segments=200), 10),
     ):
         runs = bench.runs(each, "Shuffled", repeat)
         parts = [segment for run in runs for segment in run.segments]
