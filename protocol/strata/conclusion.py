@@ -49,6 +49,7 @@ def conclude(
     prior: bytes | None = None,
 ) -> Conclusion:
     """Weight the strata by their size. With nothing to release, the prior is handed on as it is."""
+    strata = [stratum for stratum in strata if sum(stratum.granted)]
     setting = replace(setting, cohort=max(sum(sum(each.granted) for each in strata), 1))
     setting = settle_method(setting, [stratum.design for stratum in strata])
     evidence = Evidence(setting, strata)

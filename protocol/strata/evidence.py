@@ -100,14 +100,14 @@ class Part:
 
 
 class Evidence:
-    """Every cell of every stratum, in one list of answers."""
+    """Every cell of every stratum, in one list of answers. No stratum may be without grants."""
 
     def __init__(self, setting: Setting, strata: Sequence[Stratum]) -> None:
         self.setting = setting
         self.rounds: list[Round] = []
         self.parts: list[Part] = []
         self._count = 0
-        each = [Answers.none(0)] + [self._add(one) for one in strata if sum(one.granted)]
+        each = [Answers.none(0)] + [self._add(stratum) for stratum in strata]
         self.answers = Answers(
             np.concatenate([answers.reports for answers in each]),
             np.concatenate([answers.ones for answers in each]),

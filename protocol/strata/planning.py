@@ -37,6 +37,7 @@ def plan_round(
 ) -> Design:
     """Design the next round from the closed ones, those still draining, and the forecast."""
     totals, expected = totals_of(outlook)
+    strata = [stratum for stratum in strata if sum(stratum.granted)]
     earlier = [stratum.design for stratum in strata] + list(pending)
     setting = settle_method(replace(setting, cohort=int(typical(totals)) // SPARE), earlier)
     setting = replace(setting, cohort=max(int(totals.sum()), 1))

@@ -26,6 +26,7 @@ SPARE = 3  # Cells are planned to fill if only one in this many of the expected 
 # The first rounds' sizes, in square roots of all arrivals, and the most that may go on locating.
 _LOCATING_ROOTS, _FIRST_ROOTS = 2.5, 8.0
 _MOST_LOCATING = 0.3
+_LEAST_TO_LOCATE = 2.2  # A locating round needs this many times its size to be still to come.
 _HOPELESS_DEPTH = 16  # Binary digits. Equal bins of so wide a range would show nothing.
 # Each later round is this multiple of all before it. Following a window takes more rounds.
 _GROWTH, _CLOSE_GROWTH = 2.5, 1.5
@@ -72,13 +73,16 @@ def next_slot(
     earlier = [stratum.design for stratum in strata] + list(pending)
     stage = max((each.design.stage + 1 for each in strata if each.tally is not None), default=0)
     smallest = _smallest_round(setting, totals)
-    spent = sum(design.size for design in earlier if design.locating)
+    spent = sum(sum(each.granted) for each in strata if each.design.locating)
+    spent += sum(design.size for design in pending if design.locating)
 
     on_a_grid = setting.query.stat in GRIDDED
     if not has_prior and all(each.locating or (each.blind and not on_a_grid) for each in earlier):
         wanted = _locating_rounds(setting, one_round=total < 2 * smallest)
         size = _locating_size(setting, total, wanted)
-        affordable = spent + size <= max(_MOST_LOCATING * total, size) and rest >= 2.2 * size
+        affordable = (
+            spent + size <= max(_MOST_LOCATING * total, size) and rest >= _LEAST_TO_LOCATE * size
+        )
         if on_a_grid and not earlier:
             # Whatever the forecast, as a blind grid would have to last the period.
             affordable |= max(target.depth for target in targets_of(setting)) > _HOPELESS_DEPTH

@@ -2,7 +2,8 @@ import numpy as np
 import pytest
 
 from protocol.simulation.collection import Traffic
-from tests.strata.collecting import WIDE, collected, holds, in_order, says
+from protocol.strata import Outlook, Stratum, plan_round
+from tests.strata.collecting import WIDE, collected, holds, in_order, says, setting_of
 from tests.support.estimating import numbers
 
 
@@ -54,6 +55,12 @@ def test_rounds_owe_nothing_to_values_or_to_what_a_prior_holds(years, prior):
 
     assert shown(years, None) == shown(np.sort(years) ** 4, None)
     assert shown(years, prior) == shown(years * 1000, prior) == shown(years, b"damaged")
+
+
+def test_rounds_to_which_nobody_came_change_no_plan(years):
+    setting, outlook = setting_of(wide(years), stat="histogram"), Outlook((0,), (6000,), 1)
+    first = plan_round(setting, [], [], outlook, None)
+    assert plan_round(setting, [Stratum(first, (0,), None)] * 20, [], outlook, None) == first
 
 
 def test_a_prior_makes_a_wide_range_as_good_as_a_tight_one(years, prior):
