@@ -16,6 +16,7 @@ METERS: tuple[MeterName, ...] = ("private_bits", "fractional_bits", "epsilon")
 # Leaves room in a 65,535-byte entry for the signatures of every policy key.
 MAX_POLICY_BYTES = 60_000
 MAX_NAME_LENGTH = 200
+MAX_TIERS = 32
 MAX_KEY_TEXT_LENGTH = 300
 _WHOLE = "1"
 _TIER_RULE = re.compile(
@@ -111,7 +112,7 @@ class Policy(_Part, frozen=True):
     metrics: tuple[Metric, ...]
     per_client: tuple[Budget, ...] = ()
     purposes: tuple[Purpose, ...] | None = None
-    tiers: tuple[Tier, ...] = ()
+    tiers: Annotated[tuple[Tier, ...], msgspec.Meta(max_length=MAX_TIERS)] = ()
     helper: KeyText | None = None
     tally_epsilon: Positive | None = None
 

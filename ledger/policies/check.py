@@ -27,7 +27,6 @@ from ledger.util.text import counted
 # Each limit is tried against the policy without it, which takes time in the square of their number.
 MAX_LIMITS_TRIED = 200
 MAX_BUDGETS_TRIED_A_SCOPE = 8
-MAX_TIERS_TRIED = 16
 
 _Warning = tuple[Place, str, str]
 
@@ -50,7 +49,7 @@ def check_policy(path: str | Path) -> PolicyCheck:
         return PolicyCheck(str(path), None, error.problems, ())
     ceilings = Ceilings(policy, answers_only=True)
     found = [*_idle_limits(policy, ceilings), *_no_lifetime_cap(policy, ceilings)]
-    for tier in policy.tiers[:MAX_TIERS_TRIED]:
+    for tier in policy.tiers:
         found += _idle_tier_limits(policy, tier)
     limits = Limits(policy)
     for metric in policy.metrics:

@@ -13,7 +13,7 @@ from ledger.budget.cost import MAX_EPSILON_A_BIT
 from ledger.errors import BitmeterError
 from ledger.formats.canonical import MAX_INTEGER
 from ledger.formats.note import VerifierKey
-from ledger.formats.policy import MAX_KEY_TEXT_LENGTH, METERS
+from ledger.formats.policy import MAX_KEY_TEXT_LENGTH, MAX_TIERS, METERS
 from ledger.formats.units import MILLION, format_window
 from ledger.policies.fields import (
     MAX_WHOLE_BITS,
@@ -287,6 +287,13 @@ class PolicyFile(Section, title="policy"):
         reads(_read_tally_epsilon),
         written_as("number", minimum=1 / MILLION, maximum=MAX_EPSILON_A_BIT),
     ] = Field(None, description="Adds noise of this epsilon to every tally. Needs version 2.")
+
+    @field_validator("tiers")
+    @classmethod
+    def _are_few(cls, tiers: dict[str, TierSection]) -> dict[str, TierSection]:
+        if len(tiers) > MAX_TIERS:
+            raise Fault(f"has over {MAX_TIERS} names", "merge the tiers that have the same limits")
+        return tiers
 
     @field_validator(*VERSION_2_KEYS)
     @classmethod

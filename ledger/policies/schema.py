@@ -4,6 +4,7 @@ from typing import Any
 
 from pydantic.json_schema import GenerateJsonSchema
 
+from ledger.formats.policy import MAX_TIERS
 from ledger.policies.models import VERSION_2_KEYS, PolicyFile
 from ledger.policies.validation import Section
 
@@ -37,6 +38,7 @@ def policy_schema() -> dict[str, Any]:
         {"required": ["categories"]},
     ]
     schema["$defs"]["TierSection"]["minProperties"] = 1
+    schema["properties"]["tiers"]["maxProperties"] = MAX_TIERS
     version_2 = {"properties": {"version": {"const": 2}}}
     schema["dependentSchemas"] = dict.fromkeys(VERSION_2_KEYS, version_2)
     return schema

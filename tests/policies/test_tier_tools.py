@@ -76,6 +76,7 @@ def test_every_new_key_is_written_back_and_fits_the_schema():
         (f"version: 1\n{COMMON}helper: {HELPER}", "helper needs version 2"),
         (f"version: 2\n{COMMON}tiers: {{minors: {{}}}}", "limits nothing"),
         (TEXT.replace("[age]", "[aeg]"), "did you mean 'age'?"),
+        (TEXT + "".join(f"  t{n}: {{max_epsilon: 1}}\n" for n in range(32)), "over 32 names"),
         (TEXT.replace("[age]", "[]"), "metrics is empty"),
         (TEXT.replace(HELPER, "helper.example"), "not a public key"),
         (TEXT.replace("0.5\n", "0\n"), "for no noise, leave it out"),
