@@ -20,6 +20,7 @@ from ledger.shard.links import NAMED_IDS
 from ledger.util.files import locked, write_durably
 from ledger.util.progress import Progress
 from ledger.witnesses.roster import Roster
+from protocol.aggregation.helper_link import OpenLocal
 from protocol.audience import Audience, SegmentKey
 from protocol.coordinator.coordinator import Coordinator
 from protocol.coordinator.result import Result, result_of
@@ -44,13 +45,17 @@ class Fleet:
     """The devices of a ledger's folder. Runs take turns; `executor` shares out the cryptography."""
 
     def __init__(
-        self, ledger: Ledger, executor: Executor | None = None, progress: Progress | None = None
+        self,
+        ledger: Ledger,
+        executor: Executor | None = None,
+        progress: Progress | None = None,
+        open_local: OpenLocal | None = None,
     ) -> None:
         self.ledger = ledger
         self.folder = ledger.folder.path / "fleet"
         self._executor = executor or InProcess()
         self._progress = progress or (lambda *_: None)
-        self._coordinator = Coordinator(ledger, executor)
+        self._coordinator = Coordinator(ledger, executor, open_local=open_local)
 
     def run(
         self,

@@ -11,6 +11,7 @@ from ledger.formats.entries import shard_of
 from ledger.formats.report import Report
 from ledger.util.progress import Progress
 from ledger.witnesses.cosigning import WitnessError
+from protocol.aggregation.helper_calls import HelperError
 from protocol.audience import SegmentKey
 from protocol.coordinator.coordinator import Coordinator
 from protocol.coordinator.state import Collection, QueryState, Status
@@ -117,7 +118,7 @@ class Asking:
             batch = clients[start : start + BATCH]
             try:
                 errands = self._errands(state.id, batch)
-            except WitnessError:
+            except (WitnessError, HelperError):
                 while in_flight:  # These are already charged, so their answers should count.
                     deliver()
                 raise

@@ -8,6 +8,7 @@ from typing import Any
 from msgspec.structs import replace
 
 from bitmeter.api.attributes import check_column, segments_of_rows
+from bitmeter.api.helper import open_local
 from bitmeter.api.id_checks import check_ids
 from bitmeter.api.workers import local_workers
 from bitmeter.tables import Field, Reading, Table, read_table
@@ -110,7 +111,7 @@ def run(
     else:
         parallel = workers > 1 and len(ids) >= _PARALLEL_FROM
         with local_workers(workers) if parallel else nullcontext() as executor:
-            fleet = Fleet(ledger, executor, progress)
+            fleet = Fleet(ledger, executor, progress, open_local)
             result = fleet.run(
                 query, ids, values, segments=segments, id_kind=id_kind, resume=resume, name=name
             )

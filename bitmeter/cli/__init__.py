@@ -35,6 +35,7 @@ _COMMANDS = {
     "statement": ["statement", "verify-statement", "compare", "revoke", "forget"],
     "keys": ["keys"],
     "witness": ["witness"],
+    "helper": ["helper"],
     "recovery": ["backup", "restore", "repair"],
 }
 _PATH_ADVICE: dict[type, str] = {

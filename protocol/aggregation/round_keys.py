@@ -1,5 +1,6 @@
 """Rounds' secret keys: in files, never in the database or its backups, and gone at the close."""
 
+import hashlib
 import os
 from collections.abc import Callable, Collection, Iterator
 from contextlib import contextmanager, suppress
@@ -55,3 +56,8 @@ class RoundKeys:
                 os.fsync(file.fileno())
             path.unlink()
             sync_path(self._folder)
+
+
+def commitment_salt(secret: bytes, client: str) -> bytes:
+    """Derive a salt from a round's key, so that a repeated ticket is the same ticket."""
+    return hashlib.blake2s(client.encode(), key=secret, person=b"bm-salt1").digest()

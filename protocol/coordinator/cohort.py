@@ -10,6 +10,9 @@ from ledger.formats.ids import ID_LENGTH
 from ledger.formats.policy import Policy
 from ledger.shard import sealed_rounds
 from ledger.shard.policy_updates import catch_up
+from protocol.aggregation.helper_calls import HelperError, HelperUnavailable
+from protocol.aggregation.interface import Minimums
+from protocol.aggregation.whole_cells import in_groups
 from protocol.coordinator.phases import Phase, RoundState
 from protocol.coordinator.rounds import Asked, Rounds, unanswered
 from protocol.coordinator.state import QueryState, QueryStates, Status
@@ -19,6 +22,7 @@ from protocol.round_plan import Assignment, RoundPlan, deal
 
 _OTHER_PLANS = "another version of bitmeter planned it, and this one would misread its answers"
 _RAISED_MINIMUMS = "a new policy raised the minimums, so most further answers would go unused"
+_STALE_OFFER = "a new policy asks more than the helper's offer promises, so devices would decline"
 
 
 @dataclass(frozen=True)
@@ -62,14 +66,12 @@ class CohortQueries:
 
     def grant(self, state: QueryState, clients: Iterable[str]) -> dict[str, Asked]:
         """Charge those of these clients who are in the open round, once."""
-        if not (dealt := self._taking_reports(state)):
+        if not (dealt := self._taking_reports(state)) or not (planned := state.round):
             return {}
-        questions = {
-            client: dealt.assignment.question(dealt.slots[client])
-            for client in clients
-            if client in dealt.slots
-        }
-        openings = self._rounds.openings(state.terms, dealt.round_id, questions)
+        slots = {client: dealt.slots[client] for client in clients if client in dealt.slots}
+        if slots:
+            self._rounds.require_ready(state.terms, planned)
+        openings = self._rounds.openings(state.terms, planned, dealt.assignment, slots)
         asked: dict[str, Asked] = {}
         for shard, own in self._rounds.by_shard(openings).items():
             commitments = {client: openings[client].commitment() for client in own}
@@ -115,15 +117,27 @@ class CohortQueries:
         elif step is None or (obstacle := _obstacle(state, step, policy)):
             state.end(Status.CANCELLED, state.reason or obstacle)
         else:
-            if state.dealt + step.size > state.eligible:
-                raise RuntimeError("the estimator planned for more clients than are eligible")
-            deadline = self._rounds.now() + state.round_time
-            state.round = round_ = self._rounds.plan(state.terms, policy, step.size, deadline)
-            dealing = round_.id.encode() + deal(step, _generator()).to_bytes()
-            if not self._queries.save(state, {"deal": dealing}):
-                self._rounds.discard(round_)
-            return
+            try:
+                self._deal(state, step, policy)
+                return
+            except HelperError as error:
+                if isinstance(error, HelperUnavailable) and self._rounds.is_patient(state):
+                    raise
+                state.end(Status.CANCELLED, str(error))
         self._queries.save(state)
+
+    def _deal(self, state: QueryState, plan: RoundPlan, policy: Policy) -> None:
+        if state.dealt + plan.size > state.eligible:
+            raise RuntimeError("the estimator planned for more clients than are eligible")
+        deadline = self._rounds.now() + state.round_time
+        state.round = round_ = self._rounds.plan(state.terms, policy, plan.size, deadline)
+        state.helper_away_since = None
+        assignment = deal(plan, _generator())
+        if round_.offer:
+            room = state.terms.setting(state.eligible).cell_room
+            assignment = in_groups(assignment, room, round_.minimums.cell)
+        if not self._queries.save(state, {"deal": round_.id.encode() + assignment.to_bytes()}):
+            self._rounds.discard(state.terms, round_)
 
     def _is_over(self, state: QueryState, round_: RoundState) -> bool:
         dealt = self._dealt_for(state)
@@ -136,11 +150,15 @@ class CohortQueries:
 
     def _count(self, state: QueryState, round_: RoundState) -> None:
         dealt = None if state.reason else self._dealt_for(state)
+        loss = None
         if dealt and dealt.is_replayable:
-            self._rounds.count(round_, dealt.assignment, dealt.slots, self._rounds.payloads(round_))
+            payloads = self._rounds.payloads(state.terms, round_)
+            loss = self._rounds.count(state, round_, dealt.assignment, dealt.slots, payloads)
         else:
-            self._rounds.abandon(round_)
-        if dealt and not dealt.is_replayable:
+            self._rounds.abandon(state.terms, round_)
+        if loss:
+            state.reason = loss
+        elif dealt and not dealt.is_replayable:
             state.reason = _OTHER_PLANS
         elif dealt and round_.granted < round_.size:
             # Those who were left out have had their turn, so the query cannot go on without them.
@@ -177,6 +195,10 @@ def _obstacle(state: QueryState, plan: RoundPlan, policy: Policy) -> str | None:
     least = minimums_of(policy, state.terms.minimums)
     if least == state.terms.minimums:
         return None
+    if (round_ := state.round) and round_.offer:
+        promised = Minimums.of(round_.offer.terms)
+        if minimums_of(policy, promised) != promised:
+            return _STALE_OFFER
     usable = sum(count for block in plan.blocks for count in block.counts if count >= least.cell)
     if plan.size < least.cohort or 2 * usable < plan.size * plan.bits:
         return _RAISED_MINIMUMS

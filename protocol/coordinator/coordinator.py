@@ -10,6 +10,7 @@ import time
 from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
 from concurrent.futures import Executor
+from contextlib import suppress
 
 from ledger.errors import InputError
 from ledger.formats.entries import shard_of
@@ -24,6 +25,8 @@ from ledger.shard.sealed_rounds import Granted
 from ledger.shard.shard import Shard
 from ledger.util.progress import Progress
 from ledger.util.text import listed
+from protocol.aggregation.helper_calls import HelperError, HelperRefused, HelperUnavailable
+from protocol.aggregation.helper_link import HelperLink, OpenLocal
 from protocol.audience import Audience, SegmentKey, attributes_read, baseline_place, require_few
 from protocol.coordinator.cohort import CohortQueries
 from protocol.coordinator.collecting import seats
@@ -45,6 +48,8 @@ from protocol.coordinator.terms import Terms, refusal_reason
 from protocol.coordinator.tickets import Issuer
 from protocol.query import Query
 from protocol.strata import check_collectable
+from protocol.wire import shares
+from protocol.wire.questions import MAX_BITS
 from protocol.wire.sealing import SEALED_BYTES
 from protocol.wire.ticket import Ticket
 
@@ -55,21 +60,28 @@ _HOLD_SECONDS, _HOLD_STEP_SECONDS = 0.5, 0.02
 _MOST_ATTEMPTS = 4  # To find a visitor a round, while other processes cut them.
 _ATTRIBUTES_LISTED = 20
 _NOBODY = Attribution()
+_PAYLOAD_SIZES = {SEALED_BYTES, *map(shares.sealed_bytes, range(1, MAX_BITS + 1))}
 
 
 class Coordinator:
     """See the module's description. `executor` shares out the work of opening payloads.
 
     `invited` names the clients that have no device yet and that a collection should expect.
+    `open_local` runs a helper that is attached as a folder.
     """
 
     def __init__(
-        self, ledger: Ledger, executor: Executor | None = None, invited: Invited = lambda *_: ()
+        self,
+        ledger: Ledger,
+        executor: Executor | None = None,
+        invited: Invited = lambda *_: (),
+        open_local: OpenLocal | None = None,
     ) -> None:
         self.ledger = ledger
         self.results = Results(ledger.shards[0])
         self.queries = QueryStates(ledger.shards[0], self.results.keep_up)
-        self._rounds = Rounds(ledger, self.queries, executor)
+        self.helper_link = HelperLink(ledger, executor, open_local)
+        self._rounds = Rounds(ledger, self.queries, executor, self.helper_link)
         self._cohorts = CohortQueries(self._rounds, self.queries)
         self.collector = Collector(self._rounds, self.queries, invited)
 
@@ -97,6 +109,12 @@ class Coordinator:
         state.attribution, segments = attribution, segments or {}
         if query.by:
             self.divide(state, Counter(segments.values()))  # Bad input comes before any entry.
+        try:
+            state.terms = terms = self._rounds.with_helper(terms)
+        except HelperError as error:
+            state.end(Status.REFUSED, str(error))
+            self.queries.save(state)
+            return self.advance(state.id)
         eligible, state.refusals = self._screen(state.id, terms, clients, progress)
         if query.by:
             self.divide(state, Counter(segments[client] for client in eligible))
@@ -146,8 +164,15 @@ class Coordinator:
         terms = Terms.of(query, self.ledger.policy)
         state = QueryState(query_id or random_id(), terms, self.ledger.now(), DAY, 0, {})
         state.attribution, state.collection = attribution, (collection := Collection(start, end))
-        if terms.refused_by:
-            state.end(Status.REFUSED, refusal_reason(terms, 0))
+        reason = refusal_reason(terms, 0) if terms.refused_by else None
+        try:
+            state.terms = self._rounds.with_helper(terms)
+        except HelperRefused as error:
+            reason = reason or str(error)
+        except HelperUnavailable:
+            pass  # It may be back long before the period ends.
+        if reason:
+            state.end(Status.REFUSED, reason)
         else:
             census = self.collector.census(state, end)
             require_attributes(query, census)
@@ -155,7 +180,9 @@ class Coordinator:
             collection.known_at_start = sum(collection.known)
             collection.previous = previous
         self.queries.save(state)
-        return self.advance(state.id)
+        with suppress(HelperUnavailable):
+            return self.advance(state.id)
+        return self.queries.get(state.id)
 
     def check_attributes(self, terms: Terms) -> None:
         """Refuse, before devices are gathered, a filter or breakdown that could not work."""
@@ -188,6 +215,7 @@ class Coordinator:
         """Charge those of these clients whose turn it is, once. Each comes with its segment.
 
         One that has already reported gets nothing; one that asks again gets the same grant.
+        While the query's helper is away this raises `HelperError`, and charges nobody.
         """
         state = self.queries.get(query_id)
         if state.collection is None:
@@ -225,7 +253,11 @@ class Coordinator:
         receipts = [Receipt.MALFORMED] * len(reports)
         batches: dict[tuple[str, int], list[int]] = {}
         for place, report in enumerate(reports):
-            if len(report.sealed) == SEALED_BYTES and is_id(report.client) and is_id(report.round):
+            if (
+                len(report.sealed) in _PAYLOAD_SIZES
+                and is_id(report.client)
+                and is_id(report.round)
+            ):
                 batch = report.round, shard_of(report.client, len(shards))
                 batches.setdefault(batch, []).append(place)
         for (round_id, number), places in sorted(batches.items()):

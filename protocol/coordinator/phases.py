@@ -4,6 +4,7 @@ from enum import Enum, auto
 
 import msgspec
 
+from ledger.formats.helper import HelperOffer
 from protocol.aggregation.interface import Minimums, Outcome
 
 
@@ -46,6 +47,8 @@ class RoundState(msgspec.Struct):
     segments: int = 0  # How many its design has questions for.
     least_next: int = 0
     awaited: bool = False
+    # Under a helper:
+    offer: HelperOffer | None = None
 
     @property
     def phase(self) -> Phase:

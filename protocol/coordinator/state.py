@@ -10,7 +10,6 @@ from ledger.formats.units import DAY
 from ledger.shard.scrubbing import owe_scrub
 from ledger.shard.shard import Shard
 from ledger.util.text import counted
-from protocol.aggregation.interface import Outcome
 from protocol.audience import SegmentKey
 from protocol.coordinator.phases import Phase, RoundState
 from protocol.coordinator.terms import Terms
@@ -122,6 +121,7 @@ class QueryState(msgspec.Struct, tag="query1"):
     attribution: Attribution = Attribution()
     collection: Collection | None = None
     segments: tuple[Segment, ...] = ()
+    helper_away_since: int | None = None
 
     @property
     def live_rounds(self) -> list[RoundState]:
@@ -262,7 +262,7 @@ def redacted(space: str, value: bytes) -> bytes | None:
     state.reason = state.reason or "the ledger was restored from a backup"
     for round_ in state.live_rounds:
         if round_.outcome:
-            round_.outcome = Outcome(round_.outcome.shard_reports, None)
+            round_.outcome = msgspec.structs.replace(round_.outcome, tally=None)
     return msgspec.msgpack.encode(state)
 
 

@@ -7,10 +7,11 @@ from ledger.budget.decisions import explain_rule
 from ledger.budget.meter import Meter
 from ledger.errors import InputError, argument
 from ledger.formats.policy import Metric, Policy
-from protocol.aggregation.interface import Minimums
+from protocol.aggregation.interface import Minimums, strictest
 from protocol.audience import check_audience
 from protocol.estimators import Setting, check_query, minimum_cohort
 from protocol.query import Query
+from protocol.wire import shares
 from protocol.wire.domain import Domain
 from protocol.wire.questions import MAX_BITS
 from protocol.wire.sealing import SEALED_BYTES, report_bits
@@ -25,6 +26,7 @@ class Terms(msgspec.Struct, frozen=True):
     metrics: tuple[Metric, ...]
     minimums: Minimums
     refused_by: str | None
+    helper: str | None = None
 
     @classmethod
     def of(cls, query: Query, policy: Policy) -> "Terms":
@@ -35,6 +37,7 @@ class Terms(msgspec.Struct, frozen=True):
             raise InputError(
                 f"{argument('bits_per_client')} is {bits}; a report holds 1 to {MAX_BITS} bits"
             )
+        sealed_bytes = shares.sealed_bytes(bits) if policy.helper else SEALED_BYTES
         cost = Cost.of(
             policy,
             query.metrics,
@@ -42,13 +45,15 @@ class Terms(msgspec.Struct, frozen=True):
             bits=bits,
             epsilon=query.epsilon,
             keep=query.keep,
-            public_bits=report_bits(SEALED_BYTES) - bits,
+            public_bits=report_bits(sealed_bytes) - bits,
         )
         breach = Meter(policy, cost).outside_policy
         metrics = tuple(filter(None, map(policy.metric, query.metrics)))
-        terms = cls(query, cost, metrics, minimums_of(policy), breach.rule if breach else None)
+        rule = breach.rule if breach else None
+        terms = cls(query, cost, metrics, minimums_of(policy), rule, policy.helper)
         if terms.is_listed:
             check_query(query, terms.setting(0).domains)
+        _check_protection(query, policy)
         return terms
 
     @property
@@ -66,6 +71,10 @@ class Terms(msgspec.Struct, frozen=True):
         metrics = list(filter(None, map(policy.metric, self.query.metrics)))
         if shapes_digest(metrics) != shapes_digest(self.metrics):
             return "a new policy changed or removed the query's metrics"
+        if policy.helper != self.helper:
+            return "a new policy added, changed or removed the helper"
+        if policy.tally_epsilon and self.query.method == "dithering":
+            return "a new policy adds noise to tallies, which dithering cannot allow for"
         return None
 
     def setting(self, cohort: int) -> Setting:
@@ -77,10 +86,21 @@ class Terms(msgspec.Struct, frozen=True):
 
 def minimums_of(policy: Policy, *earlier: Minimums) -> Minimums:
     """Return the strictest of a policy's minimums and any that were promised earlier."""
-    return Minimums(
-        max([policy.min_cohort, *(each.cohort for each in earlier)]),
-        max([policy.min_reports_per_cell, *(each.cell for each in earlier)]),
-    )
+    return strictest(Minimums.of(policy), *earlier)
+
+
+def _check_protection(query: Query, policy: Policy) -> None:
+    """Refuse the options that need more than a helper, or noise on tallies, lets out."""
+    if query.method == "dithering" and (policy.helper or policy.tally_epsilon):
+        raise InputError(
+            "dithering needs the sum of the devices' thresholds, which is not released under a "
+            "policy with a helper or tally_epsilon; use the method threshold"
+        )
+    if policy.helper and query.device_chosen and query.bits_per_client > 1:
+        raise InputError(
+            f"under a helper, {argument('device_chosen')} works with one bit a client: a device "
+            "could draw a rare set of bits, and its report would be withheld"
+        )
 
 
 def refusal_reason(terms: Terms, eligible: int) -> str | None:

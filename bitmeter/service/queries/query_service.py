@@ -8,6 +8,7 @@ from contextlib import suppress
 
 import msgspec
 
+from bitmeter.api.helper import open_local
 from bitmeter.remote.messages import GATHERING, QueryStatus, Stage, Submission
 from bitmeter.service.access.enrolment import invited
 from bitmeter.service.problems import ProblemError
@@ -36,7 +37,7 @@ class QueryService:
 
     def __init__(self, ledger: Ledger, settings: Settings) -> None:
         self.ledger = ledger
-        self.coordinator = Coordinator(ledger, invited=invited)
+        self.coordinator = Coordinator(ledger, invited=invited, open_local=open_local)
         self.orders = Orders(ledger.shards[0].records)
         self.presence = round(settings.presence * SECOND)
         self._shortest_stage = round(_POLLS_A_STAGE * settings.poll_interval * SECOND)

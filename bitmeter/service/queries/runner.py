@@ -12,6 +12,7 @@ from bitmeter.service.queries.orders import Order
 from bitmeter.service.queries.query_service import QueryService, needed_in
 from bitmeter.service.telemetry import Telemetry
 from ledger.errors import BitmeterError, InputError, StoreError
+from protocol.aggregation.helper_calls import HelperUnavailable
 from protocol.audience import Audience
 from protocol.coordinator.state import DamagedQueryError, QueryState, Status
 from protocol.coordinator.terms import Terms
@@ -71,7 +72,10 @@ class QueryRunner:
 
     def start(self) -> None:
         """Take up whatever is in flight, and keep at it."""
-        self.step()  # Before any poll, or a waiting device would be told that nothing waits.
+        # Before any poll, or a waiting device would be told that nothing waits. A helper reads the
+        # log from this service, which does not answer yet.
+        with self._queries.coordinator.helper_link.paused():
+            self.step()
         self._thread.start()
 
     def current(self) -> list[ActiveQuery]:
@@ -159,7 +163,11 @@ class QueryRunner:
                 queries.end(order, Status.CANCELLED, str(error))
             if queries.state(order.id) is None:
                 return None if order.collects else self._offered(order.id, order.terms)
-        state = queries.coordinator.advance(order.id)
+        try:
+            state = queries.coordinator.advance(order.id)
+        except HelperUnavailable as error:
+            self._telemetry.trouble(error)
+            state = queries.coordinator.queries.get(order.id)
         if state.status is Status.RUNNING:
             return self._active(state)
         self._telemetry.event("query ended", query=order.id, status=state.status.value)

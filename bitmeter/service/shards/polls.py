@@ -19,6 +19,7 @@ from ledger.formats.entries import PolicyEntry, RoundEntry, parse_entry
 from ledger.formats.units import SECOND
 from ledger.shard.shard import Shard, Snapshot
 from ledger.witnesses.cosigning import WitnessError
+from protocol.aggregation.helper_calls import HelperError
 from protocol.coordinator.collecting import visits
 from protocol.coordinator.collecting.census import segments_of
 from protocol.coordinator.coordinator import issue
@@ -223,7 +224,11 @@ class Polls:
 
     def _charge(self, query: ActiveQuery, callers: list[Caller]) -> dict[str, Asked]:
         segments = {caller.client: caller.due[query.id] for caller in callers}
-        granted = self._queries.coordinator.grant(query.id, segments)
+        try:
+            granted = self._queries.coordinator.grant(query.id, segments)
+        except HelperError:  # Their answers might never be counted, so they wait, uncharged.
+            self._put_off(query, callers)
+            return {}
         left_out = [caller for caller in callers if caller.client not in granted]
         if query.collection is None:
             for caller in left_out:

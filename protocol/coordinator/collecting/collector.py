@@ -18,6 +18,7 @@ from ledger.formats.entries import shard_of
 from ledger.formats.units import format_time
 from ledger.shard import sealed_rounds
 from ledger.shard.policy_updates import catch_up
+from protocol.aggregation.helper_calls import HelperRefused, HelperUnavailable
 from protocol.audience import MAX_SEGMENTS, Audience, SegmentKey, in_order
 from protocol.coordinator.collecting import pacing
 from protocol.coordinator.collecting.census import Census, Invited, take_census
@@ -35,7 +36,7 @@ from protocol.coordinator.state import (
 )
 from protocol.coordinator.terms import minimums_of
 from protocol.estimators import Setting
-from protocol.strata import Outlook, Stratum, assign, fewest_arrivals, plan_round
+from protocol.strata import Outlook, Stratum, fewest_arrivals, plan_round
 
 # A larger round takes too long to open for visitors to wait for its tally.
 _MOST_AWAITED = 4000
@@ -125,14 +126,23 @@ class Collector:
             if round_.phase is Phase.OPEN and (is_over or round_ is not collection.granting):
                 round_.cut()
                 return self._saved(state)
-        if not is_over and self._keep_granting(state, collection, now, hurry):
-            return True
+        trouble = None
+        try:
+            if not is_over and self._keep_granting(state, collection, now, hurry):
+                return True
+        except HelperRefused as error:
+            collection.stopped = str(error)
+            return self._saved(state)
+        except HelperUnavailable as error:
+            trouble = error  # The helper may be waiting for the close of a round below.
         for round_ in collection.rounds:
             if round_.phase is Phase.DRAINING and self._is_drained(state, round_, now, close):
                 self._count(state, round_)
                 return self._saved(state)
         if is_over and not collection.rounds:
             return self._finish(state, collection)
+        if trouble:
+            raise trouble
         return False
 
     def _is_over(self, state: QueryState, collection: Collection, now: int) -> bool:
@@ -200,6 +210,7 @@ class Collector:
 
     def _plan(self, state: QueryState, collection: Collection, now: int) -> bool:
         catch_up(self._shards)
+        state.terms = self._rounds.with_helper(state.terms)
         self._inherit(state, collection)
         policy = self._rounds.ledger.policy
         scripts = [self.seating.script(state, round_) for round_ in collection.rounds]
@@ -220,7 +231,7 @@ class Collector:
             round_.least_next, round_.awaited = design.least_next, design.awaited
             collection.rounds.append(round_)
             if not self._queries.save(state, {f"script/{round_.id}": script}):
-                self._rounds.discard(round_)
+                self._rounds.discard(state.terms, round_)
         return True
 
     def _inherit(self, state: QueryState, collection: Collection) -> None:
@@ -271,9 +282,9 @@ class Collector:
     def _count(self, state: QueryState, round_: RoundState) -> None:
         script = None if state.reason else self.seating.script(state, round_)
         if script is None:
-            self._rounds.abandon(round_)
+            self._rounds.abandon(state.terms, round_)
             return
-        payloads = self._rounds.payloads(round_)
+        payloads = self._rounds.payloads(state.terms, round_)
         seated: dict[str, Seat] = {}
         for shard, clients in self._rounds.by_shard(client for client, _ in payloads).items():
             with shard.records.read(space(state.id)) as records:
@@ -284,9 +295,9 @@ class Collector:
         # A client that was forgotten meanwhile has lost its seat, and its report with it.
         payloads = [(client, sealed) for client, sealed in payloads if client in slots]
         if payloads:
-            self._rounds.count(round_, assign(script.design, script.seed, places), slots, payloads)
+            self._rounds.count(state, round_, script.assign(round_, places), slots, payloads)
         else:
-            self._rounds.abandon(round_)
+            self._rounds.abandon(state.terms, round_)
 
     def _close(self, state: QueryState, collection: Collection, round_: RoundState) -> bool:
         script, seated = self.seating.script(state, round_), self._seated(state, round_)

@@ -19,6 +19,7 @@ from protocol.coordinator.phases import Phase, RoundState
 from protocol.coordinator.rounds import Asked, Rounds, unanswered
 from protocol.coordinator.state import Collection, QueryState, QueryStates
 from protocol.coordinator.terms import minimums_of
+from protocol.round_plan import Assignment
 from protocol.strata import Design, assign
 
 
@@ -27,6 +28,10 @@ class Script(msgspec.Struct, frozen=True, tag="script1"):
 
     design: Design
     seed: bytes
+
+    def assign(self, round_: RoundState, seats: Sequence[tuple[int, int, int]]) -> Assignment:
+        """Deal cells to some of the round's seats: (lane, segment, position)."""
+        return assign(self.design, self.seed, seats)
 
 
 class Standing(NamedTuple):
@@ -156,6 +161,7 @@ class Seating:
     ) -> tuple[dict[str, Asked], bool]:
         if (script := self.script(state, round_)) is None:
             return {}, False
+        self._rounds.require_ready(state.terms, round_)
         clients, lane = [*returning, *arriving], self._rounds.ledger.shards.index(shard)
         with sealed_rounds.granting(shard, round_.id, clients) as granting:
             if granting is None:
@@ -178,9 +184,9 @@ class Seating:
             if not own:
                 return {}, has_room
             places = [(lane, seat.segment, seat.position) for seat in own.values()]
-            assignment = assign(script.design, script.seed, places)
-            questions = {client: assignment.question(slot) for slot, client in enumerate(own)}
-            if not (openings := self._rounds.openings(state.terms, round_.id, questions)):
+            assignment = script.assign(round_, places)
+            slots = {client: slot for slot, client in enumerate(own)}
+            if not (openings := self._rounds.openings(state.terms, round_, assignment, slots)):
                 return {}, False
             grants = granting.decide({name: each.commitment() for name, each in openings.items()})
             if taken:

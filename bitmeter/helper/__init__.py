@@ -1,0 +1,1 @@
+"""The helper: an auditor that holds half of each answer. Another organisation runs it."""
