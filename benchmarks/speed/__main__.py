@@ -7,12 +7,13 @@ import sqlite3
 import tempfile
 from pathlib import Path
 
-from benchmarks.speed import decisions, pipeline, service
+from benchmarks.speed import decisions, helper, pipeline, service
 from benchmarks.speed.figures import HEADER
 
 PARTS = {
     "batches": decisions.batches,
     "run": pipeline.run_and_audit,
+    "helper": helper.cost,
     "authorise": service.authorise,
     "clients": decisions.more_clients,
     "history": decisions.longer_history,
