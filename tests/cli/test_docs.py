@@ -1,6 +1,7 @@
 import importlib
 import re
 import shlex
+import sys
 from pathlib import Path
 
 import pytest
@@ -56,6 +57,8 @@ def test_python_examples_run(page, tmp_path, monkeypatch):
 def test_examples_import_only_public_names():
     imports = re.findall(r"^from ([\w.]+) import (.*)", "".join(blocks(MANUAL, "python")), re.M)
     for package, names in imports:
+        if package in sys.stdlib_module_names:
+            continue
         assert package in PUBLIC
         assert set(names.split(", ")) <= set(importlib.import_module(package).__all__)
 
