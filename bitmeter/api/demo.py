@@ -9,6 +9,7 @@ import numpy as np
 
 from auditor import Audit
 from bitmeter.api.audit import audit
+from bitmeter.api.demo_helper import SmallGroup, open_small_group
 from bitmeter.api.run import run
 from ledger.budget.decisions import ClientBudget
 from ledger.errors import InputError
@@ -58,7 +59,7 @@ class Audited:
 
 def demonstrate(
     folder: Path, *, devices: int = DEVICES, workers: int = 1, progress: Progress | None = None
-) -> Iterator[Asked | ClientBudget | Audited]:
+) -> Iterator[Asked | ClientBudget | Audited | SmallGroup]:
     """Make a table, a policy, a ledger and an export in `folder`, yielding each outcome."""
     if folder.exists() and (not folder.is_dir() or any(folder.iterdir())):
         raise InputError(f"{folder} is in use; give the demo a new or empty folder")
@@ -84,11 +85,12 @@ def demonstrate(
         meters = ledger.budget("1")
         yield meters
         ledger.export(export, progress=progress)
-        key = ledger.folder.public_key_file
+        key, rules = ledger.folder.public_key_file, ledger.policy
     yield Audited("audit", audit(export, key, workers=workers, progress=progress))
     tampered = Path(shutil.copytree(export, folder / "tampered"))
     altered = _alter_entry(tampered, meters.budgets[0].spends[-1].index)
     yield Audited("tampered", audit(tampered, key, workers=workers, progress=progress), altered)
+    yield open_small_group(folder / "two-servers", rules)
 
 
 def _write_people(path: Path, count: int) -> dict[str, float]:

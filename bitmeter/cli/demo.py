@@ -12,6 +12,7 @@ from bitmeter.cli.results import say_result
 
 if TYPE_CHECKING:
     from bitmeter.api.demo import Asked, Audited
+    from bitmeter.api.demo_helper import SmallGroup
     from ledger.budget.decisions import ClientBudget
 
 _HEADINGS = {
@@ -21,6 +22,7 @@ _HEADINGS = {
     "meter": "4. Read one device's meter",
     "audit": "5. Audit the exported log, with nothing but its public key",
     "tampered": "6. Change one byte in a copy of the log, and audit that",
+    "helper": "7. Split each bit with a helper. Then edit the server to ignore the minimums",
 }
 
 
@@ -40,6 +42,7 @@ def demo(
     import tempfile
 
     from bitmeter.api.demo import Asked, Audited, demonstrate
+    from bitmeter.api.demo_helper import SmallGroup
 
     if not as_json:
         say(f"{devices:,} generated devices, each with its own key and meter.")
@@ -57,6 +60,9 @@ def demo(
                 step, audit = outcome.step, outcome.audit
                 story[step] = {"ok": audit.ok, "entries": audit.entries, "findings": audit.findings}
                 ok &= audit.ok == (outcome.altered is None)
+            elif isinstance(outcome, SmallGroup):
+                step, story["helper"] = "helper", outcome
+                ok &= outcome.signed_by_helper and not outcome.released
             else:
                 step, story["meter"] = "meter", outcome
             if not as_json:
@@ -76,13 +82,23 @@ def demo(
         raise typer.Exit(CHECK_FAILED)
 
 
-def _narrate(outcome: "Asked | ClientBudget | Audited") -> None:
+def _narrate(outcome: "Asked | ClientBudget | Audited | SmallGroup") -> None:
     from bitmeter.api.demo import Asked, Audited
+    from bitmeter.api.demo_helper import SmallGroup
 
     if isinstance(outcome, Asked):
         if not outcome.result.reason:
             say(f"true mean, which the server never sees: {outcome.truth:.2f}")
         say_result(outcome.result)
+    elif isinstance(outcome, SmallGroup):
+        say(f"The server asks the helper for the sum of only {outcome.reports} devices' answers.")
+        if outcome.released:
+            say("Failed: the helper released it.")
+        else:
+            say(
+                f"Refused: the helper opens no group under {outcome.min_cohort}, and signs for that."
+            )
+            say("The server is left with its own half of each answer, which is random.")
     elif not isinstance(outcome, Audited):
         say_budget(outcome)
     elif outcome.audit.ok:

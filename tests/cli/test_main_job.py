@@ -185,6 +185,8 @@ def test_the_demo_tells_the_whole_story(cli, tmp_path):
     assert story["noisy"]["cost"]["fractional_bits"] == 0.5
     assert story["meter"]["spent"]["fractional_bits"] == 1.5
     assert (story["audit"]["ok"], story["tampered"]["ok"]) == (True, False)
+    refused = {"reports": 5, "min_cohort": 100, "released": False, "signed_by_helper": True}
+    assert story["helper"] == refused
     assert cli("demo", tmp_path / "demo").returncode == 2
 
 
