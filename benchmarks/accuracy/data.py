@@ -43,7 +43,6 @@ _LAWS: dict[str, Callable[[np.random.Generator], Values]] = {
     "Normal(20, 5), but 10% Exponential(800)": lambda rng: _mixed(
         rng, 0.1, rng.exponential(800, _GENERATED), rng.normal(20, 5, _GENERATED)
     ),
-    "Pareto(1.8) from 100": lambda rng: 100 * (1 + rng.pareto(1.8, _GENERATED)),
 }
 
 

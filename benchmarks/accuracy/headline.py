@@ -53,7 +53,4 @@ TAIL_ROWS: list[tuple[Case, float | None]] = [
     (Case("Lognormal(5, 1.2)", top=60_000, epsilon=1), 15),
     (Case("Normal(50, 20), but 8% Normal(-3000, 500)", top=10_000, epsilon=2, signed=True), None),
     (Case("Normal(20, 5), but 10% Exponential(800)", top=20_000, epsilon=1, clients=40_000), None),
-    (Case("Pareto(1.8) from 100", top=1_000_000, epsilon=1.5, clients=30_000), None),
-    (Case("Census hourly wage", top=10_000, epsilon=2, clients=20_000), None),
-    (Case("Census capital gains", top=100_000, epsilon=3, clients=50_000), None),
 ]

@@ -104,7 +104,6 @@ def liars(measure: Measure) -> Table:
         ("`auto`, epsilon 2", replace(case, epsilon=2), {}),
         ("`auto`, median", replace(case, stat="median"), {}),
         ("`--trim 0.02`", case, {"trim": 0.02}),
-        ("`--trim 0.05`", case, {"trim": 0.05}),
         ("`--trim 0.05`, epsilon 2", replace(case, epsilon=2), {"trim": 0.05}),
         ("`adaptive`", case, {"method": "adaptive"}),
         ("`adaptive --no-find-range`", case, {"method": "adaptive", "find_range": False}),

@@ -172,7 +172,9 @@ def _mean_of(
     if setting.query.trim:
         mean = yield from trimmed_mean(sketch, rounds.measuring, setting.query.trim)
         return replace(mean, span=mean.span.within(target.low, target.high))
-    if setting.method == "threshold" and setting.is_noisy and clip and power == 1:
+    # A survey follows up its hints, which takes a second round.
+    can_survey = setting.method == "threshold" and clip and power == 1 and len(rounds.measuring) > 1
+    if can_survey and setting.is_noisy:
         return (yield from noisy_mean(sketch, rounds.measuring))
     if setting.method == "threshold":
         mean, _ = yield from measure(sketch, rounds.measuring, clip=clip, power=power, guess=guess)
