@@ -16,7 +16,7 @@ from typing import Any, Self
 
 import msgspec
 
-from ledger.errors import InputError
+from ledger.errors import InputError, argument
 
 MAX_CONNECTIONS = 64
 SECONDS_A_REQUEST = 10.0
@@ -54,7 +54,8 @@ class BoundedServer(socketserver.ThreadingTCPServer):
         except (OSError, OverflowError, TypeError) as error:
             cause = getattr(error, "strerror", None) or error
             raise InputError(
-                f"cannot listen on {host} port {port}: {cause}; choose another --host or --port"
+                f"cannot listen on {host} port {port}: {cause}; "
+                f"choose another {argument('host')} or {argument('port')}"
             ) from None
 
     @property
@@ -157,7 +158,7 @@ def tls_context(cert: str | Path | None, key: str | Path | None) -> ssl.SSLConte
     if cert is None and key is None:
         return None
     if cert is None or key is None:
-        raise InputError("give both --tls-cert and --tls-key, or neither")
+        raise InputError(f"give both {argument('tls_cert')} and {argument('tls_key')}, or neither")
     context = ssl.create_default_context(ssl.Purpose.CLIENT_AUTH)
     try:
         context.load_cert_chain(cert, key, password="")

@@ -10,7 +10,7 @@ from pathlib import Path
 import msgspec
 
 from ledger.budget.decisions import FORGOTTEN
-from ledger.errors import InputError, StoreError, VerificationError
+from ledger.errors import InputError, StoreError, VerificationError, argument
 from ledger.formats import canonical, signing
 from ledger.formats.entries import shard_of
 from ledger.formats.ids import random_id
@@ -186,7 +186,7 @@ class Fleet:
             latest = msgspec.json.decode(marker.read_bytes(), type=_Started).query
         except (msgspec.DecodeError, UnicodeError, RecursionError):
             raise StoreError(
-                f"{marker} is damaged; delete it, since only --resume needs it"
+                f"{marker} is damaged; delete it, since only {argument('resume=True')} needs it"
             ) from None
         return next((s for s in self._coordinator.queries.running() if s.id == latest), None)
 
@@ -261,11 +261,13 @@ class Fleet:
 def _require_resumable(state: QueryState | None, query: Query) -> None:
     if state is None:
         raise InputError(
-            "no query was interrupted, so there is none to resume; run without --resume"
+            "no query was interrupted, so there is none to resume; "
+            f"run without {argument('resume=True')}"
         )
     if state.terms.query != query:
         earlier = state.terms.query
         raise InputError(
             f"the interrupted query asks for the {earlier.stat} of {' and '.join(earlier.metrics)} "
-            "with other options; repeat them to resume it, or run without --resume to close it"
+            "with other options; repeat them to resume it, "
+            f"or run without {argument('resume=True')} to close it"
         )

@@ -10,7 +10,7 @@ from pathlib import Path
 from urllib.parse import urljoin, urlsplit
 
 from auditor.checks.tree import claimed_size
-from ledger.errors import InputError, StoreError, VerificationError
+from ledger.errors import InputError, StoreError, VerificationError, argument
 from ledger.folder import Folder
 from ledger.formats.entries import MAX_SHARDS
 from ledger.formats.note import MAX_NOTE_BYTES
@@ -161,7 +161,8 @@ class UrlSource:
             )
         if self._token:
             return _Denied(f"{self._url} refused the token ({status}); ask for an auditor's token")
-        return _Denied(f"{self._url} needs an auditor's token; give --token, or set BITMETER_TOKEN")
+        ways = argument("token", "--token, or set BITMETER_TOKEN")
+        return _Denied(f"{self._url} needs an auditor's token; give {ways}")
 
 
 def _redirect_target(url: str, response: http.Response) -> str | None:
@@ -219,7 +220,7 @@ def is_url(source: object) -> bool:
 
 def url_shards(url: str, token: str | None, expected: int) -> list[TileSource]:
     """Return the shards served under a URL, of which the auditor has keys for `expected`."""
-    parts = split_http_url(url, "a log", "; give a token with --token")
+    parts = split_http_url(url, "a log", f"; give a token with {argument('token')}")
     if token is not None and not _TOKEN.fullmatch(token := token.strip()):
         raise InputError("the token is empty, or has spaces or unusual characters; copy it again")
     prefix = parts.geturl().removesuffix("/checkpoint").rstrip("/") + "/"

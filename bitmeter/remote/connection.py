@@ -8,7 +8,7 @@ from typing import TypeVar
 
 import msgspec
 
-from ledger.errors import BitmeterError, InputError, VerificationError
+from ledger.errors import BitmeterError, InputError, VerificationError, argument
 from ledger.formats.entries import LATEST_FORMAT
 from ledger.util import http
 from ledger.util.urls import is_loopback, split_http_url
@@ -149,7 +149,7 @@ def _checked(url: str, unsafe_http: bool) -> str:
     if parts.scheme == "http" and not unsafe_http and not is_loopback(parts.hostname or ""):
         raise InputError(
             f"{url} is not encrypted, so anyone on the way could take a token; "
-            "use https, or on a network that you trust pass --unsafe-http"
+            f"use https, or on a network that you trust pass {argument('unsafe_http=True')}"
         )
     return parts.geturl()
 

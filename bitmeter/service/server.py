@@ -15,7 +15,7 @@ from typing import TYPE_CHECKING
 
 from bitmeter.service.settings import Settings
 from bitmeter.serving import tls_context
-from ledger.errors import InputError
+from ledger.errors import InputError, argument
 from ledger.ledger import Ledger
 
 if TYPE_CHECKING:
@@ -91,7 +91,8 @@ def _listen(host: str, port: int) -> socket.socket:
     except (OSError, OverflowError, TypeError) as error:
         cause = str(getattr(error, "strerror", error)).partition(" (while")[0]
         raise InputError(
-            f"cannot listen on {host}:{port}: {cause}; choose another --host or --port"
+            f"cannot listen on {host}:{port}: {cause}; "
+            f"choose another {argument('host')} or {argument('port')}"
         ) from None
 
 

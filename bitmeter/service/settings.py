@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from ledger.errors import InputError
+from ledger.errors import InputError, argument
 
 BATCH_BODY_BYTES = 1 << 20
 BODY_BYTES = 16 << 10
@@ -25,10 +25,14 @@ class Settings:
 
     def __post_init__(self) -> None:
         if not 0.05 <= self.poll_interval <= 3600:
-            raise InputError("--poll-interval is from 0.05 to 3600 seconds")
+            raise InputError(f"{argument('poll_interval')} is from 0.05 to 3600 seconds")
         if not 3 * self.poll_interval <= self.presence <= 86_400:
-            raise InputError("--presence is from three poll intervals to a day, in seconds")
+            raise InputError(
+                f"{argument('presence')} is from three poll intervals to a day, in seconds"
+            )
         if not 1 <= self.visit_interval <= 604_800:
-            raise InputError("--visit-interval is from one second to a week, in seconds")
+            raise InputError(
+                f"{argument('visit_interval')} is from one second to a week, in seconds"
+            )
         if not all(1 <= r <= 1e9 for r in (self.token_rate, self.device_rate, self.address_rate)):
             raise InputError("a rate is at least one request a second")

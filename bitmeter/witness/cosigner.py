@@ -17,7 +17,7 @@ import msgspec
 from msgspec.structs import replace
 
 from bitmeter.serving import Response
-from ledger.errors import InputError, StoreError, VerificationError
+from ledger.errors import InputError, StoreError, VerificationError, argument
 from ledger.formats import merkle
 from ledger.formats import witness_protocol as wire
 from ledger.formats.checkpoint import Checkpoint
@@ -116,7 +116,8 @@ class Witness:
                 if not distrust_others and set(given) & set(log.retired):
                     raise InputError(
                         f"{origin} has retired that key; give its present log.vkey, "
-                        "or pass --replace to trust the old key again"
+                        f"or pass {argument('distrust_others=True', '--replace')} "
+                        "to trust the old key again"
                     )
                 trusted = given if distrust_others else [*log.keys, *given]
                 updated.append(_trusting(log, list(dict.fromkeys(trusted))))

@@ -10,7 +10,7 @@ from pathlib import Path
 
 from msgspec.structs import replace
 
-from ledger.errors import InputError
+from ledger.errors import InputError, argument
 from ledger.folder import Folder, FolderSettings
 from ledger.formats.checkpoint import Checkpoint
 from ledger.ledger import Ledger
@@ -43,7 +43,8 @@ def backup(ledger: Ledger, out: str | Path, redact: Redact, *, keys: bool) -> li
         with ExitStack() as moment:
             if folder.keys.is_dir():  # Or a rotation could come between the keys and the log.
                 moment.enter_context(locked(folder.keys))
-            secrets = _secrets(folder, "pass --no-keys to back up without it") if keys else {}
+            advice = f"pass {argument('keys=False')} to back up without it"
+            secrets = _secrets(folder, advice) if keys else {}
             public = folder.public_key_file.read_bytes()
             sources = reading.enter_context(_one_moment(ledger))
         target.path.mkdir(mode=0o700, parents=True, exist_ok=True)
@@ -75,13 +76,15 @@ def restore(
             raise InputError(
                 f"whatever {origins[known.index([])]} logged after this backup would be lost, which "
                 "frees those budgets and forks the log; show that nothing was with the latest "
-                "export or kept checkpoint as --checkpoint, or pass --accept-lost-spending"
+                f"export or kept checkpoint as {argument('checkpoints', '--checkpoint')}, "
+                f"or pass {argument('accept_lost_spending=True')}"
             )
         if stores and len(stores) != len(origins):
             raise InputError(f"give {len(origins)} stores, one for each shard in order, or none")
         locations = store_locations(target, stores) if stores else _files_for(saved.folder.settings)
         settings = replace(saved.folder.settings, stores=locations, backup=False)
-        secrets = _secrets(saved.folder, "name the folder that has it with --keys", keys)
+        advice = f"name the folder that has it with {argument('keys')}"
+        secrets = _secrets(saved.folder, advice, keys)
         public = saved.folder.public_key_file.read_bytes()
         with (
             _one_moment(saved) as sources,

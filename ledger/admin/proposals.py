@@ -11,7 +11,7 @@ from typing import Annotated
 import msgspec
 from msgspec.structs import replace
 
-from ledger.errors import InputError, VerificationError
+from ledger.errors import InputError, VerificationError, argument
 from ledger.formats import signing
 from ledger.formats.canonical import Positive
 from ledger.formats.entries import (
@@ -190,8 +190,8 @@ def _quorum(head: Head, proposal: Proposal) -> tuple[Signature, ...]:
     if len(valid) < head.policy_threshold:
         raise InputError(
             f"this needs {head.policy_threshold} of the {len(holders)} policy keys in force, and "
-            f"{len(valid)} signed; name key files with --sign-with, or have co-signers run "
-            "`bitmeter keys sign` on a proposal"
+            f"{len(valid)} signed; give keys with {argument('signing_keys', '--sign-with')}, "
+            "or have co-signers run `bitmeter keys sign` on a proposal"
         )
     return tuple(valid.values())
 

@@ -10,7 +10,7 @@ from msgspec.structs import replace
 
 from ledger.budget.cost import Cost
 from ledger.budget.meter import Charge, charge_for
-from ledger.errors import DamagedLedgerError, VerificationError
+from ledger.errors import DamagedLedgerError, VerificationError, argument
 from ledger.folder import Folder
 from ledger.formats import entries as kinds
 from ledger.formats.checkpoint import Checkpoint, verify_checkpoint
@@ -181,8 +181,9 @@ def _replay(
     if signer is None:
         raise DamagedLedgerError(
             f"no signed checkpoint covers all {size:,} entries of {origin}, so some may be missing "
-            "or altered; run `bitmeter repair` with the latest export or kept checkpoint as "
-            "--checkpoint, or vouch for the entries with --trust-unsigned-entries"
+            "or altered; repair the ledger with the latest export or kept checkpoint as "
+            f"{argument('checkpoints', '--checkpoint')}, or vouch for the entries with "
+            f"{argument('trust_unsigned_entries=True')}"
         )
     return head, sign_note(Checkpoint(origin, size, head.root()).text(), [signer(head.log_key)])
 

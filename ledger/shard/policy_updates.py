@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 from msgspec.structs import replace
 
-from ledger.errors import InputError, VerificationError
+from ledger.errors import InputError, VerificationError, argument
 from ledger.formats import canonical, signing
 from ledger.formats.entries import (
     Entry,
@@ -31,7 +31,9 @@ class LooserPolicyError(InputError):
     """A new policy allows what the one in force forbids, and nobody said that was meant."""
 
     def __init__(self, changes: list[Change]) -> None:
-        super().__init__("the new policy is looser; pass --allow-looser if that is meant")
+        super().__init__(
+            f"the new policy is looser; pass {argument('allow_looser=True')} if that is meant"
+        )
         self.changes = changes
 
 
@@ -43,6 +45,16 @@ def require_loggable(policy: Policy) -> None:
         parse_entry(canonical.encode(PolicyEntry(0, 1, policy, ())))
     except VerificationError as error:
         raise InputError(f"the policy is {error}; read it with load_policy") from None
+    for what, names in (
+        ("metrics", [metric.name for metric in policy.metrics]),
+        ("purposes", [purpose.name for purpose in policy.purposes or ()]),
+        ("tiers", [tier.name for tier in policy.tiers]),
+    ):
+        if names != sorted(set(names)):
+            raise InputError(
+                f"the policy's {what} are not sorted by name with each name once, so every audit "
+                "would fail; sort them, or read the policy with load_policy"
+            )
 
 
 def require_no_downgrade(current: Policy, policy: Policy) -> None:
@@ -72,7 +84,8 @@ def policy_quorum(head: Head, keys: Sequence[SignerKey]) -> list[SignerKey]:
     if len(held) < head.policy_threshold:
         raise InputError(
             f"this needs {head.policy_threshold} of the {len(head.policy_keys)} policy keys in "
-            f"force, and {len(held)} were given; name each key file with --sign-with"
+            f"force, and {len(held)} were given; "
+            f"give each with {argument('signing_keys', '--sign-with')}"
         )
     return list(held.values())
 

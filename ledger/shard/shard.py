@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 from ledger.budget.compiled_policy import CompiledPolicy
 from ledger.budget.cost import Cost
-from ledger.errors import DamagedLedgerError, InputError, StoreError, VerificationError
+from ledger.errors import DamagedLedgerError, InputError, StoreError, VerificationError, argument
 from ledger.formats.checkpoint import Checkpoint, verify_checkpoint
 from ledger.formats.entries import Entry, GenesisEntry, PolicyEntry
 from ledger.formats.note import SignerKey, VerifierKey, sign_note
@@ -58,6 +58,8 @@ class Shard:
         self._signer = signer
         self._clock = clock
         self._accept_clock = accept_clock
+        # Named for whoever opens the ledger: a service meets the clock on other threads.
+        self._clock_option = argument("accept_clock=True")
         self._compiled_policy: tuple[int, CompiledPolicy] | None = None
         self._costs: dict[int, Cost] = {}
         self._checked: tuple[bytes, list[bytes]] | None = None
@@ -207,7 +209,7 @@ class Shard:
             raise InputError(
                 f"the clock says {format_time(now)}, over 90 days after the last entry "
                 f"({format_time(head.time)}), and ledger time can never go back; "
-                "fix the clock, or pass --accept-clock if it is right"
+                f"fix the clock, or pass {self._clock_option} if it is right"
             )
         return max(now, head.time)
 

@@ -17,7 +17,7 @@ def test_a_refused_jump_does_not_end_a_round(tmp_path):
         bench = Bench(ledger, 30)
         state = bench.start()
         clock.move(100 * DAY)
-        with pytest.raises(InputError, match="--accept-clock"):
+        with pytest.raises(InputError, match="accept_clock=True"):
             bench.coordinator.advance(state.id)
         clock.move(-100 * DAY)
         assert len(bench.tickets()) == state.round.size

@@ -125,12 +125,12 @@ def test_a_long_step_of_the_clock_needs_accepting_each_time(tmp_path):
         clock.move(90 * DAY)
         assert ledger.request("alice", "age")
         clock.move(90 * DAY + 1)
-        with pytest.raises(InputError, match="--accept-clock"):
+        with pytest.raises(InputError, match="accept_clock=True"):
             ledger.request("alice", "age")
     with Ledger.open(tmp_path / "L", clock=clock, accept_clock=True) as ledger:
         assert ledger.request("alice", "age")
         clock.move(91 * DAY)
-        with pytest.raises(InputError, match="--accept-clock"):
+        with pytest.raises(InputError, match="accept_clock=True"):
             ledger.request("alice", "age")
 
 

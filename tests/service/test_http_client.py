@@ -172,7 +172,7 @@ def test_a_proxy_is_never_shown_a_token_unasked(listen, monkeypatch):
     monkeypatch.setenv("http_proxy", proxy.near)
     with pytest.raises(InputError, match="proxy in http_proxy could take the token"):
         url_shards(server.far, "s3cret", 1)
-    with pytest.raises(InputError, match="--unsafe-http"):
+    with pytest.raises(InputError, match="unsafe_http=True"):
         call_service(server.far)
     assert proxy.seen == server.seen == []
 

@@ -112,7 +112,7 @@ def test_an_old_backup_is_refused_and_if_forced_frees_budgets_and_is_caught(tmp_
         recovery.backup(ledger, backup)
         run_fleet(ledger, [40] * 60)
         kept = notes(ledger)
-    with pytest.raises(InputError, match="--accept-lost-spending"):
+    with pytest.raises(InputError, match="accept_lost_spending=True"):
         recovery.restore(backup, new)
     with pytest.raises(DamagedLedgerError, match="old copy"):
         recovery.restore(backup, new, checkpoints=kept, accept_lost_spending=True)
@@ -129,7 +129,7 @@ def test_a_backup_without_keys_is_restored_only_with_the_right_ones(ledger, tmp_
     recovery.backup(ledger, backup, keys=False)
     assert not (backup / "keys").exists()
     make_ledger(tmp_path / "other").close()
-    for keys, cause in ((None, "--keys"), (tmp_path / "other/keys", "not this ledger's")):
+    for keys, cause in ((None, "`keys`"), (tmp_path / "other/keys", "not this ledger's")):
         with pytest.raises(BitmeterError, match=cause):
             recovery.restore(backup, new, checkpoints=kept, keys=keys)
     with recovery.restore(backup, new, checkpoints=kept, keys=ledger.folder.keys) as restored:

@@ -132,7 +132,8 @@ def test_no_key_or_policy_is_overwritten_by_a_slip(shared_say, cli):
 def test_a_co_signer_signs_nothing_that_it_was_not_shown(ledger, roomy, tmp_path):
     [age, _], [_, shown] = roomy.metrics, policy(TIGHTER).metrics
     for metrics in [(replace(age, name="height"), shown), (replace(age, min=None),)]:
-        draft = proposals.propose_policy(ledger.shards, replace(roomy, metrics=metrics))
+        honest = proposals.propose_policy(ledger.shards, roomy)
+        draft = replace(honest, policy=replace(roomy, metrics=metrics))
         (tmp_path / "p.json").write_bytes(msgspec.json.encode(draft))
         with pytest.raises(InputError, match="not a proposal"):
             proposals.read_proposal(tmp_path / "p.json")

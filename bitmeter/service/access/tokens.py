@@ -8,7 +8,7 @@ from enum import StrEnum
 import msgspec
 from msgspec.structs import replace
 
-from ledger.errors import InputError, StoreError
+from ledger.errors import InputError, StoreError, argument
 from ledger.formats.policy import MAX_NAME_LENGTH
 from ledger.ledger import Ledger
 from ledger.stores.records import Records
@@ -113,13 +113,14 @@ class Tokens:
 
     def _check_purposes(self, role: Role, purposes: tuple[str, ...]) -> None:
         listed = [purpose.name for purpose in self._ledger.policy.purposes or ()]
+        option = argument("purposes", "--purpose")
         if role not in (Role.ANALYST, Role.METER):
             if purposes:
-                raise InputError("only analyst and meter tokens have purposes; drop --purpose")
+                raise InputError(f"only analyst and meter tokens have purposes; drop {option}")
         elif purposes and not listed:
-            raise InputError("the policy has no purposes; drop --purpose")
+            raise InputError(f"the policy has no purposes; drop {option}")
         elif listed and not (purposes and set(purposes) <= set(listed)):
-            raise InputError(f"give --purpose for each one allowed, among {', '.join(listed)}")
+            raise InputError(f"give {option} for each one allowed, among {', '.join(listed)}")
 
     def _read(self) -> dict[str, Token]:
         faults = []
