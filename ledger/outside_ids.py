@@ -39,7 +39,8 @@ _is_plain = re.compile(_PLAIN).fullmatch
 _are_plain_lines = re.compile(rf"(?:(?:{_PLAIN})\n)*+").fullmatch
 _is_plain_uuid = re.compile(_PLAIN_UUID).fullmatch
 _UUID = re.compile(
-    rf"(?:urn:uuid:|(?P<brace>\{{)|(?P<bracket>\())?(?P<digits>{_PLAIN_UUID}|[0-9a-f]{{32}})"
+    rf"(?:urn:uuid:|[0\\]x|(?P<brace>\{{)|(?P<bracket>\())?"
+    rf"(?P<digits>{_PLAIN_UUID}|[0-9a-f]{{32}})"
     r"(?(brace)\})(?(bracket)\))",
     re.IGNORECASE | re.ASCII,
 )
@@ -137,7 +138,10 @@ def other_spellings(plain: str) -> list[str]:
         return []
     bare = plain.replace("-", "")
     forms = dict.fromkeys([plain, plain.upper(), bare, bare.upper()])
-    return [wrapping.format(form) for wrapping in _UUID_WRAPPINGS for form in forms][1:]
+    wrapped = [wrapping.format(form) for wrapping in _UUID_WRAPPINGS for form in forms]
+    # As databases print a binary column.
+    binary = dict.fromkeys([f"0x{bare}", f"0x{bare.upper()}", f"\\x{bare}"])
+    return [*wrapped[1:], *binary]
 
 
 def _formatted_numbers(plain: str) -> list[str]:

@@ -17,6 +17,7 @@ PERSON = uuid.UUID("5bc8fbbc-bde5-4099-8164-d8399f767c45")
 UUID_TEXTS = [
     *(str(PERSON), str(PERSON).upper(), PERSON.hex, PERSON.hex.upper(), PERSON.urn),
     *(PERSON.urn.upper(), f"{{{PERSON}}}", f"{{{PERSON}}}".upper(), f"({PERSON})"),
+    *(f"0x{PERSON.hex}", f"0x{PERSON.hex.upper()}", f"\\x{PERSON.hex}"),
 ]
 NUMBER_TEXTS = ["900100100", "900 100 100", "900,100,100", "900.100.100", "900100100.0"]
 NUMBER_TEXTS += ["'900100100", '="900100100"', "900\xa0100\xa0100"]
