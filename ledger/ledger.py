@@ -3,7 +3,7 @@
 import os
 from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, Self
+from typing import TYPE_CHECKING, Self
 
 from ledger.budget.cost import Cost, Number, metric_names, plain_name
 from ledger.budget.decisions import ClientBudget, Decision, Refusal, Request
@@ -13,6 +13,7 @@ from ledger.formats.entries import shard_of
 from ledger.formats.note import SignerKey
 from ledger.formats.policy import Policy
 from ledger.outside_ids import OutsideId, flat_list
+from ledger.policies.sources import PolicySource, as_policy
 from ledger.shard import links
 from ledger.shard.accounts import ClientRow
 from ledger.shard.clients import Clients
@@ -33,7 +34,6 @@ if TYPE_CHECKING:
 
 
 _Rows = Sequence[ClientRow | None]
-PolicySource = Policy | Mapping[str, Any] | str | Path
 
 
 class Ledger:
@@ -74,7 +74,7 @@ class Ledger:
 
         folder, encrypt_keys = Folder(path, passphrase), encrypt_keys or passphrase is not None
         stores = list(map(os.fspath, flat_list(stores, "stores")))
-        policy = _policy_of(policy)
+        policy = as_policy(policy)
         create(folder, policy, stores, origin, clock, encrypt_keys)
         folder.note_format(policy.version)
         return cls(folder, clock, accept_clock=False)
@@ -124,7 +124,7 @@ class Ledger:
 
         self.folder.unlock()
         keys = signing_keys or self.folder.policy_signers()
-        policy = _policy_of(policy)
+        policy = as_policy(policy)
         changes = apply_policy(self.shards, policy, keys, allow_looser)
         self.folder.note_format(policy.version)
         return changes
@@ -350,15 +350,3 @@ def _refuse_to_sign(vkey: str) -> SignerKey:
         "this folder is a backup, and writing to it would fork the log; "
         "make a ledger of it with `bitmeter restore`"
     )
-
-
-def _policy_of(policy: PolicySource) -> Policy:
-    if isinstance(policy, Policy):
-        return policy
-    from ledger.policies.reading import load_policy, policy_from_mapping
-
-    if isinstance(policy, Mapping):
-        return policy_from_mapping(policy)
-    if not isinstance(policy, str | os.PathLike):
-        raise InputError(f"`policy` is a Policy, a dict or a path, not {type(policy).__name__}")
-    return load_policy(policy)

@@ -54,6 +54,11 @@ class Query(msgspec.Struct, frozen=True, kw_only=True, forbid_unknown_fields=Tru
         for name in "q", "alpha", "gamma", "delta", "squash", "trim", "sample":
             if (number := getattr(self, name)) is not None:
                 force_setattr(self, name, float(number))
+        for name in self.__struct_fields__:
+            if (
+                getattr(value := getattr(self, name), "shape", None) == ()
+            ):  # One of numpy's scalars.
+                force_setattr(self, name, value.item())
         if self.bit_means is not None:
             force_setattr(self, "bit_means", tuple(map(float, self.bit_means)))
 

@@ -1,6 +1,7 @@
 """What a query would achieve on a table, read as `run` reads it, with no ledger."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from pathlib import Path
 from typing import Any, NamedTuple
 
 from msgspec.structs import replace
@@ -13,12 +14,13 @@ from ledger.budget.cost import Cost
 from ledger.errors import InputError, argument
 from ledger.formats.policy import Policy
 from ledger.formats.units import format_amount
+from ledger.policies.sources import PolicySource, as_policy
 from protocol.query import Query
 from protocol.simulation import accuracy, planning
 from protocol.simulation.accuracy import Population
 from protocol.wire.domain import Domain
 
-Metrics = Policy | Domain | Sequence[Domain]
+Metrics = PolicySource | Domain | Sequence[Domain]
 
 
 class _Trial(NamedTuple):
@@ -82,9 +84,10 @@ def _prepare(
 ) -> _Trial:
     names = column_names(columns, query)
     minimums: dict[str, Any] = {}
-    if isinstance(metrics, Policy):
-        domains, query = _domains(metrics, query), _with_compulsory_noise(metrics, query)
-        minimums = {"min_cohort": metrics.min_cohort, "min_cell": metrics.min_reports_per_cell}
+    if isinstance(metrics, Policy | Mapping | str | Path):
+        policy = as_policy(metrics, "metrics")
+        domains, query = _domains(policy, query), _with_compulsory_noise(policy, query)
+        minimums = {"min_cohort": policy.min_cohort, "min_cell": policy.min_reports_per_cell}
     else:
         domains = one_or_many(metrics)
     if len(domains) != len(names) or not all(isinstance(each, Domain) for each in domains):

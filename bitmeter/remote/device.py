@@ -32,9 +32,9 @@ from bitmeter.remote.standing import DeviceReplacedError, replaced_at, require_r
 from bitmeter.remote.value_reader import READ_SECONDS, ValueReader, Values
 from ledger.budget.meter import Breach
 from ledger.errors import BitmeterError, InputError, VerificationError, argument
-from ledger.formats.policy import Policy
 from ledger.formats.report import Receipt, Report
 from ledger.formats.units import SECOND
+from ledger.policies.sources import PolicySource
 from ledger.util.clock import Clock, system_clock
 from protocol.device import device as rules
 from protocol.device.compare import Comparison, compare
@@ -117,7 +117,7 @@ class RemoteDevice(LocalDevice):
         trust_server_key: bool = False,
         witnesses: Keys = (),
         quorum: int | None = None,
-        policy: Policy | str | Path | None = None,
+        policy: PolicySource | None = None,
         helper: Keys | None = None,
         tiers: str | Sequence[str] = (),
         unsafe_http: bool = False,

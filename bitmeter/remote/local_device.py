@@ -22,6 +22,7 @@ from ledger.errors import InputError, StoreError
 from ledger.formats import canonical
 from ledger.formats.policy import Policy
 from ledger.policies.diff import Change, diff_policies
+from ledger.policies.sources import PolicySource, as_policy
 from ledger.util.clock import Clock, system_clock
 from ledger.util.files import locked, write_durably
 from protocol.device import membership
@@ -159,7 +160,7 @@ class LocalDevice:
             _require_among(metric, sorted(names))
             device.opted_out = tuple(name for name in device.opted_out if name != metric)
 
-    def tighten(self, policy: Policy | str | Path | None) -> None:
+    def tighten(self, policy: PolicySource | None) -> None:
         """Keep the owner's budgets as well as the platform's; None drops them.
 
         Both must allow an answer, so nothing in the owner's policy can loosen the platform's.
@@ -211,13 +212,9 @@ class LocalDevice:
             write_config(self.folder, config)
 
 
-def canonical_policy(policy: Policy | str | Path) -> bytes:
-    """Return a policy, given as such or as a file, in the form in which a device keeps it."""
-    if isinstance(policy, str | Path):
-        from ledger.policies.reading import load_policy  # Only a file needs YAML.
-
-        policy = load_policy(policy)
-    return canonical.encode(policy)
+def canonical_policy(policy: PolicySource) -> bytes:
+    """Return a policy, however it was given, in the form in which a device keeps it."""
+    return canonical.encode(as_policy(policy))
 
 
 def write_config(folder: Path, config: DeviceConfig) -> None:

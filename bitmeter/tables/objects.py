@@ -129,8 +129,20 @@ def _read_mapping(source: Mapping[Any, Any], request: Request) -> Cells:
         # Lists under keys are columns, unless they can be the vectors of ids.
         vectors = len(request.fields) == 1 and request.fields[0].length is not None
         if not vectors or any(isinstance(key, str) and request.wants(key) for key in keys):
-            return _read_columns(keys, values.__getitem__, request)
+            cells = _read_columns(keys, values.__getitem__, request)
+            _require_one_index([values[index] for index in cells.picks.indexes], request)
+            return cells
     return _read_by_id(keys, values, request)
+
+
+def _require_one_index(columns: list[Any], request: Request) -> None:
+    """Refuse Series that pandas would pair by their labels, and a plain reading by position."""
+    indexes = [column.index for column in columns if hasattr(type(column), "iloc")]
+    if any(not index.equals(indexes[0]) for index in indexes[1:]):
+        raise request.error(
+            "the columns are Series with different indexes, so their rows may not match; "
+            "join them in a DataFrame, or give lists to pair them by position"
+        )
 
 
 def _read_by_id(ids: list[Any], values: list[Any], request: Request) -> Cells:

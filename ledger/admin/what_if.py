@@ -1,7 +1,7 @@
 """Replays a ledger's recorded requests as if a draft policy had been in force from the start."""
 
 from collections import Counter, defaultdict
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from itertools import islice
 
 import msgspec
@@ -22,7 +22,9 @@ from ledger.formats.entries import (
 )
 from ledger.formats.policy import REVOKED, Policy
 from ledger.ledger import Ledger
+from ledger.outside_ids import OutsideId, flat_list
 from ledger.policies.problems import quote
+from ledger.policies.sources import PolicySource, as_policy
 from ledger.shard.policy_updates import require_no_downgrade
 from ledger.shard.tiers import tier_names
 from ledger.stores.checksummed_rows import damaged
@@ -71,10 +73,10 @@ class WhatIf(msgspec.Struct, frozen=True):
 
 def what_if(
     ledger: Ledger,
-    draft: Policy,
+    draft: PolicySource,
     *,
     purpose: str | None = None,
-    ids: Sequence[str] = (),
+    ids: Iterable[OutsideId] = (),
     tiers: Sequence[str] = (),
     limit: int | None = 20,
     progress: Progress | None = None,
@@ -85,12 +87,14 @@ def what_if(
     replayed. At most `limit` of the clients who would be refused are listed; None lists all.
     Clients join and leave tiers as the log says, and are also in `tiers` from the start.
     """
+    draft = as_policy(draft, "draft")
     require_no_downgrade(ledger.policy, draft)
     assumed = tier_names(tiers)
     if unlisted := [tier for tier in assumed if draft.tier(tier) is None]:
         raise InputError(f"the draft has no tier {quote(unlisted[0])}; name one that it lists")
     if purpose is not None and draft.purpose(purpose) is None:
         raise InputError(f"the draft has no purpose {quote(purpose)}; name one that it lists")
+    ids = flat_list(ids, "ids")
     only = ledger.pseudonyms(ids) if ids else []
     if None in only:
         raise InputError(f"id {only.index(None) + 1} of those given is not a client; check it")

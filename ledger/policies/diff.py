@@ -17,6 +17,7 @@ from ledger.formats.policy import Metric, Policy, Rule, Tier, purpose_scope
 from ledger.formats.units import format_amount, format_window
 from ledger.policies.grids import Grid
 from ledger.policies.implication import Limits
+from ledger.policies.sources import PolicySource, as_policy
 
 Effect = Literal["tighter", "looser", "neither"]
 
@@ -28,8 +29,9 @@ class Change(msgspec.Struct, frozen=True):
     message: str
 
 
-def diff_policies(old: Policy, new: Policy) -> list[Change]:
+def diff_policies(old: PolicySource, new: PolicySource) -> list[Change]:
     """Return every change of meaning from `old` to `new`. Order and spelling are not changes."""
+    old, new = as_policy(old, "old"), as_policy(new, "new")
     if old == new:
         return []
     before, after = Limits(old), Limits(new)

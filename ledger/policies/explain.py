@@ -10,6 +10,7 @@ from ledger.budget.cost import MAX_EPSILON_A_BIT, Noise
 from ledger.formats.policy import Budget, Metric, Policy, Tier
 from ledger.formats.units import DAY, HOUR, MILLION, MINUTE, SECOND, format_amount, to_decimal
 from ledger.policies.ceilings import Ceiling, Ceilings, most_keep, policy_for_members
+from ledger.policies.sources import PolicySource, as_policy
 from ledger.util.text import counted, listed
 
 YEAR = 365 * DAY
@@ -43,8 +44,9 @@ class Explanation(msgspec.Struct, frozen=True):
     tiers: dict[str, WorstCase] = {}  # For a member of just that tier.
 
 
-def explain_policy(policy: Policy) -> Explanation:
+def explain_policy(policy: PolicySource) -> Explanation:
     """Return the promise in words fit for a privacy notice, and the worst case on every meter."""
+    policy = as_policy(policy)
     ceilings = Ceilings(policy)
     of_metric = {metric.name: ceilings.of_metric(metric.name) for metric in policy.metrics}
     return Explanation(

@@ -8,6 +8,7 @@ from typing import Any
 
 from ledger.formats.policy import Budget, Metric, Policy, Tier
 from ledger.formats.units import format_window, to_decimal
+from ledger.policies.sources import PolicySource, as_policy
 
 _SAFE_BARE = re.compile(r"[A-Za-z_][A-Za-z0-9_.-]*|[0-9]+[dhms]")
 _YAML_WORDS = {"null", "true", "false", "yes", "no", "on", "off", "y", "n"}
@@ -33,9 +34,9 @@ def policy_data(policy: Policy) -> dict[str, Any]:
     )
 
 
-def format_policy(policy: Policy) -> str:
+def format_policy(policy: PolicySource) -> str:
     """Write a policy as YAML that reads back as the same policy."""
-    return "".join(f"{line}\n" for line in _block(policy_data(policy), ""))
+    return "".join(f"{line}\n" for line in _block(policy_data(as_policy(policy)), ""))
 
 
 def _given(**keys: object) -> dict[str, Any]:

@@ -1,0 +1,82 @@
+"""The Python calls take what a pandas or numpy user has in hand."""
+
+import msgspec
+import numpy as np
+import pandas as pd
+import pytest
+
+from bitmeter import InputError, Query, run
+from bitmeter.api.simulate import simulate
+from bitmeter.remote import RemoteDevice
+from bitmeter.service import enrolment_tokens
+from bitmeter.tables import Field, read_table
+from ledger.policies import diff_policies, explain_policy, format_policy, what_if
+from ledger.policies.reading import policy_from_mapping
+from tests.support.ledgers import make_ledger
+from tests.support.service import Served
+
+AGE = {"min": 0, "max": 127, "per_value": [{"window": "lifetime", "private_bits": 1}]}
+AS_DICT = {
+    "version": 1,
+    "name": "test",
+    "min_cohort": 20,
+    "min_reports_per_cell": 2,
+    "metrics": {"age": AGE},
+}
+POLICY = policy_from_mapping(AS_DICT)
+PEOPLE = pd.DataFrame({"person": [f"u{number}" for number in range(40)], "age": range(40)})
+
+
+@pytest.fixture
+def ledger(tmp_path):
+    with make_ledger(tmp_path / "ledger", POLICY) as made:
+        yield made
+
+
+def test_a_query_takes_numpys_scalars(ledger):
+    plain = {"stat": "histogram", "bins": 2, "bits_per_client": 1, "find_range": False}
+    query = Query(metrics="age", **{name: np.array([part])[0] for name, part in plain.items()})
+    assert msgspec.json.encode(query) == msgspec.json.encode(Query(metrics="age", **plain))
+    assert run(ledger, PEOPLE, query, id_column="person").reports == 40
+
+
+@pytest.mark.parametrize("form", ["dict", "path"])
+def test_the_policy_tools_take_a_policy_in_any_form(ledger, tmp_path, form):
+    (tmp_path / "policy.yaml").write_text(format_policy(POLICY))
+    given = AS_DICT if form == "dict" else tmp_path / "policy.yaml"
+    assert diff_policies(given, POLICY) == diff_policies(POLICY, given) == []
+    assert explain_policy(given) == explain_policy(POLICY)
+    assert format_policy(given) == format_policy(POLICY)
+    assert what_if(ledger, given) == what_if(ledger, POLICY)
+    query, options = Query(metrics="age"), {"seed": 1, "repeat": 2}
+    assert simulate(PEOPLE, query, given, **options) == simulate(PEOPLE, query, POLICY, **options)
+
+
+def test_a_device_takes_a_policy_as_a_dict_and_stores_nothing_else(ledger, tmp_path):
+    [token] = enrolment_tokens(ledger, ["ann"])
+    pins = {"key": ledger.folder.public_key_file, "policy": AS_DICT}
+    with (
+        Served(ledger) as service,
+        RemoteDevice.enrol(tmp_path / "phone", service.url, token, **pins) as device,
+    ):
+        assert device.policy == POLICY
+        device.tighten(POLICY)
+        tightened = device.status()
+        device.tighten(AS_DICT)
+        for wrong in {"metrics": 3}, [AS_DICT]:
+            with pytest.raises(InputError):
+                device.tighten(wrong)
+        assert device.status() == tightened
+
+
+def test_what_if_takes_a_column_of_ids(ledger):
+    ledger.request_many(PEOPLE["person"], "age")
+    assert what_if(ledger, POLICY, ids=PEOPLE["person"][:3]).requests == 3
+
+
+def test_series_in_different_orders_are_not_paired_by_position():
+    columns = {"person": PEOPLE["person"], "age": PEOPLE["age"].sort_values(ascending=False)}
+    with pytest.raises(InputError, match="different indexes"):
+        read_table(columns, [Field("age")], id_column="person")
+    columns = {"person": PEOPLE["person"], "age": PEOPLE["age"], "unasked": columns["age"]}
+    assert read_table(columns, [Field("age")], id_column="person").columns == [list(range(40))]
