@@ -14,8 +14,9 @@ from auditor.result import Audit
 from auditor.shard import AuditOptions, ShardAudit, audit_shard
 from auditor.summary.summarise import summarise
 from auditor.usage import Period
-from ledger.errors import DamagedLedgerError, InputError, VerificationError
-from ledger.formats.policy import Policy
+from ledger.errors import DamagedLedgerError, InputError, VerificationError, argument
+from ledger.formats.askers import Askers
+from ledger.formats.policy import MAX_NAME_LENGTH, Policy
 from ledger.formats.tiles import TileSource
 
 Progress = Callable[[str, int, int], None]
@@ -38,6 +39,8 @@ def audit_log(
     send_shards: bool = False,
     progress: Progress | None = None,
     table_checks: Sequence[Callable[[], object]] = (),
+    organisation: str | None = None,
+    askers: Askers | None = None,
 ) -> Audit:
     """Audit a log, given its shards in order. Bad evidence gives findings, never an exception.
 
@@ -46,16 +49,21 @@ def audit_log(
     `executor` verifies device signatures or, with `send_shards`, audits whole shards, whose
     sources must then be picklable and readable from its workers. `table_checks` has a function
     for each shard of a live ledger, raising DamagedLedgerError if its tables contradict its log.
+    `organisation` and `askers` are for the report alone.
     """
     if not shards:
         raise InputError("an audit needs at least one shard")
     if start is not None and end is not None and start >= end:
         raise InputError("the reporting period ends before it starts; swap its two times")
+    if organisation is not None:
+        organisation = _tidy_name(organisation)
     states = dict(enumerate(split_states(saved))) if saved is not None else {}
     del saved  # About 100 bytes a client, now held twice.
     expected = len(states)
     # All checkpoints are read first, so that they are close in time and none is newer than `now`.
     notes = [_read_checkpoint(source) for source in shards]
+    if askers is not None:
+        _require_same_log(askers, notes[0], trust)
     now = time.time_ns() // 1_000_000 if now is None else now
     options = AuditOptions(trust, against, Period(start, end), now, save is not None)
 
@@ -99,7 +107,7 @@ def audit_log(
             check_tables()
         except DamagedLedgerError as error:
             audited.findings.add(Check.METER_TABLES, None, str(error))
-    result = summarise(audits, options, unverified, bool(table_checks))
+    result = summarise(audits, options, unverified, bool(table_checks), organisation, askers)
     if save:
         packed = [audited.saved for audited in audits if audited.saved]
         in_doubt = any(_DOUBTS & set(audited.findings.counts) for audited in audits)
@@ -108,6 +116,26 @@ def audit_log(
         else:
             result.remarks.append("The audit state was not updated, as the evidence is in doubt.")
     return result
+
+
+def _tidy_name(organisation: str) -> str:
+    name = " ".join(organisation.split())
+    is_text = name.encode(errors="replace").decode() == name  # A shell can pass any bytes.
+    if not (is_text and 0 < len(name) <= MAX_NAME_LENGTH):
+        raise InputError(
+            f"{argument('organisation')} needs 1 to {MAX_NAME_LENGTH} characters of text"
+        )
+    return name
+
+
+def _require_same_log(askers: Askers, note: bytes | VerificationError, trust: Trust) -> None:
+    if not isinstance(note, bytes) or askers.origin in {key.name for key in trust.keys or ()}:
+        return  # If the log is another, that is a finding.
+    if not note.startswith(f"{askers.origin}\n".encode()):
+        raise InputError(
+            f"{argument('askers')} is a list for another log, {askers.origin!r}; "
+            "ask the operator for this log's"
+        )
 
 
 def _read_checkpoint(source: TileSource) -> bytes | VerificationError:

@@ -1,4 +1,4 @@
-"""What an audit returns. The JSON report is these structures, field for field."""
+"""What an audit returns. The JSON report is these structures, and its `assurance`."""
 
 from decimal import Decimal
 from typing import Literal
@@ -72,6 +72,117 @@ class PolicyRecord(msgspec.Struct, frozen=True):
     digest: str
     signers: int
     changes: list[str]
+    signed_by: list[str] = []  # Vkeys. The operator chooses their names.
+    signers_needed: int = 1
+    terms: list[str] = []  # The whole policy, in plain words.
+    loosened: list[str] = []  # What it allows that the one before did not.
+    tightens: bool = False  # It refuses something that the one before allowed.
+
+
+class PromisedPolicy(msgspec.Struct, frozen=True):
+    """The auditor's own policy."""
+
+    name: str
+    digest: str
+    terms: list[str]
+
+
+class Flag(msgspec.Struct, frozen=True):
+    """Something that breaks no rule, and that a reader should not miss."""
+
+    kind: str
+    text: str
+
+
+class BitUse(msgspec.Struct, frozen=True):
+    """Private bits that devices signed for, that were only permitted, and that were declared."""
+
+    name: str = ""
+    signed: int = 0
+    signed_noiseless: int = 0
+    permitted: int = 0
+    permitted_noiseless: int = 0
+    declared: int = 0
+    declared_noiseless: int = 0
+
+
+class TierUse(msgspec.Struct, frozen=True):
+    """A tier's members at the period's end, and what happened to members during it."""
+
+    name: str
+    in_policy: bool
+    members: int
+    joined: int
+    left: int
+    refusals: int  # Those that name one of the tier's own limits.
+    bits: BitUse
+
+
+class MechanismUse(msgspec.Struct, frozen=True):
+    """Releases declared under one name. An epsilon of None is unbounded."""
+
+    name: str
+    metrics: list[str]
+    releases: int
+    largest_bits: int
+    largest_epsilon: Decimal | None
+
+
+class Disclosures(msgspec.Struct, frozen=True):
+    """The period's grants by their evidence. A grant counts under each of its metrics and tiers."""
+
+    total: BitUse = BitUse()
+    answers: int = 0
+    noiseless_answers: int = 0
+    by_metric: list[BitUse] = []
+    by_purpose: list[BitUse] = []
+    by_tier: list[TierUse] = []
+    mechanisms: list[MechanismUse] = []
+
+
+class QueryRecord(msgspec.Struct, frozen=True):
+    """A query's rounds in the period. `asked_by` and `name` are the operator's word."""
+
+    query: str
+    time: str
+    metrics: list[str]
+    purposes: list[str]
+    epsilon: Decimal | None  # For each bit. None is unbounded.
+    rounds: int
+    rounds_used: int
+    answers: int
+    signed_bits: int
+    asked_by: str | None
+    name: str | None
+    omitted: bool  # The operator gave a list of who asked, and it lacks this query.
+
+
+class AskerUse(msgspec.Struct, frozen=True):
+    """The queries that the operator puts down to one asker."""
+
+    asked_by: str
+    queries: int
+    answers: int
+
+
+class AskersRecord(msgspec.Struct, frozen=True):
+    """How the operator's list of who asked compares with the log."""
+
+    digest: str
+    omitted: int
+    unnamed: int
+    not_in_log: int
+    askers: int
+    by_asker: list[AskerUse]
+    source: str = "the operator's word; the log does not record who asked"
+
+
+class Queries(msgspec.Struct, frozen=True):
+    """The queries of the period. `total` counts them all, listed or not."""
+
+    total: int = 0
+    listed: list[QueryRecord] = []
+    askers: AskersRecord | None = None
 
 
 class ShardRecord(msgspec.Struct, frozen=True):
@@ -110,6 +221,13 @@ class Audit(msgspec.Struct, frozen=True):
     period_end: str | None
     cannot_show: list[str]
     report_format: int = 1
+    organisation: str | None = None
+    covers_from: str | None = None  # The part of the period that the log reaches, if any.
+    covers_to: str | None = None
+    flags: list[Flag] = []
+    promised: PromisedPolicy | None = None
+    disclosures: Disclosures = msgspec.field(default_factory=Disclosures)
+    queries: Queries = msgspec.field(default_factory=Queries)
 
     @property
     def finding_count(self) -> int:

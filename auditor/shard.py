@@ -15,10 +15,11 @@ from auditor.checks.checkpoint import (
 )
 from auditor.checks.device_signatures import Signatures
 from auditor.checks.loose_entries import read_policy
+from auditor.checks.old_state import take_up, whole_log_usage
 from auditor.checks.promised import missing_tiers
 from auditor.checks.replay import OPENING_KINDS, CannotReplay, MustReadBack, Replay
 from auditor.checks.replay_state import RULES_REVISION, State, format_state, parse_state
-from auditor.checks.signers import Governance, listing_faults
+from auditor.checks.signers import Governance
 from auditor.checks.tree import Tree
 from auditor.findings import Check, Findings
 from auditor.usage import Period, Spread, Usage, measure_spread
@@ -54,6 +55,7 @@ class ShardAudit:
     spread: Spread | None = None
     resumed_at: int = 0
     saved: bytes | None = None
+    unsigned_scopes: set[str] = field(default_factory=set)  # Some grant has no receipt, ever.
 
     @property
     def governance(self) -> Governance | None:
@@ -99,7 +101,7 @@ def audit_shard(
         audited.extends.append(state.size)
         del resumed, saved  # Each is large, and would stay until the end.
     if tree:
-        if not (state and _can_go_on(state, options)):
+        if not (state and _can_go_on(state, options, tree)):
             state = _blank(shard, options, 0)
         audited.resumed_at = state.size
         while window := _replay(tree, Replay(state, signatures, options.against), progress):
@@ -150,12 +152,12 @@ def _blank(shard: int, options: AuditOptions, horizon: int) -> State:
     )
 
 
-def _can_go_on(state: State, options: AuditOptions) -> bool:
-    """Fit a saved state to today's question, if that needs no entry that it has already read."""
+def _can_go_on(state: State, options: AuditOptions, tree: Tree) -> bool:
+    """Fit a saved state to today's question, if that needs no entry to be judged again."""
     if state.against != (options.against.digest() if options.against else None):
         return False
-    if state.rules_revision == 0 and not _may_be_judged_otherwise(state):
-        state.rules_revision = RULES_REVISION
+    if state.rules_revision == 0:
+        take_up(state, options.period, tree)
     if state.rules_revision != RULES_REVISION:
         return False
     old, new = state.usage.period, options.period
@@ -171,17 +173,6 @@ def _can_go_on(state: State, options: AuditOptions) -> bool:
         state.usage.period = new
         return True
     return False
-
-
-def _may_be_judged_otherwise(state: State) -> bool:
-    """Say whether today's checks could differ from 0.1.0's on the entries that it has read."""
-    governance = state.governance
-    if governance is None or len(governance.genesis.origins) > 1:
-        return True
-    # To 0.1.0, whatever is in format 2 was a finding of check 6.
-    if state.against or {Check.MINIMUM, Check.FORMAT} & set(state.findings.counts):
-        return True
-    return any(any(listing_faults(adopted.policy)) for adopted in governance.policies)
 
 
 def _replay(tree: Tree, replay: Replay, progress: Callable[[int], None] | None) -> int:
@@ -219,9 +210,11 @@ def _conclude(
         state.root = audited.checkpoint.root
         audited.saved = format_state(state, signatures)
     audited.spread = state.usage.final or measure_spread(state.accounts.values(), state.rolling)
+    uses = whole_log_usage(state).uses.items()
+    audited.unsigned_scopes = {scope for scope, use in uses if use.signed.bits < use.granted.bits}
     state.accounts = {}
     for opened in state.open_rounds.values():
-        opened.decisions = {}
+        opened.forget_clients()
     audited.findings.absorb(state.findings)
     audited.findings.absorb(signatures)
     if options.against:

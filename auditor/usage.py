@@ -7,13 +7,14 @@ from typing import NamedTuple
 
 import msgspec
 
-from auditor.budgets import Account, Cost, Peaks, shared_rows
-from ledger.formats.policy import METERS, MeterName, Rule
+from auditor.budgets import UNBOUNDED, Account, Cost, Peaks, shared_rows
+from ledger.formats.policy import METERS, TIER_RULES, MeterName, Rule
 from ledger.formats.units import DAY, HOUR, MINUTE, SECOND
 
 # A forged log could otherwise grow a table by a row an entry.
 MAX_ROWS = 1000
 OTHER_RULES = "(other rules)"
+OTHER_MECHANISMS = "(other mechanisms)"
 
 # Each step divides the next, so bars merge exactly.
 _STEPS = (SECOND // 10, SECOND, 5 * SECOND, 15 * SECOND, MINUTE, 5 * MINUTE, 15 * MINUTE, HOUR)
@@ -80,6 +81,61 @@ class Spread(msgspec.Struct):
 
     gauges: list[tuple[Gauge, dict[int, int]]]
     bits: dict[int, int]
+    members: dict[str, int] = {}  # By tier, the clients in it that are not revoked.
+
+
+class Bits(msgspec.Struct, gc=False):
+    """A count of bits, and how many of them had no noise."""
+
+    bits: int = 0
+    noiseless: int = 0
+
+    def add(self, bits: int, noiseless: int) -> None:
+        """Count more."""
+        self.bits += bits
+        self.noiseless += noiseless
+
+
+class Use(msgspec.Struct):
+    """One scope's bits. Those `signed` for are among the `granted`, and the `declared` are not."""
+
+    granted: Bits = msgspec.field(default_factory=Bits)
+    signed: Bits = msgspec.field(default_factory=Bits)
+    declared: Bits = msgspec.field(default_factory=Bits)
+
+    def absorb(self, other: "Use") -> None:
+        """Add another shard's."""
+        self.granted.add(other.granted.bits, other.granted.noiseless)
+        self.signed.add(other.signed.bits, other.signed.noiseless)
+        self.declared.add(other.declared.bits, other.declared.noiseless)
+
+
+class Declared(msgspec.Struct):
+    """The releases by one mechanism, with the largest size and epsilon that any declared."""
+
+    releases: int = 0
+    largest: int = 0
+    epsilon: int = 0
+    metrics: set[str] = set()
+
+    def absorb(self, other: "Declared") -> None:
+        """Add more releases."""
+        self.releases += other.releases
+        self.largest = max(self.largest, other.largest)
+        self.epsilon = max(self.epsilon, other.epsilon)
+        self.metrics |= other.metrics
+
+
+def tier_scope(tier: str) -> str:
+    """Name the scope of what clients were granted while in a tier."""
+    return TIER_RULES + tier
+
+
+@lru_cache(maxsize=MAX_ROWS)
+def _footprint(cost: Cost, tiers: tuple[str, ...]) -> tuple[tuple[str, ...], int]:
+    """Return the scopes whose use a grant counts in, and how many of its bits have no noise."""
+    noiseless = cost.bits if cost.on("epsilon") >= UNBOUNDED else 0
+    return (*cost.scopes(), *map(tier_scope, tiers)), noiseless
 
 
 class Usage(msgspec.Struct):
@@ -91,6 +147,38 @@ class Usage(msgspec.Struct):
     bits_by_keep: dict[int, int] = {}
     timeline: Timeline = msgspec.field(default_factory=Timeline)
     final: Spread | None = None  # Taken when the log passes the period's end.
+    uses: dict[str, Use] = {}  # By scope.
+    mechanisms: dict[str, Declared] = {}
+    joins: dict[str, int] = {}
+    leaves: dict[str, int] = {}
+
+    def use(self, scope: str) -> Use:
+        """Return a scope's counts, to add to."""
+        if (use := self.uses.get(scope)) is None:
+            use = self.uses[scope] = Use()
+        return use
+
+    def tier_change(self, tier: str, is_join: bool) -> None:
+        """Count a join or a leave."""
+        counts = self.joins if is_join else self.leaves
+        counts[tier] = counts.get(tier, 0) + 1
+
+    def answers(self, cost: Cost, tiers: tuple[str, ...], number: int) -> None:
+        """Count signed answers, from clients that were in `tiers` when they were granted."""
+        if cost.mechanism is not None:
+            return  # The round has a finding, and its grants count as declared.
+        scopes, noiseless = _footprint(cost, tiers)
+        self.count("answers", number)
+        if noiseless:
+            self.count("noiseless_answers", number)
+        for scope in scopes:
+            self.use(scope).signed.add(number * cost.bits, number * noiseless)
+
+    def _release(self, name: str, cost: Cost) -> None:
+        if name not in self.mechanisms and len(self.mechanisms) >= MAX_ROWS:
+            name = OTHER_MECHANISMS
+        release = Declared(1, cost.bits, cost.on("epsilon"), set(cost.metrics))
+        self.mechanisms.setdefault(name, Declared()).absorb(release)
 
     def count(self, what: str, number: int = 1) -> None:
         """Add to one of the plain counts."""
@@ -108,7 +196,15 @@ class Usage(msgspec.Struct):
         """Count a grant that has been charged, and read the rolling gauges that it moved."""
         self.count("grants")
         self.timeline.add(now, cost.bits)
-        self.bits_by_keep[cost.keep] = self.bits_by_keep.get(cost.keep, 0) + cost.bits
+        scopes, noiseless = _footprint(cost, account.tiers)
+        if cost.mechanism is None:
+            self.bits_by_keep[cost.keep] = self.bits_by_keep.get(cost.keep, 0) + cost.bits
+            for scope in scopes:
+                self.use(scope).granted.add(cost.bits, noiseless)
+        else:
+            self._release(cost.mechanism.name, cost)
+            for scope in scopes:
+                self.use(scope).declared.add(cost.bits, noiseless)
         account.bits += cost.bits
         readings = [
             (number, account.used(scope, window, meter, now))
@@ -137,4 +233,6 @@ def measure_spread(accounts: Collection[Account], rolling: list[Gauge]) -> Sprea
         for number, peak in peaks:
             gauges.setdefault(rolling[number], Counter())[peak] += devices
     bits = Counter(account.bits for account in accounts)
-    return Spread([(gauge, dict(counts)) for gauge, counts in gauges.items()], dict(bits))
+    members = Counter(tier for account in accounts if not account.revoked for tier in account.tiers)
+    readings = [(gauge, dict(counts)) for gauge, counts in gauges.items()]
+    return Spread(readings, dict(bits), dict(members))

@@ -7,8 +7,10 @@ from bitmeter.shadowing import guarded, refuse_shadowing
 refuse_shadowing("ledger")
 
 if TYPE_CHECKING:
+    from bitmeter.api.askers import export_askers as export_askers
     from bitmeter.api.attributes import set_attributes as set_attributes
     from bitmeter.api.audit import audit as audit
+    from bitmeter.api.audit import verify_report as verify_report
     from bitmeter.api.recovery import backup as backup
     from bitmeter.api.recovery import repair as repair
     from bitmeter.api.recovery import restore as restore
@@ -41,7 +43,8 @@ else:
         __name__,
         {
             "bitmeter.api.attributes": ["set_attributes"],
-            "bitmeter.api.audit": ["audit"],
+            "bitmeter.api.audit": ["audit", "verify_report"],
+            "bitmeter.api.askers": ["export_askers"],
             "bitmeter.api.recovery": ["backup", "repair", "restore"],
             "bitmeter.api.run": ["run"],
             "bitmeter.api.tiers": ["add_table_to_tier", "remove_table_from_tier"],
@@ -61,7 +64,9 @@ else:
     )
     _NEED_PROTOCOL = ["Query", "Reading", "Result", "run", "forget", "backup", "repair", "restore"]
     _NEED_PROTOCOL += ["forget_many", "set_attributes", "verify_statement", "write_statement"]
-    _NEED_PROTOCOL += ["add_table_to_tier", "remove_table_from_tier"]
+    _NEED_PROTOCOL += ["add_table_to_tier", "remove_table_from_tier", "export_askers"]
     __getattr__ = guarded(
-        __getattr__, dict.fromkeys(_NEED_PROTOCOL, "protocol") | {"audit": "auditor"}
+        __getattr__,
+        dict.fromkeys(_NEED_PROTOCOL, "protocol")
+        | {"audit": "auditor", "verify_report": "auditor"},
     )

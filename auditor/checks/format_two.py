@@ -50,14 +50,14 @@ def mechanism_faults(entry: RoundEntry) -> Iterator[tuple[Check, str]]:
 def aggregation_shortfalls(used: Policy, promised: Policy) -> Iterator[str]:
     """Yield each way in which answers are added up with less protection than was promised."""
     if promised.helper and used.helper is None:
-        yield "it names no helper"
+        yield "there is no helper to hold half of each answer"
     elif promised.helper and _public_key(used.helper) != _public_key(promised.helper):
-        yield f"its helper is {used.helper}, not {promised.helper}"
+        yield f"the helper is {used.helper}, not {promised.helper}"
     if promised.tally_epsilon and used.tally_epsilon is None:
-        yield "it adds no noise to tallies"
+        yield "no noise is added to counts of answers"
     elif promised.tally_epsilon and (used.tally_epsilon or 0) > promised.tally_epsilon:
         amounts = map(format_amount, (used.tally_epsilon, promised.tally_epsilon))
-        yield "its tally_epsilon is {}, over {}".format(*amounts)
+        yield "counts of answers get less noise (tally_epsilon {}, over {})".format(*amounts)
 
 
 def _public_key(vkey: str | None) -> bytes | str | None:

@@ -147,7 +147,7 @@ class Replay:
             self._usage.final = measure_spread(state.accounts.values(), state.rolling)
         while self._deadlines and self._deadlines[0][0] < time:
             if lapsed := state.open_rounds.get(heappop(self._deadlines)[1]):
-                lapsed.decisions = {}
+                lapsed.forget_clients()
                 if lapsed.entry.key is None:
                     del state.open_rounds[lapsed.index]
 
@@ -239,6 +239,8 @@ class Replay:
         if entry.action == "join":
             tiers.add(entry.tier)
         account.tiers = shared(tuple(sorted(tiers)))
+        if self._in_period:
+            self._usage.tier_change(entry.tier, entry.action == "join")
 
     def _round(self, entry: log.RoundEntry) -> None:
         state, policy = self.state, self._in_force
@@ -259,6 +261,7 @@ class Replay:
             self._fail(Check.COST, f"epsilon {charge} a bit understates the cost of keep {keep}")
         opened = Round(state.size, entry, policy.min_cohort, policy.min_reports_per_cell)
         state.open_rounds[state.size] = opened
+        state.note_query(entry)
         heappush(self._deadlines, (entry.deadline, state.size))
         if entry.key and state.sealed_rounds.setdefault(entry.id, opened) is not opened:
             # Devices sign the id, so their old reports would pass as receipts in this round.
@@ -321,6 +324,10 @@ class Replay:
                 self._fail(Check.AGAINST, fault)
         state.last_grants[self._in_force_from] = state.size, state.clock
         account.charge(terms.cost, state.clock, state.horizon)
+        if account.tiers and entry.commit:
+            opened.tiers[entry.client] = account.tiers
+        if terms.cost.mechanism:
+            state.declared_scopes |= terms.cost.scopes()
         if state.first_grant is None:
             state.first_grant = state.clock
         if self._in_period:
@@ -370,6 +377,8 @@ class Replay:
             self._fail(Check.RECEIPT, f"client {client} reports after its grant had expired")
         opened.decisions[client] = _ANSWERED
         opened.receipts += 1
+        if self._usage.period.covers(granted):  # An answer belongs to the period of its grant.
+            self._usage.answers(Cost.of(opened.entry), opened.tiers.get(client, ()), 1)
         message = log.report_header(self._origin, opened.entry.id, client) + entry.sealed
         self._signatures.add((self.state.size, account.key or b"", message, entry.sig))
 
@@ -379,7 +388,8 @@ class Replay:
             self._fail(Check.ROUND, f"the close is for entry {entry.round}, not an open round")
             return
         del self.state.open_rounds[entry.round]
-        opened.close, opened.close_index, opened.decisions = entry, self.state.size, {}
+        opened.close, opened.close_index = entry, self.state.size
+        opened.forget_clients()
         for fault in close_faults(entry, opened, self._governance):
             self._fail(Check.MINIMUM, f"round {entry.round} {fault}")
         if entry.used and self._against:

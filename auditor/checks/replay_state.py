@@ -17,8 +17,8 @@ from ledger.formats.entries import CloseEntry, RoundEntry
 _LABEL = b"bitmeter/audit-state/v"
 _HEADER = _LABEL + b"1\n"
 _CLIENTS_A_LINE = 4096
-# Raised when a check grows stricter, so that entries judged before then can be judged again.
-RULES_REVISION = 2
+# Raised when a check grows stricter or the report needs more, so that old entries are read again.
+RULES_REVISION = 3
 _START_AFRESH = "move it aside to audit from the first entry"
 
 
@@ -34,6 +34,11 @@ class Round(msgspec.Struct, gc=False):
     decisions: dict[str, int] = {}
     close: CloseEntry | None = None
     close_index: int | None = None
+    tiers: dict[str, tuple[str, ...]] = {}  # By client, at its grant. Emptied with the decisions.
+
+    def forget_clients(self) -> None:
+        """Let go of what only a round that still takes entries needs."""
+        self.decisions, self.tiers = {}, {}
 
 
 class State(msgspec.Struct):
@@ -61,6 +66,14 @@ class State(msgspec.Struct):
     last_grants: dict[int, tuple[int, int]] = {}
     # The metrics held to the auditor's own, each with the index of its policy's entry.
     shapes_compared: set[tuple[int, str]] = set()
+    declared_scopes: set[str] = set()  # Those that a declared release has ever counted against.
+    # By query: the first metered-only round that names it, which is where its refusals are.
+    refusing_rounds: dict[str, RoundEntry] = {}
+
+    def note_query(self, entry: RoundEntry) -> None:
+        """Remember a query that may never open a sealed round."""
+        if entry.key is None and entry.query is not None:
+            self.refusing_rounds.setdefault(entry.query, entry)
 
 
 def format_state(state: State, signatures: Findings) -> bytes:

@@ -72,6 +72,14 @@ def excesses(used: Metric, promised: Metric) -> Iterator[str]:
         yield from _number_excesses(used, promised)
 
 
+def value_bits(metric: Metric) -> int | None:
+    """Return how many bits hold a whole value, or one number of a vector. None if it has no grid."""
+    if metric.categories is not None:
+        return max(len(set(metric.categories)) - 1, 1).bit_length()
+    grid = _Grid.of(metric)
+    return grid.last.bit_length() if grid else None
+
+
 def _kind(metric: Metric) -> str:
     if metric.categories is not None:
         return "a category"

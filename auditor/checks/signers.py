@@ -40,15 +40,15 @@ class KeySet(msgspec.Struct, frozen=True):
         """Return the keys without their names, which anyone can change."""
         return {key.public for key in self.verifiers()}
 
-    def count_signers(self, message: bytes, signatures: Sequence[Signature]) -> int:
-        """Return how many different holders signed `message`."""
+    def signers(self, message: bytes, signatures: Sequence[Signature]) -> tuple[str, ...]:
+        """Return the holders that signed `message`."""
         publics, signers = self.publics(), set()
         for signature in signatures:
             if signature.key in publics:
                 with suppress(VerificationError):
                     signing.verify(signature.key, message, signature.sig)
                     signers.add(signature.key)
-        return len(signers)
+        return tuple(key for key in self.keys if VerifierKey.parse(key).public in signers)
 
 
 class Adoption(msgspec.Struct, frozen=True):
@@ -59,6 +59,7 @@ class Adoption(msgspec.Struct, frozen=True):
     serial: int
     signers: int
     policy: Policy
+    signed_by: tuple[str, ...] = ()
 
 
 class Governance(msgspec.Struct):
@@ -94,6 +95,10 @@ class Governance(msgspec.Struct):
         """Return the policy in force at an entry."""
         return self.policies[bisect_right(self.policies, index, key=_INDEX) - 1]
 
+    def policy_keys_at(self, index: int) -> KeySet:
+        """Return the policy keys in force at an entry."""
+        return self.policy_keys[bisect_right(self.policy_keys, index, key=_INDEX) - 1]
+
     def format_at(self, index: int) -> int:
         """Return the log's format at an entry."""
         return 1 if self.upgraded_at is None or index < self.upgraded_at else 2
@@ -112,7 +117,7 @@ class Governance(msgspec.Struct):
             )
         origin = self.origin if is_log else self.genesis.origins[0]
         message = key_message(origin, entry.role, entry.serial, entry.keys, entry.threshold)
-        signers = chain[-1].count_signers(message, entry.signatures)
+        signers = len(chain[-1].signers(message, entry.signatures))
         if signers < chain[-1].threshold:
             raise VerificationError(
                 f"the change of {entry.role} key is signed by {signers} of its last holders, "
@@ -134,7 +139,8 @@ class Governance(msgspec.Struct):
             findings.add(Check.POLICY, index, f"policy {entry.serial} comes where {due} is due")
         holders, policy = self.policy_keys[-1], entry.policy
         message = policy_message(self.genesis.origins[0], entry.serial, policy)
-        signers = holders.count_signers(message, entry.signatures)
+        signed_by = holders.signers(message, entry.signatures)
+        signers = len(signed_by)
         if signers < holders.threshold:
             fault = f"is signed by {signers} of the policy keys, and needs {holders.threshold}"
             findings.add(Check.POLICY, index, f"policy {entry.serial} {fault}")
@@ -145,7 +151,7 @@ class Governance(msgspec.Struct):
             findings.add(Check.POLICY, index, f"policy {entry.serial} {fault}")
         if policy.version == 2 and self.upgraded_at is None:
             self.upgraded_at = index
-        self.policies.append(Adoption(index, entry.time, entry.serial, signers, policy))
+        self.policies.append(Adoption(index, entry.time, entry.serial, signers, policy, signed_by))
 
 
 def listing_faults(policy: Policy) -> Iterator[str]:

@@ -7,7 +7,8 @@ from collections.abc import Iterator
 import msgspec
 
 from auditor.report import phrases
-from auditor.result import Audit
+from auditor.report.assurance import assess
+from auditor.result import Audit, BitUse
 from ledger.formats.units import format_time
 
 COLUMNS = ("record", "name", "check", "shard", "index", "value", "limit", "typical", "text")
@@ -37,12 +38,40 @@ def _row(record: str, **cells: object) -> dict[str, object]:
     return {"record": record, **cells}
 
 
+def _bit_rows(kind: str, use: BitUse) -> Iterator[dict[str, object]]:
+    for evidence in ("signed", "permitted", "declared"):
+        yield _row(f"{evidence}_bits", name=use.name, value=getattr(use, evidence), text=kind)
+
+
+def _use_rows(audit: Audit) -> Iterator[dict[str, object]]:
+    use, queries = audit.disclosures, audit.queries
+    tiers = [tier.bits for tier in use.by_tier]
+    kinds = {"all": [use.total], "metric": use.by_metric, "purpose": use.by_purpose, "tier": tiers}
+    for kind, uses in kinds.items():
+        for each in uses:
+            yield from _bit_rows(kind, each)
+    note = f"{phrases.queries_shown(queries, len(queries.listed))} {phrases.askers(queries)}"
+    yield _row("queries", value=queries.total, text=note)
+    for query in queries.listed:
+        text = f"{query.time}, about {', '.join(query.metrics)}, noise {phrases.noise(query)}"
+        if query.purposes:
+            text += f", for {', '.join(query.purposes)}"
+        if queries.askers:
+            text += f", asker by the operator's word: {phrases.asker(query)}"
+        yield _row("query", name=query.query, value=query.answers, text=text)
+
+
 def _rows(audit: Audit) -> Iterator[dict[str, object]]:
     headline = f"{phrases.verdict(audit)} ({phrases.extent(audit)})"
     name = "passed" if audit.ok else "failed"
     yield _row("verdict", name=name, value=audit.finding_count, text=headline)
     if period := phrases.period(audit):
         yield _row("period", text=period)
+    assurance = assess(audit)
+    yield _row("assurance", name=assurance.level, text=assurance.summary)
+    yield _row("organisation", name=audit.organisation, text=phrases.organisation(audit))
+    yield _row("covered", text=phrases.coverage(audit))
+    yield from (_row("flag", name=flag.kind, text=flag.text) for flag in audit.flags)
     for finding in audit.findings:
         where = {"check": finding.check.value, "shard": finding.shard, "index": finding.index}
         yield _row("finding", name=finding.name, text=finding.message, **where)
@@ -68,6 +97,7 @@ def _rows(audit: Audit) -> Iterator[dict[str, object]]:
     for time, bits in did.bits_over_time:
         yield _row("bits_over_time", name=format_time(time), value=bits)
     yield from (_row("devices_by_bits", name=bits, value=n) for bits, n in did.devices_by_bits)
+    yield from _use_rows(audit)
     for policy in audit.policies:
         text = f"from {policy.time}, digest {policy.digest}"
         yield _row("policy", name=policy.name, index=policy.index, value=policy.serial, text=text)

@@ -1,11 +1,11 @@
 """The report's plain words."""
 
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 from auditor.budgets import every_rule
 from auditor.usage import Gauge
-from ledger.formats.policy import CLIENT_SCOPE, Policy
+from ledger.formats.policy import CLIENT_SCOPE, MeterName, Policy, Rule
 from ledger.formats.units import DAY, HOUR, MILLION, MINUTE, SECOND, format_amount, format_time
 from ledger.util.text import counted
 
@@ -20,10 +20,21 @@ CANNOT_SHOW = [
     "shows only against a checkpoint that someone else kept or a witness cosigned.",
     "That the operator's clock kept true time between outside observations. Rolling windows are "
     "judged by the log's own times.",
+    "That the right people were put in a tier, that a query served the purpose that it stated, or "
+    "that a declared release had the size and noise that were declared.",
     "That a bit was harmless. One bit without noise can be sensitive, and who took part, and "
     "when, is visible to whoever reads the log.",
 ]
 
+# The weakest evidence behind any grant that a claim covers.
+Evidence = Literal["signed", "permitted", "declared"]
+
+_VERBS = {
+    "signed": "revealed",
+    "permitted": "was permitted to reveal",
+    "declared": "was charged for",
+}
+_DECLARED = " Declared releases count on the asker's word."
 _UNITS = ((DAY, "day"), (HOUR, "hour"), (MINUTE, "minute"), (SECOND, "second"), (1, "millisecond"))
 
 
@@ -55,7 +66,8 @@ def duration(milliseconds: int) -> str:
     return unit if milliseconds == size else counted(milliseconds // size, unit)
 
 
-def _subject(scope: str, preposition: str = "of") -> str:
+def subject(scope: str, preposition: str = "on") -> str:
+    """Write "on age", "for research" or "across all its values"."""
     if scope == CLIENT_SCOPE:
         return "across all its values"
     if scope.startswith("metrics."):
@@ -68,26 +80,42 @@ def describe_gauge(gauge: Gauge) -> str:
     span = "lifetime" if gauge.window is None else f"in any {duration(gauge.window)}"
     if gauge.tier is not None:
         span += f", in the tier {gauge.tier}"
-    return f"{gauge.meter.replace('_', ' ').capitalize()} {_subject(gauge.scope)}, {span}"
+    return f"{gauge.meter.replace('_', ' ').capitalize()} {subject(gauge.scope, 'of')}, {span}"
 
 
-def guarantee(gauge: Gauge, worst: int, span: Span) -> str:
+def _quantity(meter: MeterName, millionths: int) -> str:
+    amount = format_amount(millionths)
+    if meter == "epsilon":
+        return f"epsilon {amount}"
+    unit = "bit" if millionths == MILLION else "bits"
+    return f"{amount} fractional {unit}" if meter == "fractional_bits" else f"{amount} {unit}"
+
+
+def limit_text(rule: Rule) -> str:
+    """Write "1 bit in any 7 days" or "epsilon 8 ever"."""
+    span = "ever" if rule.window is None else f"in any {duration(rule.window)}"
+    return f"{_quantity(rule.meter, rule.limit)} {span}"
+
+
+def guarantee(gauge: Gauge, worst: int, span: Span, evidence: Evidence) -> str:
     """Say that no device went past `worst`, over the span in which that was measured."""
-    amount = format_amount(worst)
-    if gauge.meter == "epsilon":
-        claim = f"No device spent more than epsilon {amount} {_subject(gauge.scope, 'on')}"
-    else:
-        unit = "bit" if worst == MILLION else "bits"
-        if gauge.meter == "fractional_bits":
-            unit = f"fractional {unit}"
-        claim = f"No device revealed more than {amount} {unit} {_subject(gauge.scope)}"
+    quantity, verb = _quantity(gauge.meter, worst), _VERBS[evidence]
     if gauge.tier is not None:
-        claim = claim.replace("No device", f"No device granted while in the tier {gauge.tier}", 1)
+        claim = f"No grant to a member of the tier {gauge.tier} took it past {quantity}"
+    elif gauge.meter == "epsilon":
+        verb = "spent" if evidence == "signed" else "was charged"
+        claim = f"No device {verb} more than {quantity} {subject(gauge.scope)}"
+    else:
+        claim = f"No device {verb} more than {quantity} {subject(gauge.scope, 'of')}"
     if gauge.window is not None:
-        return span.finish(f"{claim} in any {duration(gauge.window)}{span.bounds()}")
-    if span.end is None and not span.log_ends_early:
-        return f"{claim}, to date."
-    return span.finish(claim + span._replace(start=None).bounds())
+        claim = span.finish(f"{claim} in any {duration(gauge.window)}{span.bounds()}")
+    elif gauge.tier is not None:
+        claim = span.finish(f"{claim} in all{span.bounds()}")
+    elif span.end is None and not span.log_ends_early:
+        claim = f"{claim}, to date."
+    else:
+        claim = span.finish(claim + span._replace(start=None).bounds())
+    return claim + _DECLARED if evidence == "declared" else claim
 
 
 def _settings(policy: Policy) -> dict[str, str]:

@@ -1,10 +1,8 @@
 """Sums the shards' audits into one `Audit`."""
 
 import math
-from collections import Counter, defaultdict
+from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from decimal import Decimal
-from itertools import accumulate
 from typing import Literal, TypeVar
 
 from msgspec.structs import replace
@@ -13,23 +11,28 @@ from auditor.budgets import UNBOUNDED, every_rule
 from auditor.checks.minimums import excused_rounds
 from auditor.checks.policy_lag import stale_grants
 from auditor.checks.replay_state import State
-from auditor.checks.signers import Adoption
+from auditor.checks.shapes import value_bits
+from auditor.checks.signers import Adoption, Governance
 from auditor.findings import MAX_FINDINGS_A_CHECK, Check, Finding
 from auditor.result import (
     Activity,
     Audit,
-    BudgetUse,
     CheckResult,
     NoiseUse,
-    PolicyRecord,
     ShardRecord,
 )
 from auditor.shard import AuditOptions, ShardAudit
 from auditor.summary import describe
 from auditor.summary.describe import Span
+from auditor.summary.disclosures import summarise_disclosures
+from auditor.summary.flags import flags, unkept_tiers
+from auditor.summary.policies import policy_records, promised_policy
+from auditor.summary.queries import summarise_queries
+from auditor.summary.readings import Readings
 from auditor.summary.remarks import remarks
 from auditor.usage import Gauge, Period, Timeline
-from ledger.formats.policy import METERS, Policy
+from ledger.formats.askers import Askers
+from ledger.formats.policy import METERS, Policy, metric_scope
 from ledger.formats.signing import format_base64
 from ledger.formats.units import DAY, MILLION, format_time, to_decimal
 from ledger.util.text import counted
@@ -45,16 +48,23 @@ _OPENING_MINIMUMS = (
 
 
 def summarise(
-    audits: Sequence[ShardAudit], options: AuditOptions, unverified: list[str], tables: bool
+    audits: Sequence[ShardAudit],
+    options: AuditOptions,
+    unverified: list[str],
+    tables: bool,
+    organisation: str | None,
+    askers: Askers | None,
 ) -> Audit:
     """Return the verdict, with the figures for the reporting period."""
     states = [audited.state for audited in audits if audited.state]
-    chains = (state.governance.policies for state in states if state.governance)
+    governances = [state.governance for state in states if state.governance]
+    foremost = max(governances, key=lambda governance: len(governance.policies), default=None)
     end = options.period.end
-    history: list[Adoption] = max(chains, key=len, default=[])
+    history: list[Adoption] = foremost.policies if foremost else []
     history = [adopted for adopted in history if end is None or adopted.time < end]
     policy = history[-1].policy if history else None
-    readings = _Readings(audits)
+    readings = Readings(audits)
+    value_sizes = _value_sizes(history)
     activity = _activity(audits, states, options.period)
     findings = _findings(audits)
     asked = {
@@ -73,12 +83,15 @@ def summarise(
     if excused:
         checks[Check.MINIMUM - 1] = replace(checks[Check.MINIMUM - 1], promise=_OPENING_MINIMUMS)
     guarantees: list[str] = []
+    stops_at = None
     if not findings:
         span = _span(states, options)
-        guarantees += _budget_guarantees(readings, policy, options.against, span)
+        stops_at = min(state.clock for state in states) if span.log_ends_early else None
+        guarantees += _budget_guarantees(readings, policy, options.against, span, value_sizes)
         guarantees += _rule_guarantees(states, activity, options.against, span, bool(unverified))
     budgets = [*readings.uses(policy, "operator"), *readings.uses(options.against, "auditor")]
-    return Audit(
+    covers_from, covers_to = _coverage(governances, states, options.period)
+    audit = Audit(
         ok=not findings,
         entries=sum(audited.checkpoint.size for audited in audits if audited.checkpoint),
         findings=findings,
@@ -88,14 +101,52 @@ def summarise(
         checks=checks,
         budgets=budgets,
         activity=activity,
-        policies=[*_policy_records(history)],
+        policies=[*policy_records(foremost, len(history))] if foremost else [],
         shards=[_shard_record(shard, audited) for shard, audited in enumerate(audits)],
         key_from_auditor=options.trust.keys is not None,
         audited_at=format_time(options.now),
         period_start=_time(options.period.start),
         period_end=_time(end),
         cannot_show=list(describe.CANNOT_SHOW),
+        organisation=organisation,
+        covers_from=_time(covers_from),
+        covers_to=_time(covers_to),
+        promised=promised_policy(options.against) if options.against else None,
+        disclosures=summarise_disclosures(audits, [adopted.policy for adopted in history]),
+        queries=summarise_queries(states, options.period, askers),
     )
+    raised = flags(
+        audit,
+        excused=len(excused),
+        value_sizes=value_sizes,
+        most_bits=readings.most_bits,
+        stops_at=stops_at,
+        unkept_tiers=[*unkept_tiers(states, options.against)],
+    )
+    return replace(audit, flags=[*raised])
+
+
+def _coverage(
+    governances: Sequence[Governance], states: Sequence[State], period: Period
+) -> tuple[int, int] | tuple[None, None]:
+    """Return the first and last moment of the period that the log reaches."""
+    if not governances:
+        return None, None
+    first = max(min(governance.genesis.time for governance in governances), period.start or 0)
+    last = max(state.clock for state in states)
+    if period.end is not None:
+        last = min(last, period.end - 1)
+    return (first, last) if first <= last else (None, None)
+
+
+def _value_sizes(history: Sequence[Adoption]) -> dict[str, int]:
+    """Return, by metric, the fewest bits that have held a whole value under any policy."""
+    sizes: dict[str, int] = {}
+    for metric in {metric for adopted in history for metric in adopted.policy.metrics}:
+        if size := value_bits(metric):
+            size *= metric.length or 1
+            sizes[metric.name] = min(size, sizes.get(metric.name, size))
+    return sizes
 
 
 def _time(milliseconds: int | None) -> str | None:
@@ -141,55 +192,6 @@ def _check_result(
     return CheckResult(check, check.label, check.promise, status, count)
 
 
-class _Readings:
-    """Every gauge, over the devices of all shards."""
-
-    def __init__(self, audits: Sequence[ShardAudit]) -> None:
-        self.devices: defaultdict[Gauge, Counter[int]] = defaultdict(Counter)
-        self.since: dict[Gauge, int] = {}
-        states = [audited.state for audited in audits if audited.state]
-        for audited in audits:
-            for gauge, devices in audited.spread.gauges if audited.spread else ():
-                self.devices[gauge].update(devices)
-        rolling = {gauge for state in states for gauge in state.rolling}
-        for state in (state for state in states if state.first_grant is not None):
-            started = dict(zip(state.rolling, state.rolling_since, strict=True))
-            for gauge in rolling:
-                # A shard that lags a policy behind has measured none of its grants on that gauge.
-                if (time := started.get(gauge, state.clock + 1)) is not None:
-                    self.since[gauge] = max(time, self.since.get(gauge, 0))
-
-    def worst(self, gauge: Gauge) -> int:
-        return max(self.devices.get(gauge, ()), default=0)
-
-    def median(self, gauge: Gauge) -> int:
-        devices = self.devices.get(gauge, Counter())
-        values, half = sorted(devices), devices.total() / 2
-        below = accumulate(devices[value] for value in values)
-        return next((value for value, count in zip(values, below, strict=True) if count >= half), 0)
-
-    def uses(
-        self, policy: Policy | None, whose: Literal["operator", "auditor"]
-    ) -> Iterator[BudgetUse]:
-        for rule in every_rule(policy):
-            gauge = Gauge.of(rule)
-            yield BudgetUse(
-                rule=rule.name,
-                description=describe.describe_gauge(gauge),
-                policy=whose,
-                meter=rule.meter,
-                limit=to_decimal(rule.limit),
-                worst=_decimal(self.worst(gauge)),
-                typical=_decimal(self.median(gauge)),
-                devices=self.devices.get(gauge, Counter()).total(),
-                measured_since=_time(self.since.get(gauge)),
-            )
-
-
-def _decimal(millionths: int) -> Decimal | None:
-    return None if millionths >= UNBOUNDED else to_decimal(millionths)
-
-
 def _span(states: Sequence[State], options: AuditOptions) -> Span:
     """Return the time that claims may cover, which is never the future."""
     start, end = options.period
@@ -200,7 +202,11 @@ def _span(states: Sequence[State], options: AuditOptions) -> Span:
 
 
 def _budget_guarantees(
-    readings: _Readings, policy: Policy | None, against: Policy | None, span: Span
+    readings: Readings,
+    policy: Policy | None,
+    against: Policy | None,
+    span: Span,
+    value_sizes: Mapping[str, int],
 ) -> Iterator[str]:
     """State what was measured rather than the limits, which a later policy may have changed."""
     limited = {Gauge.of(rule) for each in (policy, against) for rule in every_rule(each)}
@@ -211,11 +217,16 @@ def _budget_guarantees(
         and gauge.window is None
         and gauge.meter == "private_bits"
     }
+    one_bit = {metric_scope(name) for name, size in value_sizes.items() if size == 1}
     for gauge in sorted(limited | of_a_value, key=_reading_order):
         since = max(span.start or 0, readings.since.get(gauge, 0))
         measured = span.end is None or since < span.end
         if measured and 0 < (worst := readings.worst(gauge)) < UNBOUNDED:
-            yield describe.guarantee(gauge, worst, span._replace(start=since))
+            evidence = readings.evidence(gauge.scope)
+            claim = describe.guarantee(gauge, worst, span._replace(start=since), evidence)
+            if gauge.scope in one_bit and gauge.meter == "private_bits":
+                claim += " But one bit is the whole value."
+            yield claim
 
 
 def _rule_guarantees(
@@ -267,7 +278,7 @@ def _activity(audits: Sequence[ShardAudit], states: Sequence[State], period: Per
         grants=counts["grants"],
         refusals=refusals.total(),
         receipts=counts["receipts"],
-        private_bits=keeps.total(),
+        private_bits=sum(timeline.bits.values()),
         public_bits=counts["public_bits"],
         rounds_used=len(used),
         rounds_unused=len(ended) - len(used),
@@ -291,22 +302,6 @@ def _information_bound(keep: int) -> float:
         math.ceil(MILLION * (1 + sum(chance * math.log2(chance) for chance in odds if chance)))
         / MILLION
     )
-
-
-def _policy_records(history: Sequence[Adoption]) -> Iterator[PolicyRecord]:
-    before = None
-    for adopted in history:
-        policy = adopted.policy
-        yield PolicyRecord(
-            serial=adopted.serial,
-            index=adopted.index,
-            time=format_time(adopted.time),
-            name=policy.name,
-            digest=format_base64(policy.digest()),
-            signers=adopted.signers,
-            changes=[*describe.policy_changes(before, policy)],
-        )
-        before = policy
 
 
 def _shard_record(shard: int, audited: ShardAudit) -> ShardRecord:

@@ -9,19 +9,21 @@ from pathlib import Path
 
 from auditor import Audit, Trust, audit_log
 from auditor.checks.tree import claimed_size
+from auditor.report import signing
 from bitmeter.api import audit_sources as sources
 from bitmeter.api.workers import ClusterFailed, local_workers
 from ledger.errors import BitmeterError, InputError, StoreError, VerificationError, argument
 from ledger.folder import Folder
+from ledger.formats.askers import MAX_ASKERS_BYTES, parse_askers
 from ledger.formats.checkpoint import Checkpoint
-from ledger.formats.note import Note, VerifierKey
+from ledger.formats.note import Note, SignerKey, VerifierKey
 from ledger.formats.policy import Policy
 from ledger.formats.tiles import TileSource
-from ledger.keys.files import read_verifier_keys
+from ledger.keys.files import read_signer_keys, read_verifier_keys
 from ledger.ledger import Ledger
 from ledger.lifecycle.repair import verify_cache
 from ledger.lifecycle.saved_checkpoints import read_saved_note
-from ledger.util.files import write_durably
+from ledger.util.files import read_text, write_durably
 
 Keys = str | Path | VerifierKey
 Baseline = str | Path | bytes
@@ -31,6 +33,7 @@ Moment = str | date | datetime
 _WORTH_PROCESSES = 20_000
 # One reader keeps about this many workers busy with signatures; past it, shards move instead.
 _WORTH_SENDING_SHARDS = 4
+_MAX_REPORT_BYTES = 256 << 20
 _NO_VERDICT = "the audit lost its workers, so there is no verdict; run it again"
 
 
@@ -51,6 +54,8 @@ def audit(
     executor: Executor | None = None,
     now: Moment | None = None,
     progress: Callable[[str, int, int], None] | None = None,
+    organisation: str | None = None,
+    askers: str | Path | None = None,
 ) -> Audit:
     """Audit a ledger, its folder, an export or a URL. Faults in the evidence are findings.
 
@@ -59,6 +64,7 @@ def audit(
     off for the next. `start` and `end` narrow the figures; an `end` that is a date includes that
     day. Signatures are verified on `executor`, or for a large log on `workers` new processes,
     which need the calling script to have an `if __name__ == "__main__"` guard.
+    `organisation` heads the report, and `askers` is the operator's file of who asked each query.
     """
     trust = Trust(
         None if key is None else _keys(key),
@@ -73,6 +79,10 @@ def audit(
 
         against = load_policy(against)
     first, last = _milliseconds(start), _milliseconds(end, whole_day=True)
+    who_asked = None
+    if askers is not None:
+        text = read_text(askers, "the list of who asked", MAX_ASKERS_BYTES)
+        who_asked = parse_askers(text, str(askers))
     state_file = None if state is None else Path(state)
     with ExitStack() as stack:
         shards, folder = _open(source, trust, token, stack)
@@ -96,11 +106,41 @@ def audit(
                 send_shards=sources.is_url(source) and len(shards) >= _WORTH_SENDING_SHARDS,
                 progress=progress,
                 table_checks=table_checks,
+                organisation=organisation,
+                askers=who_asked,
             )
         except ClusterFailed as error:
             raise BitmeterError(f"{error}, so there is no verdict; run the audit again") from None
         except BrokenExecutor:
             raise BitmeterError(_NO_VERDICT) from None
+
+
+def read_auditor_key(path: str | Path) -> SignerKey:
+    """Read the key with which an auditor signs reports, from `bitmeter keys new`."""
+    key, *others = read_signer_keys(path)
+    if others:
+        raise InputError(f"{path} holds several keys; make one with `bitmeter keys new`")
+    signing.require_own_key(key)
+    return key
+
+
+def verify_report(
+    report: str | Path,
+    key: Keys | Sequence[Keys],
+    *,
+    checkpoints: Baseline | Sequence[Baseline] = (),
+) -> signing.SignedReport:
+    """Return what an auditor signed in an HTML or JSON report's file, or raise VerificationError.
+
+    `key` is the auditor's public key or its file. The report must be about each of `checkpoints`.
+    """
+    given = [checkpoints] if isinstance(checkpoints, Baseline) else checkpoints
+    wanted = [Checkpoint.parse(_kept(each, "checkpoints").text) for each in given]
+    keys, text = _keys(key), read_text(report, "a report", _MAX_REPORT_BYTES)
+    try:
+        return signing.verify_report(text, keys, wanted)
+    except VerificationError as error:
+        raise VerificationError(f"{report}: {error}") from None
 
 
 def _verify_tables(folder: Path, shard: int) -> None:
@@ -151,8 +191,8 @@ def _keys(given: Keys | Sequence[Keys]) -> list[VerifierKey]:
     return keys
 
 
-def _kept(checkpoint: Baseline) -> Note:
-    place, data = "since", checkpoint
+def _kept(checkpoint: Baseline, given_as: str = "since") -> Note:
+    place, data = argument(given_as), checkpoint
     if not isinstance(data, bytes):
         place, data = str(data), read_saved_note(data)
     try:

@@ -24,6 +24,7 @@ _COMMANDS = {
     "status": ["status"],
     "policy": ["policy"],
     "audit": ["audit"],
+    "reports": ["askers", "verify-report"],
     "simulate": ["simulate", "plan"],
     "serve": ["serve"],
     "query": ["query"],

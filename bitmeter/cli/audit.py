@@ -8,7 +8,7 @@ from typing import Annotated
 import typer
 from typer import Option
 
-from bitmeter.cli.output import CHECK_FAILED, JsonFlag, progress, say, say_json, warn
+from bitmeter.cli.output import CHECK_FAILED, JsonFlag, progress, say, warn
 from ledger.errors import InputError
 
 _REPORT_OPENINGS = (b"<!doctype html>", b"\xef\xbb\xbfrecord,")
@@ -56,7 +56,17 @@ def audit(
     ] = None,
     html: Annotated[Path | None, Option(metavar="FILE", help="Write the report as a page.")] = None,
     csv: Annotated[Path | None, Option(metavar="FILE", help="Write the report as a table.")] = None,
-    full: Annotated[bool, Option("--full", help="Print every check and policy change.")] = False,
+    organisation: Annotated[
+        str | None,
+        Option("--organisation", "--organization", metavar="NAME", help="Whose log this is."),
+    ] = None,
+    askers: Annotated[
+        Path | None, Option(metavar="FILE", help="The operator's list of who asked each query.")
+    ] = None,
+    sign: Annotated[
+        Path | None, Option(metavar="KEYFILE", help="Sign the HTML and JSON with your own key.")
+    ] = None,
+    full: Annotated[bool, Option("--full", help="Print every check and policy.")] = False,
     token: Annotated[
         str | None, Option(envvar="BITMETER_TOKEN", help="An auditor's token, for a URL.")
     ] = None,
@@ -77,16 +87,20 @@ def audit(
     Example:
       bitmeter audit export/ --key log.vkey --state audit.state --html report.html
     """
-    from auditor.report import format_csv, format_html, format_text
+    from auditor.report import format_csv, format_html, format_json, format_text
     from bitmeter.api import audit as api
     from bitmeter.api.workers import dask_executor
     from ledger.util.files import write_durably
 
     if scheduler and workers is not None:
         raise InputError("--scheduler uses a cluster in place of local --workers; give only one")
-    _require_writable([html, csv, state], [*(key or ()), *(since or ()), *(witness or ()), against])
+    if sign and not (html or as_json):
+        raise InputError("--sign signs the HTML and JSON reports; add --html FILE or --json")
+    inputs = [*(key or ()), *(since or ()), *(witness or ()), against, askers, sign]
+    _require_writable([html, csv, state], inputs)
     for report in filter(None, (html, csv)):
         _require_replaceable(report)
+    signer = api.read_auditor_key(sign) if sign else None
     with (
         dask_executor(scheduler) if scheduler else nullcontext() as pool,
         progress() as bar,
@@ -106,14 +120,17 @@ def audit(
             workers=min(os.cpu_count() or 1, 8) if workers is None else workers,
             executor=pool,
             progress=bar,
+            organisation=organisation,
+            askers=askers,
         )
-    # The mark lets spreadsheets see that the table is UTF-8.
-    for path, render, encoding in ((html, format_html, "utf-8"), (csv, format_csv, "utf-8-sig")):
-        if path:
-            write_durably(path, render(result).encode(encoding))
-            warn(f"Wrote {path}")
+    if html:
+        write_durably(html, format_html(result, signer=signer).encode())
+        warn(f"Wrote {html}, signed by {signer.verifier.name}" if signer else f"Wrote {html}")
+    if csv:
+        write_durably(csv, format_csv(result).encode("utf-8-sig"))  # Spreadsheets need the mark.
+        warn(f"Wrote {csv}")
     if as_json:
-        say_json(result)
+        say(format_json(result, signer=signer))
     else:
         say(format_text(result, full=full))
     if not result.ok:

@@ -130,7 +130,7 @@ def new(
     encrypt_keys: EncryptKeys = False,
     as_json: JsonFlag = False,
 ) -> None:
-    """Make a co-signer's key, with its public half in a .vkey file.
+    """Make a co-signer's or an auditor's key, with its public half in a .vkey file.
 
     Example: bitmeter keys new alice.key --name example.org/alice
     """
@@ -142,7 +142,7 @@ def new(
     if as_json:
         say_json({"private": str(file), "key": str(public), "vkey": str(key)})
     else:
-        say(f"Keep {file} secret. Give {public} to the ledger's operator.")
+        say(f"Keep {file} secret. Give {public} to whoever must check what you sign.")
 
 
 def signers(

@@ -203,7 +203,7 @@ def test_a_promised_tier_is_not_kept_by_having_none():
         ({"tally_epsilon": MILLION - 1}, None),
         ({"helper": str(VerifierKey("renamed", HELPER.public))}, None),
         ({"helper": None}, "no helper"),
-        ({"helper": str(SignerKey.generate("helper").verifier)}, "its helper is"),
+        ({"helper": str(SignerKey.generate("helper").verifier)}, "the helper is"),
         ({"tally_epsilon": None}, "no noise"),
         ({"tally_epsilon": MILLION + 1}, "1.000001, over 1"),
     ],

@@ -81,17 +81,24 @@ def test_the_figures_are_those_of_the_history(week):
         (1, 9, 1.0),
         (Decimal("0.5"), 1, 0.1887),
     ]
-    assert audit.guarantees[0] == "No device revealed more than 1 bit of age, to date."
-    assert "No device revealed more than 5 bits of steps in any hour." in audit.guarantees
+    assert (
+        audit.guarantees[0] == "No device was permitted to reveal more than 1 bit of age, to date."
+    )
+    assert (
+        "No device was permitted to reveal more than 5 bits of steps in any hour."
+        in audit.guarantees
+    )
 
 
 def test_a_period_narrows_the_figures_and_the_claims(week):
     late = week.audit(start=START + 2 * DAY)
     assert (late.activity.grants, late.activity.enrolled) == (2, 1)
     assert uses(late)["per_client.24h.private_bits"] == (1, 1, 2)
-    claim = "No device revealed more than 1 bit of steps in any hour from 2026-01-03T00:00:00Z on."
-    assert claim in late.guarantees
-    assert "No device revealed more than 5 bits of steps, to date." in late.guarantees
+    claim = "No device was permitted to reveal more than 1 bit of steps in any hour"
+    assert f"{claim} from 2026-01-03T00:00:00Z on." in late.guarantees
+    assert (
+        "No device was permitted to reveal more than 5 bits of steps, to date." in late.guarantees
+    )
     early = week.audit(end=START + 2 * DAY)
     assert (early.activity.grants, early.activity.refusals) == (3, 0)
     assert uses(early)["metrics.age.per_value.lifetime.private_bits"] == (0, 0, 0)
@@ -113,7 +120,9 @@ def test_a_guarantee_is_what_happened_and_not_what_the_latest_policy_says():
     log.apply(POLICY_TEXT.replace("1h, private_bits: 100", "lifetime, private_bits: 1"))
     log.spend(client, "age")
     audit = log.audit()
-    assert "No device revealed more than 50 bits of steps, to date." in audit.guarantees
+    assert (
+        "No device was permitted to reveal more than 50 bits of steps, to date." in audit.guarantees
+    )
     daily = [line for line in audit.guarantees if "24 hours" in line]
     assert len(daily) == 2
     assert all("from 2026-01-03T00:00:00Z on" in line for line in daily)
@@ -206,7 +215,9 @@ def test_later_entries_leave_a_past_periods_figures_alone():
     for _ in range(3):
         log.spend(client, "steps")
         log.wait(DAY)
-    claim = "No device revealed more than 1 bit of steps before 2026-01-02T00:00:00Z."
+    claim = (
+        "No device was permitted to reveal more than 1 bit of steps before 2026-01-02T00:00:00Z."
+    )
     assert claim in log.audit(end=START + DAY).guarantees
 
 

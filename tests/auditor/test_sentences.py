@@ -53,7 +53,9 @@ def test_a_round_that_closed_after_the_period_was_not_closed_in_it(log):
 def test_no_claim_reaches_past_the_log_or_into_the_future(log, now, end, ending):
     log.spend(log.enrol(), "age")
     audit = log.audit(now=START + now, end=end and START + end)
-    assert audit.guarantees[0] == f"No device revealed more than 1 bit of age{ending}"
+    assert (
+        audit.guarantees[0] == f"No device was permitted to reveal more than 1 bit of age{ending}"
+    )
     assert all("dated 2026-01-01T00:00:00Z" in page for page in pages(audit))
 
 
