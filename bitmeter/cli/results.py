@@ -51,7 +51,8 @@ def say_result(result: "Result") -> None:
         start, end = format_time(result.period.start), format_time(result.period.end)
         say(f"{name}Asked by {result.asked_by}, from {start} to {end}")
     say(
-        f"Clients: {result.granted:,} granted, {result.refused:,} refused, "
+        f"Clients: {result.granted:,} {'to be granted' if result.status == 'planned' else 'granted'}, "
+        f"{result.refused:,} refused, "
         f"{result.reports:,} valid reports in {counted(result.rounds, 'round')}"
     )
     if result.unused and not result.reason:

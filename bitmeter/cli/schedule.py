@@ -217,7 +217,7 @@ def _remarks(status: "ScheduleStatus") -> list[str]:
 
     remarks = []
     if status.state == "due":
-        remarks.append("its period has begun, and no service has taken it up; run `bitmeter serve`")
+        remarks.append("its period has begun; a running `bitmeter serve` takes it up in a moment")
     if status.last_error and status.last_error_time:
         tense = "cannot start since" if status.state == "failing" else "could not start at"
         remarks.append(f"{tense} {format_time(status.last_error_time)}: {status.last_error}")

@@ -4,27 +4,16 @@ from dataclasses import dataclass
 
 from starlette.requests import Request
 
-from bitmeter.remote.messages import QueryStatus, Submission
 from bitmeter.service.authenticator import Authenticator
 from bitmeter.service.page import Page
 from bitmeter.service.queries.query_service import QueryService
 from bitmeter.service.queries.runner import QueryRunner
-from bitmeter.service.schedules.entries import ASKED_BY
 from bitmeter.service.schedules.scheduler import Scheduler
 from bitmeter.service.settings import Settings
 from bitmeter.service.shards.worker import ShardWorker
 from bitmeter.service.telemetry import Telemetry
 from ledger.keys.files import read_verifier_keys
 from ledger.ledger import Ledger
-from protocol.coordinator.state import ASKED_BY_RUN
-
-
-class _Queries(QueryService):
-    def submit(self, submission: Submission, asked_by: str | None = None) -> QueryStatus:
-        """A token may have any name, and its queries must not pass for a schedule's or a run's."""
-        if asked_by is not None and asked_by.casefold() in (ASKED_BY, ASKED_BY_RUN):
-            asked_by = f"token {asked_by}"
-        return super().submit(submission, asked_by)
 
 
 class Service:
@@ -34,7 +23,7 @@ class Service:
         self.ledger = ledger
         self.settings = settings
         self.telemetry = Telemetry(settings.access_log)
-        self.queries: QueryService = _Queries(ledger, settings)
+        self.queries = QueryService(ledger, settings)
         scheduler = Scheduler(self.queries, self.telemetry)
         self.runner = QueryRunner(
             self.queries, self.telemetry, settings.poll_interval, scheduler.step

@@ -5,7 +5,7 @@ store's format: a release that does not know them leaves them alone, and a store
 """
 
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 from ledger.errors import DamagedLedgerError
 from ledger.stores import Row, Store, Transaction
@@ -40,11 +40,15 @@ class Selection(NamedTuple):
     after: Position | None = None
 
 
+class _HasStore(Protocol):
+    store: Store
+
+
 class ResultTables:
     """The tables of one store, for the records of `space`. Reading never writes."""
 
-    def __init__(self, store: Store, space: str, tabulate: Tabulate) -> None:
-        self._store = store
+    def __init__(self, shard: _HasStore, space: str, tabulate: Tabulate) -> None:
+        self._store = shard.store
         self._space = space
         self._tabulate = tabulate
 

@@ -70,7 +70,7 @@ class Results(ResultTables):
     """The rows of a ledger's ended queries, kept in shard 0."""
 
     def __init__(self, home: Shard) -> None:
-        super().__init__(home.store, ENDED, _tabulate)
+        super().__init__(home, ENDED, _tabulate)
 
     def keep_up(self, just_ended: str | None = None) -> None:
         """Catch up if the store allows it. Listings do not depend on it, and no query must."""

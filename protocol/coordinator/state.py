@@ -22,7 +22,7 @@ _RUNNING = "queries/running"
 ENDED = "queries/ended"
 LAST_TIME = 253_402_300_799_999  # The end of the year 9999.
 MAX_NAME_LENGTH = 100
-ASKED_BY_RUN = "run"
+ASKED_BY_RUN, ASKED_BY_SCHEDULE = "run", "schedule"
 _MOST_COUNTED = 2**63 - 1
 
 Interval = tuple[float | tuple[float, float], ...] | None

@@ -368,3 +368,12 @@ def test_a_wide_range_is_found_once_and_a_tenfold_jump_is_followed_and_said(tmp_
     assert ["find the range" in text for text in notes] == [True, False, False, False]
     assert ["moved far" in text for text in notes] == [False, False, True, False]
     assert all(holds(result, 44.5 * scale) for result, scale in zip(results, scales, strict=True))
+
+
+def test_a_visitor_is_told_to_come_back_for_the_next_period(serve, tmp_path):
+    service, file = serve(visit_interval=604_800), tmp_path / "schedules.yaml"
+    file.write_text("version: 1\nschedules: {hourly: {every: 1h, metric: age}}")
+    device = service.device("alice")
+    assert device.visit({"age": 40}).pause > 86_400
+    assert Schedules(service.ledger).apply(file).applied
+    until(lambda: device.visit({"age": 40}).pause <= 2 * 3600)

@@ -24,7 +24,14 @@ from protocol.coordinator.collecting.census import segments_of
 from protocol.coordinator.coordinator import Coordinator
 from protocol.coordinator.phases import RoundState
 from protocol.coordinator.result import Period, period_of, result_of
-from protocol.coordinator.state import Attribution, Collection, QueryState, Status
+from protocol.coordinator.state import (
+    ASKED_BY_RUN,
+    ASKED_BY_SCHEDULE,
+    Attribution,
+    Collection,
+    QueryState,
+    Status,
+)
 from protocol.coordinator.terms import Terms, refusal_reason
 from protocol.query import Query
 from protocol.strata import fewest_arrivals
@@ -47,6 +54,10 @@ class QueryService:
         query, query_id = submission.query, submission.id or random_id()
         if submission.name is not None and not submission.name.isprintable():
             raise InputError("a query's name has only printable characters")
+        if asked_by is not None and asked_by.casefold() in (ASKED_BY_RUN, ASKED_BY_SCHEDULE):
+            asked_by = (
+                f"token {asked_by}"  # A token may have any name, and must not pass for those.
+            )
         attribution = Attribution(submission.name, asked_by)
         if submission.collect_time is not None:
             if submission.clients is not None:

@@ -10,7 +10,6 @@ from ledger.errors import StoreError
 from ledger.stores.records import RecordStore
 from protocol.query import Query
 
-ASKED_BY = "schedule"
 _SPACE = "service/schedules"
 _KEPT = 8  # Of a schedule's latest runs, and of its latest gaps.
 

@@ -182,7 +182,7 @@ class _Check:
                 f"{rule.name} runs out on {format_time(runs_out)[:10]} for a device that answers "
                 f"{listed(worst_names)} from now on, and later results are about newer devices only"
             )
-            fix = "ask less often, ask a `sample`, or give the policy a budget that renews"
+            fix = "ask less often, or give the policy a budget that renews"
             self.warnings.append(self.source.problem(worst_names[-1], "every", cause, fix))
 
     def _begun(self, schedule: Schedule, wait: int) -> int:

@@ -11,13 +11,13 @@ import msgspec
 
 from bitmeter.service.problems import ProblemError
 from bitmeter.service.queries.query_service import QueryService
-from bitmeter.service.schedules.entries import ASKED_BY, Entries, Entry, Run
+from bitmeter.service.schedules.entries import Entries, Entry, Run
 from bitmeter.service.telemetry import Telemetry
 from ledger.errors import BitmeterError, InputError
 from ledger.formats.ids import ID_LENGTH
 from ledger.formats.units import MINUTE, SECOND, format_time
 from protocol.coordinator.result import Period
-from protocol.coordinator.state import Attribution, DamagedQueryError, Status
+from protocol.coordinator.state import ASKED_BY_SCHEDULE, Attribution, DamagedQueryError, Status
 from protocol.coordinator.terms import Terms, refusal_reason
 from protocol.wire.messages import MAX_QUERIES_IN_FLIGHT
 
@@ -110,7 +110,7 @@ class Scheduler:
         ).hexdigest()
 
     def _start(self, entry: Entry, run: Run) -> None:
-        attribution = Attribution(entry.name, ASKED_BY)
+        attribution = Attribution(entry.name, ASKED_BY_SCHEDULE)
         found = self._queries.find(run.id)
         if found is None and self._ledger.now() >= run.period.end:
             self._release(entry, run)

@@ -56,10 +56,17 @@ class Polls:
         return [None if each.is_outdated else each.poll_reply() for each in callers]
 
     def answer_visits(
-        self, active: Sequence[ActiveQuery], polls: Sequence[SignedPoll]
+        self, active: Sequence[ActiveQuery], polls: Sequence[SignedPoll], next_start: int | None
     ) -> list[VisitReply | None]:
-        """Reply to each poll, with every ticket that is due. None is as in `answer_polls`."""
+        """Reply to each poll, with every ticket that is due. None is as in `answer_polls`.
+
+        `next_start` is when a schedule's next period begins, which each device is told of.
+        """
         callers = self._answer(active, polls, is_visit=True)
+        if next_start is not None and (wait := next_start - self._shard.now()) > 0:
+            for caller in callers:
+                # The new period is no shorter than what is left of the old one.
+                caller.recall(wait, 2 * wait)
         return [None if each.is_outdated else each.visit_reply() for each in callers]
 
     def _answer(

@@ -112,7 +112,7 @@ class ShardWorker:
         return self._polls.answer_polls(self._runner.current(), polls)
 
     def _visit(self, polls: list[SignedPoll]) -> list[VisitReply | None]:
-        return self._polls.answer_visits(self._runner.current(), polls)
+        return self._polls.answer_visits(self._runner.current(), polls, self._runner.next_start)
 
     def _report(self, reports: list[Report]) -> list[Receipt]:
         receipts = self._queries.coordinator.submit(reports)

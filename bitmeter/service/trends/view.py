@@ -10,12 +10,13 @@ from auditor.report.phrases import visible
 from bitmeter.remote.listing import selection_of
 from bitmeter.service.queries.listing import page_of
 from bitmeter.service.queries.query_service import QueryService
-from bitmeter.service.schedules.entries import ASKED_BY, Entries
+from bitmeter.service.schedules.entries import Entries
 from bitmeter.service.trends.plot import Scale, period_label, plot
 from bitmeter.service.trends.series import History, Key, Series
 from ledger.errors import InputError
 from ledger.stores.result_tables import Selection
 from protocol.coordinator.results import statistic_of
+from protocol.coordinator.state import ASKED_BY_SCHEDULE
 
 PARAMETERS = {
     "name": "One schedule to show in full.",
@@ -56,7 +57,7 @@ def facts_for(
     """Return what `results.html` is filled with."""
     given = {key: value for key, value in given.items() if value}
     selection = selection_of(given.get("name"), after=given.get("after"))
-    selection = selection._replace(purposes=purposes, asked_by=ASKED_BY)
+    selection = selection._replace(purposes=purposes, asked_by=ASKED_BY_SCHEDULE)
     number = given.get("page", "1")
     if not number.isdecimal() or len(number) > _MOST_PAGE_DIGITS:
         raise InputError("`page` is a whole number, from 1")
