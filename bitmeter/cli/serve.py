@@ -20,6 +20,10 @@ def serve(
     public_log: Annotated[
         bool, typer.Option("--public-log", help="Let anyone read who took part and when.")
     ] = False,
+    allow_origin: Annotated[
+        list[str] | None,
+        typer.Option(metavar="ORIGIN", help="Let this site's pages be devices. Repeat for more."),
+    ] = None,
     poll_interval: Annotated[
         float, typer.Option(metavar="SECONDS", help="How often devices are told to poll.")
     ] = 2.0,
@@ -50,6 +54,7 @@ def serve(
 
     settings = service.Settings(
         public_log=public_log,
+        allow_origins=tuple(allow_origin or ()),
         access_log=access_log,
         poll_interval=poll_interval,
         visit_interval=visit_interval,

@@ -9,12 +9,14 @@ from typing import Any
 
 import msgspec
 from fastapi import FastAPI, Request, Response
+from starlette.datastructures import Headers, MutableHeaders
 from starlette.exceptions import HTTPException
 from starlette.routing import Route as PathRoute
 from starlette.routing import compile_path
-from starlette.types import Receive, Scope, Send
+from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
 from bitmeter.service import page, problems
+from bitmeter.service.access import origins
 from bitmeter.service.access.tokens import Role
 from bitmeter.service.core import Call, Service
 from bitmeter.service.old_clients import as_understood
@@ -26,6 +28,7 @@ from ledger.ledger import Ledger
 from protocol.wire.messages import encode
 
 _JSON_HEADERS = ((b"content-type", b"application/json"), (b"cache-control", b"no-store"))
+_LOG_KEYS = "/v1/log"  # Anyone may call it, and a device does so to enrol.
 
 
 def create_app(ledger: Ledger, settings: Settings | None = None) -> FastAPI:
@@ -41,7 +44,11 @@ def create_app(ledger: Ledger, settings: Settings | None = None) -> FastAPI:
         finally:
             await asyncio.to_thread(service.close)
 
-    patterns = [(route.method, compile_path(route.path)[0]) for route in ROUTES]
+    patterns = [
+        (method, compile_path(route.path)[0])
+        for route in ROUTES
+        for method in _methods(route, service.settings)
+    ]
 
     async def unrouted(request: Request, error: Exception) -> Response:
         status = error.status_code if isinstance(error, HTTPException) else 404
@@ -63,10 +70,51 @@ def create_app(ledger: Ledger, settings: Settings | None = None) -> FastAPI:
     app.openapi = cache(describe_api)  # type: ignore[method-assign]
     for route in ROUTES:
         # Plain routes: bodies are read by msgspec, whose errors can be kept from quoting them.
+        endpoint: ASGIApp = _Endpoint(service, route)
+        if _is_open_to_sites(route, service.settings):
+            endpoint = _CrossOrigin(service, route, endpoint)
         app.router.routes.append(
-            PathRoute(route.path, _Endpoint(service, route), methods=[route.method])
+            PathRoute(route.path, endpoint, methods=_methods(route, service.settings))
         )
     return app
+
+
+def _is_open_to_sites(route: Route, settings: Settings) -> bool:
+    is_for_devices = route.access in (Caller.DEVICE, Caller.KEY_HOLDER) or route.path == _LOG_KEYS
+    return is_for_devices and bool(settings.allow_origins)
+
+
+def _methods(route: Route, settings: Settings) -> list[str]:
+    return [route.method, "OPTIONS"] if _is_open_to_sites(route, settings) else [route.method]
+
+
+class _CrossOrigin:
+    """Answers a device route's preflights, and lets the allowed sites read its replies."""
+
+    def __init__(self, service: Service, route: Route, endpoint: ASGIApp) -> None:
+        self._service, self._route, self._endpoint = service, route, endpoint
+
+    async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
+        origin = Headers(scope=scope).get("origin")
+        added = origins.reply_headers(origin, self._service.settings.allow_origins)
+
+        async def send_with_headers(message: Message) -> None:
+            if message["type"] == "http.response.start":
+                MutableHeaders(scope=message).update(added)
+            await send(message)
+
+        answer = self._preflight(origin) if scope["method"] == "OPTIONS" else self._endpoint
+        await answer(scope, receive, send_with_headers)
+
+    def _preflight(self, origin: str | None) -> Response:
+        # It reads nothing and is not counted against a rate: a page could not read that refusal.
+        if origin in self._service.settings.allow_origins:
+            reply = Response(None, 204, origins.preflight_headers(self._route.method))
+        else:
+            detail = "this site may not call the service; name it with `serve --allow-origin`"
+            reply = _as_response(ProblemError(403, detail))
+        self._service.telemetry.request("preflight", reply.status_code, 0)
+        return reply
 
 
 class _Endpoint:

@@ -1,7 +1,9 @@
 """What an operator chooses, and the limits that are fixed."""
 
+from collections.abc import Collection
 from dataclasses import dataclass
 
+from bitmeter.service.access.origins import exact_origins
 from ledger.errors import InputError, argument
 
 BATCH_BODY_BYTES = 1 << 20
@@ -16,6 +18,7 @@ class Settings:
 
     public_log: bool = False
     access_log: bool = False
+    allow_origins: Collection[str] = ()  # The sites whose pages may call the device routes.
     poll_interval: float = 2.0
     presence: float = 60.0  # How long a check-in counts for.
     visit_interval: float = 3600.0  # When a device with nothing in sight should come back.
@@ -24,6 +27,7 @@ class Settings:
     address_rate: float = 200.0  # Of requests with no credential, or a bad one.
 
     def __post_init__(self) -> None:
+        object.__setattr__(self, "allow_origins", exact_origins(self.allow_origins))
         if not 0.05 <= self.poll_interval <= 3600:
             raise InputError(f"{argument('poll_interval')} is from 0.05 to 3600 seconds")
         if not 3 * self.poll_interval <= self.presence <= 86_400:
