@@ -47,11 +47,11 @@ def main() -> int:
         for part in given.parts or parts:
             if part in TABLES:
                 build, repeat = TABLES[part]
-                text = _markdown(build(partial(measured, repeat)))
+                text = markdown(build(partial(measured, repeat)))
                 missed |= tables.MISSED in text
                 print(f"{part}\n\n{text}\n", flush=True)
                 if given.write:
-                    _replace_table(ROOT / "docs/measurements/accuracy.md", part, text)
+                    replace_table(ROOT / "docs/measurements/accuracy.md", part, text)
             else:
                 folder = ROOT / "docs" / "img" if given.write else ROOT / "build"
                 folder.mkdir(exist_ok=True)
@@ -63,12 +63,14 @@ def main() -> int:
     return int(missed)
 
 
-def _markdown(table: tables.Table) -> str:
+def markdown(table: tables.Table) -> str:
+    """Write a table, whose first row is its header."""
     rows = [table[0], ["---"] * len(table[0]), *table[1:]]
     return "\n".join(f"| {' | '.join(row)} |" for row in rows)
 
 
-def _replace_table(page: Path, part: str, text: str) -> None:
+def replace_table(page: Path, part: str, text: str) -> None:
+    """Put a table between a page's marks for that part."""
     marked = re.compile(rf"(?<=<!-- {part} -->\n).*?(?=<!-- end -->)", re.DOTALL)
     page.write_text(
         marked.sub(lambda _: text + "\n", page.read_text(encoding="utf-8"), count=1),

@@ -10,9 +10,9 @@ from typing import Any
 
 import numpy as np
 
-from benchmarks.accuracy.__main__ import ROOT, _markdown, _replace_table
+from benchmarks.accuracy.__main__ import ROOT, markdown, replace_table
 from benchmarks.accuracy.data import values_of
-from benchmarks.accuracy.tables import MISSED, Table, _figure
+from benchmarks.accuracy.tables import MISSED, Table, rounded
 from ledger.errors import InputError
 from protocol.estimators.answers import Floats
 from protocol.estimators.checks import OF_TWO
@@ -116,7 +116,7 @@ def figures(runs: list[Any]) -> tuple[float, float, float]:
 
 def _cell(runs: list[Any]) -> str:
     error, width, coverage = figures(runs)
-    return f"{_figure(error)}, ±{_figure(width)}, {coverage:.0%}"
+    return f"{rounded(error)}, ±{rounded(width)}, {coverage:.0%}"
 
 
 def _grid(bench: Bench, cases: dict[str, Case], orders: tuple[str, ...], repeat: int) -> Table:
@@ -224,11 +224,11 @@ def main() -> int:
     bench, missed = Bench(given.data, given.repeat, given.seed), False
     try:
         for part in given.parts or TABLES:
-            text = _markdown(TABLES[part](bench))
+            text = markdown(TABLES[part](bench))
             missed |= MISSED in text
             print(f"{part}\n\n{text}\n", flush=True)
             if given.write:
-                _replace_table(ROOT / "docs/measurements/collections.md", part, text)
+                replace_table(ROOT / "docs/measurements/collections.md", part, text)
     except (InputError, OSError) as error:
         parser.error(f"{error}\ndocs/measurements/accuracy.md says which tables --data must hold")
     return int(missed)

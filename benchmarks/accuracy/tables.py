@@ -21,7 +21,8 @@ Table = list[list[str]]
 MISSED = "MISSED"
 
 
-def _figure(percent: float) -> str:
+def rounded(percent: float) -> str:
+    """Write a percentage to a few digits."""
     if percent >= 100_000:
         return f"{percent:.0e}".replace("e+0", "e").replace("e+", "e")
     return f"{percent:,.0f}" if percent >= 10 else f"{percent:.2f}"
@@ -33,7 +34,7 @@ def headline(measure: Measure) -> Table:
     for row in ROWS:
         for method in "auto", "adaptive":
             found, ceiling = measure(row.case, method=method), row.ceilings.get(method)
-            cells = [row.name if method == "auto" else "", f"`{method}`", _figure(found.nrmse)]
+            cells = [row.name if method == "auto" else "", f"`{method}`", rounded(found.nrmse)]
             cells += [str(ceiling or ""), f"{found.coverage:.1%}", f"{found.width:.1f}"]
             honest = found.coverage >= LEAST_COVERAGE and found.width <= MOST_WIDTH
             if ceiling and not (honest and found.nrmse <= ceiling):
@@ -50,7 +51,7 @@ def tails(measure: Measure) -> Table:
         found = measure(case)
         bottom = f"-{case.top:,}" if case.signed else "0"
         cells = [case.data, f"{bottom} to {case.top:,}", f"{case.clients:,}", str(case.epsilon)]
-        cells += [_figure(found.nrmse), str(ceiling or "")]
+        cells += [rounded(found.nrmse), str(ceiling or "")]
         cells += [f"{found.coverage_unclipped:.0%}", f"{found.coverage_whole_range:.0%}"]
         honest = found.coverage_unclipped >= LEAST_UNCLIPPED_COVERAGE
         if ceiling and not (honest and found.nrmse <= ceiling):
@@ -90,7 +91,7 @@ def hard_cases(measure: Measure) -> Table:
         table.append([name])
         for method in "auto", "adaptive":
             found = measure(case, method=method)
-            table[-1] += [_figure(found.nrmse), f"{found.coverage:.0%}"]
+            table[-1] += [rounded(found.nrmse), f"{found.coverage:.0%}"]
             table[-1].append(f"{found.coverage_unclipped:.0%}")
     return table
 
@@ -115,5 +116,5 @@ def liars(measure: Measure) -> Table:
         ("`dithering`", case, {"method": "dithering"}),
     ):
         none, one, many = (measure(replace(asked, liars=n), **options) for n in (0, 1, 100))
-        table.append([name, *map(_figure, (none.nrmse, one.nrmse, one.worst, many.nrmse))])
+        table.append([name, *map(rounded, (none.nrmse, one.nrmse, one.worst, many.nrmse))])
     return table

@@ -1,6 +1,8 @@
 """Kendall's tau-b, from joint threshold questions on a grid of the two metrics' quantiles."""
 
 import math
+from collections.abc import Callable, Sequence
+from functools import partial
 
 import numpy as np
 
@@ -49,28 +51,45 @@ def kendall(setting: Setting) -> Task[Span | None]:
     )
 
     size = setting.cohort - first
-    suited = _BINS_PER_ROOT * (size * setting.bits / setting.noise_factor) ** 0.25
-    fits = math.sqrt(size * setting.bits / setting.cell_room + 1)
-    bins = query.bins or int(max(min(suited, fits, MOST_BINS), 2))
-    x_edges, y_edges = (_edges(Curve.fit(sketch), bins) for sketch in sketches)
-    xs = [Above(Value(0), int(edge)) for edge in x_edges[1:-1]]
-    ys = [Above(Value(1), int(edge)) for edge in y_edges[1:-1]]
-    cells = [Cell(probe) for probe in xs + ys] + [Cell(Differ(x, y)) for x in xs for y in ys]
-    weights = np.r_[np.full(len(xs) + len(ys), bins / _MARGIN_PARTS), np.ones(len(xs) * len(ys))]
+    bins = grid_bins(setting, size, size * setting.bits / setting.cell_room)
+    x_edges, y_edges = (grid_edges(Curve.fit(sketch), bins) for sketch in sketches)
+    cells, weights = grid_cells(x_edges, y_edges, bins)
     floor = min(setting.cell_room, size * setting.bits // len(cells))
     answers = yield from ask(size, cells, allocate(setting, size, weights, floor))
     if not answers.reports.any():
         return None
 
-    means = answers.means(setting.signal)
+    sum_of = partial(weighted_sum, answers, signal=setting.signal)
     widths = np.diff(x_edges), np.diff(y_edges)
+    return tau_on_grid(answers.means(setting.signal), widths, bins, sum_of)
+
+
+def grid_bins(setting: Setting, clients: float, cells: float) -> int:
+    """Return the bins a side for so many clients, who can fill so many cells."""
+    suited = _BINS_PER_ROOT * (clients * setting.bits / setting.noise_factor) ** 0.25
+    return setting.query.bins or int(max(min(suited, math.sqrt(cells + 1), MOST_BINS), 2))
+
+
+def grid_cells(x_edges: Floats, y_edges: Floats, bins: int) -> tuple[list[Cell], Floats]:
+    """Return a grid's cells, each metric's own thresholds first, and their shares of clients."""
+    xs = [Above(Value(0), int(edge)) for edge in x_edges[1:-1]]
+    ys = [Above(Value(1), int(edge)) for edge in y_edges[1:-1]]
+    cells = [Cell(probe) for probe in xs + ys] + [Cell(Differ(x, y)) for x in xs for y in ys]
+    return cells, np.r_[
+        np.full(len(xs) + len(ys), bins / _MARGIN_PARTS), np.ones(len(xs) * len(ys))
+    ]
+
+
+def tau_on_grid(
+    means: Floats, widths: Sequence[Floats], bins: int, sum_of: Callable[[Floats], Span]
+) -> Span:
+    """Estimate tau from the shares of a grid's cells. `sum_of` estimates a weighted sum of them."""
     taus = _taus(means, *widths)
     nudges = np.eye(len(means)) * _NUDGE
     slopes = np.array([_taus(means + nudge, *widths) - taus for nudge in nudges]).T / _NUDGE
     spans = []
     for tau, slope in zip(taus.tolist(), slopes, strict=True):
-        linear = weighted_sum(answers, slope, setting.signal)
-        spans.append(linear.moved_to(tau).within(-1, 1))
+        spans.append(sum_of(slope).moved_to(tau).within(-1, 1))
     # Pairs that share a bin are unseen. The first tau has them cancel out, and the second has them
     # agree as much as the rest do; the truth nears the second only as the dependence grows strong.
     loose, strict = spans
@@ -80,7 +99,7 @@ def kendall(setting: Setting) -> Task[Span | None]:
     return Span(value, min(loose.low, strict.low), max(loose.high, strict.high))
 
 
-def _edges(curve: Curve, bins: int) -> Floats:
+def grid_edges(curve: Curve, bins: int) -> Floats:
     """Return bins' upper ends, led by one under the range. A crowded value gets its own bin."""
     target = curve.target
     values, counts = np.unique(curve.quantiles(np.arange(1, bins) / bins), return_counts=True)
@@ -99,10 +118,11 @@ def _taus(means: Floats, x_widths: Floats, y_widths: Floats) -> Floats:
     # For each bin, the share above it in both, less the share above it in x and below it in y.
     lead = both[1:, 1:] - (both[1:, :1] - both[1:, :-1])
     agreement = 2 * float((table * lead).sum())
-    x, y = _bin_shares(over_x), _bin_shares(over_y)
+    x, y = bin_shares(over_x), bin_shares(over_y)
     untied = [(1 - x**2 @ (1 / x_widths)) * (1 - y**2 @ (1 / y_widths)), (1 - x @ x) * (1 - y @ y)]
     return np.array([agreement / math.sqrt(max(float(pairs), 1e-6)) for pairs in untied])
 
 
-def _bin_shares(over: Floats) -> Floats:
+def bin_shares(over: Floats) -> Floats:
+    """Return each bin's share, from the shares above its edges."""
     return -np.diff(np.clip(falling_fit(over, np.ones(len(over))), 0, 1), prepend=1, append=0)

@@ -77,11 +77,12 @@ def moment(setting: Setting) -> Task[tuple[Span, Span, list[Mean]]]:
         means = [mean]
     else:
         span, means = yield from _in_two_phases(setting)
-    unclipped = _unclipped(setting, span, means)
-    return _in_own_units(setting, span), _in_own_units(setting, unclipped), means
+    unclipped = moment_unclipped(setting, span, means)
+    return moment_in_units(setting, span), moment_in_units(setting, unclipped), means
 
 
-def _unclipped(setting: Setting, span: Span, means: list[Mean]) -> Span:
+def moment_unclipped(setting: Setting, span: Span, means: list[Mean]) -> Span:
+    """Widen a moment's interval to hold for the policy's whole range."""
     stat, tops = setting.query.stat, [domain.steps for domain in setting.domains]
     windows = [mean.window for mean in means[: len(tops)]]
     if not any(map(is_clipped, windows, tops)):
@@ -119,7 +120,7 @@ def _in_two_phases(setting: Setting) -> Task[tuple[Span, list[Mean]]]:
         domain.origin if query.raw else round(first.span.value)
         for domain, first in zip(domains, firsts, strict=True)
     ]
-    products = [_product(firsts, centres, each) for each in powers]
+    products = [product_target(firsts, centres, each) for each in powers]
     rounds = schedule(
         setting, setting.cohort - size, depth * highest, parts=len(powers), clip=False
     )
@@ -127,9 +128,9 @@ def _in_two_phases(setting: Setting) -> Task[tuple[Span, list[Mean]]]:
         setting,
         [target for target, _ in products],
         rounds,
-        weights=_weights(query.stat, len(powers)),
+        weights=product_weights(query.stat, len(powers)),
         clip=False,
-        guesses=[_guess(target, firsts) for target, _ in products],
+        guesses=[product_curve(target, firsts) for target, _ in products],
     )
 
     parts = [first.span.shifted(-centre) for first, centre in zip(firsts, centres, strict=True)]
@@ -140,16 +141,16 @@ def _in_two_phases(setting: Setting) -> Task[tuple[Span, list[Mean]]]:
         standardised if query.stat in _RATIOS else central, highest
     )
     if len(domains) == 2:
-        function = _correlation if query.stat == "correlation" else _covariance
+        function = correlation if query.stat == "correlation" else covariance
     return combine(function, parts), firsts + seconds
 
 
-def _weights(stat: str, count: int) -> list[float]:
+def product_weights(stat: str, count: int) -> list[float]:
     """Favour the products to which the statistic is most sensitive."""
     return _WEIGHTS.get(stat, [*[1.0] * (count - 1), 2.0 * count])
 
 
-def _product(
+def product_target(
     firsts: list[Mean], centres: list[int], powers: tuple[int, ...]
 ) -> tuple[Target, float]:
     """Return a product as a target, with the size of its unit."""
@@ -168,7 +169,7 @@ def _product(
     return Target(Product(factors, shift), low, high, min(max(0, low), high)), 2.0**shift
 
 
-def _guess(target: Target, firsts: list[Mean]) -> Curve | None:
+def product_curve(target: Target, firsts: list[Mean]) -> Curve | None:
     """Carry the metrics' curves over to a product, allowing for any correlation between them."""
     if not isinstance(target.expression, Product):
         return None
@@ -189,15 +190,18 @@ def _guess(target: Target, firsts: list[Mean]) -> Curve | None:
     return Curve.of_sample(target, values / 2.0**target.expression.shift, weights)
 
 
-def _covariance(dx: float, dy: float, xy: float) -> float:
+def covariance(dx: float, dy: float, xy: float) -> float:
+    """Return a covariance from the means of distances from any centre, and of their product."""
     return xy - dx * dy
 
 
-def _correlation(dx: float, dy: float, xy: float, xx: float, yy: float) -> float:
+def correlation(dx: float, dy: float, xy: float, xx: float, yy: float) -> float:
+    """Return a correlation from those means, and the means of the squares."""
     return (xy - dx * dy) / max(math.sqrt(max(xx - dx * dx, 0) * max(yy - dy * dy, 0)), 1e-100)
 
 
-def _in_own_units(setting: Setting, span: Span) -> Span:
+def moment_in_units(setting: Setting, span: Span) -> Span:
+    """Take a moment from the grid to the metrics' own units."""
     stat, count, order = setting.query.stat, setting.cohort, _order(setting)
     steps = [float(domain.resolution) for domain in setting.domains]
     if stat == "correlation":

@@ -73,7 +73,7 @@ def histogram(setting: Setting) -> Task[tuple[list[Span] | None, list[int], Wind
         return None, edges, Window(low, high)
     bounds = sketch.window(low, high)
     below, above = min(bounds.share_below, spans[0].high), min(bounds.share_above, spans[-1].high)
-    return _adding_to_one(spans), edges, Window(low, high, below, above)
+    return adding_to_one(spans), edges, Window(low, high, below, above)
 
 
 def _evenly(setting: Setting, cells: Sequence[Cell], size: int) -> Task[Answers]:
@@ -100,7 +100,7 @@ def _each_directly(setting: Setting, cells: Sequence[Cell], size: int) -> Task[l
     return [weighted_sum(answers, row, setting.signal).within(0, 1) for row in rows]
 
 
-def _adding_to_one(spans: list[Span]) -> list[Span]:
+def adding_to_one(spans: list[Span]) -> list[Span]:
     """Move the estimates, each by its own uncertainty, until they add up to one."""
     values, lows, highs = np.array(spans).T
     give = (highs - lows) ** 2 + 1e-18

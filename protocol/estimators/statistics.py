@@ -46,16 +46,16 @@ def _statistic(setting: Setting) -> Task[Estimate]:
     stat, domain = setting.query.stat, setting.domains[0]
     if domain.categories is not None:
         shares = yield from categories(setting)
-        return _result(setting, shares, stat="shares", labels=domain.categories)
+        return result_of(setting, shares, stat="shares", labels=domain.categories)
     if stat in MOMENTS:
         span, unclipped, means = yield from moment(setting)
         notes = ["A normal distribution has kurtosis 3."] if stat == "kurtosis" else []
-        return _of_means(setting, span, unclipped, means, notes)
+        return result_of_means(setting, span, unclipped, means, notes)
     if stat in ("median", "quantile"):
         found = yield from quantile(setting, setting.query.q or 0.5)
-        return _of_ranks(setting, found and found.through(domain.value))
+        return result_of_ranks(setting, found and found.through(domain.value))
     if stat == "kendall":
-        return _of_ranks(setting, (yield from kendall(setting)))
+        return result_of_ranks(setting, (yield from kendall(setting)))
     if stat == "histogram":
         return (yield from _histogram(setting))
     if stat in ("geomean", "logproduct"):
@@ -85,20 +85,20 @@ def _arithmetic(setting: Setting) -> Task[Estimate]:
     if setting.query.trim:
         return _trimmed(setting, spans[0], unclipped[0], means[0], notes)
     if domain.length is None:
-        estimate = _of_means(setting, spans[0], unclipped[0], means, notes)
+        estimate = result_of_means(setting, spans[0], unclipped[0], means, notes)
         return replace(estimate, quantiles=_quantiles_in_passing(domain, means[0]))
     windows = [mean.window for mean in means]
     if any(is_clipped(window, domain.steps) for window in windows):
         notes.append("Each coordinate is clipped to where its values were found; see clipped_at.")
     if any(mean.gaps or not mean.known for mean in means):
         notes.append(GAPS)
-    return _result(
+    return result_of(
         setting,
         spans if any(mean.known for mean in means) else None,
         notes,
         unclipped=unclipped,
         labels=tuple(f"{domain.name}[{index}]" for index in range(domain.length)),
-        **_clipping([domain.value] * len(windows), windows, tuple),
+        **clipping_fields([domain.value] * len(windows), windows, tuple),
     )
 
 
@@ -111,14 +111,14 @@ def _trimmed(
     notes.append(f"Values of {domain.name} were capped at {low:z,.10g} and {high:z,.10g}.")
     if mean.gaps:
         notes.append(GAPS)
-    return _result(
+    return result_of(
         setting,
         span if mean.known else None,
         notes,
         unclipped=unclipped,
         trim=setting.query.trim,
         quantiles=_quantiles_in_passing(domain, mean),
-        **_clipping([domain.value], [mean.window]),
+        **clipping_fields([domain.value], [mean.window]),
     )
 
 
@@ -131,10 +131,16 @@ def _quantiles_in_passing(domain: Domain, mean: Mean) -> tuple[Quantile, ...]:
 
 def _geometric(setting: Setting) -> Task[Estimate]:
     [domain] = setting.domains
-    least = domain.value(domain.first_positive)
     top = max(read(Log(), [domain], [domain.steps]), 1)
     # A logarithm has no natural zero to count magnitudes from, and its range is never vast.
     [mean] = yield from _plain_mean(setting, Target(Log(), 0, top, 0))
+    return result_of_logs(setting, mean, top)
+
+
+def result_of_logs(setting: Setting, mean: Mean, top: int) -> Estimate:
+    """Build a geometric mean or a log of a product, from the mean of readings from 0 to `top`."""
+    [domain] = setting.domains
+    least = domain.value(domain.first_positive)
 
     def value(point: float) -> float:
         return min(least * math.exp(point / LOG_UNIT), domain.value(domain.steps))
@@ -151,13 +157,19 @@ def _geometric(setting: Setting) -> Task[Estimate]:
     notes += mean_notes(domain.name, mean, value, top)
     if mean.gaps:
         notes.append(GAPS)
-    clipping = _clipping([value], [mean.window])
-    return _result(setting, span, notes, unclipped=unclipped, **clipping)
+    clipping = clipping_fields([value], [mean.window])
+    return result_of(setting, span, notes, unclipped=unclipped, **clipping)
 
 
 def _histogram(setting: Setting) -> Task[Estimate]:
+    return result_of_bins(setting, *(yield from histogram(setting)))
+
+
+def result_of_bins(
+    setting: Setting, shares: list[Span] | None, edges: list[int], window: Window
+) -> Estimate:
+    """Build a histogram from its bins' shares and edges."""
     [domain] = setting.domains
-    shares, edges, window = yield from histogram(setting)
     values = [domain.value(edge) for edge in edges]
     labels = tuple(
         f"{domain.value(start):,.12g} to {domain.value(end - 1):,.12g}"
@@ -165,21 +177,21 @@ def _histogram(setting: Setting) -> Task[Estimate]:
     )
     narrowed = is_clipped(window, domain.steps)
     notes = ["The first and last bins also hold any values beyond them."] if narrowed else []
-    clipping = _clipping([domain.value], [window])
-    return _result(setting, shares, notes, labels=labels, edges=tuple(values), **clipping)
+    clipping = clipping_fields([domain.value], [window])
+    return result_of(setting, shares, notes, labels=labels, edges=tuple(values), **clipping)
 
 
-def _of_ranks(setting: Setting, span: Span | None) -> Estimate:
+def result_of_ranks(setting: Setting, span: Span | None) -> Estimate:
     """Ranks do not feel a far tail, so nothing is clipped but by the policy, or learnt about it."""
     domains = setting.domains
     windows = [Window(0, domain.steps) for domain in domains]
-    clipping = _clipping([domain.value for domain in domains], windows)
+    clipping = clipping_fields([domain.value for domain in domains], windows)
     if span is not None and len(domains) == 1 and span.high < domains[0].value(domains[0].steps):
         clipping["share_above"] = 1 - (setting.query.q or 0.5)
-    return _result(setting, span, **clipping)
+    return result_of(setting, span, **clipping)
 
 
-def _of_means(
+def result_of_means(
     setting: Setting, span: Span, unclipped: Span, means: Sequence[Mean], notes: list[str]
 ) -> Estimate:
     """Build a result from the means behind it, of which the metrics' own come first."""
@@ -189,16 +201,17 @@ def _of_means(
     if any(mean.gaps for mean in means):
         notes.append(GAPS)
     windows = [mean.window for mean in means[: len(domains)]]
-    clipping = _clipping([domain.value for domain in domains], windows)
+    clipping = clipping_fields([domain.value for domain in domains], windows)
     found = span if all(mean.known for mean in means) else None
-    return _result(setting, found, notes, unclipped=unclipped, **clipping)
+    return result_of(setting, found, notes, unclipped=unclipped, **clipping)
 
 
-def _clipping(
+def clipping_fields(
     values: Sequence[Callable[[float], float]],
     windows: Sequence[Window],
     pack: Callable[[list[float]], Any] = lambda each: each[0] if len(each) == 1 else tuple(each),
 ) -> dict[str, Any]:
+    """Return a result's fields for some windows. `values` converts each one's readings."""
     pairs = list(zip(values, windows, strict=True))
     return {
         "clipped_at": pack([value(window.high) for value, window in pairs]),
@@ -208,7 +221,7 @@ def _clipping(
     }
 
 
-def _result(
+def result_of(
     setting: Setting,
     found: Span | list[Span] | None,
     notes: Sequence[str] = (),

@@ -41,8 +41,8 @@ _LAW_ERROR = 0.15  # How far off the laws may be about the area in one octave, a
 # An estimate counts the likely tail up to this many times the distance of its cap.
 _EXTRAPOLATED_REACH = 2
 # An interval allows for the tail up to this many times that distance, and this quantile of belief.
-_ALLOWED_REACH = 8
-_ALLOWED_QUANTILE = 0.8
+ALLOWED_REACH = 8
+ALLOWED_QUANTILE = 0.8
 
 
 @dataclass(frozen=True, repr=False)
@@ -160,8 +160,8 @@ class Tails:
             tail = laws.beyond(cap)
             near = tail - laws.beyond(_EXTRAPOLATED_REACH * cap)
             value += laws.sign * laws.quantiles(near, [0.5])[0]
-            allowed = tail - laws.beyond(_ALLOWED_REACH * cap)
-            likely, large = laws.quantiles(allowed, [0.5, _ALLOWED_QUANTILE])
+            allowed = tail - laws.beyond(ALLOWED_REACH * cap)
+            likely, large = laws.quantiles(allowed, [0.5, ALLOWED_QUANTILE])
             reaches.append(likely + math.hypot(own, large - likely))
         low, high = span.value - reaches[0], span.value + reaches[1]
         return Span(float(value), float(min(low, value)), float(max(high, value)))

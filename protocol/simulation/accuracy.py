@@ -153,7 +153,7 @@ def simulate(
         runs.append(run)
         if progress:
             progress("simulating", done, repeat)
-    return _summary(query, cohort, runs)
+    return summary_of(query, cohort, runs)
 
 
 def setting_for(query: Query, cohort: Population, min_cohort: int, min_cell: int) -> Setting:
@@ -193,7 +193,8 @@ def _ends(intervals: Intervals) -> Floats:
     return np.array(intervals, dtype=np.float64).reshape(-1, 2).T
 
 
-def _summary(query: Query, cohort: Population, runs: list[Estimate]) -> Simulation:
+def summary_of(query: Query, cohort: Population, runs: list[Estimate]) -> Simulation:
+    """Judge some runs against the cohort's own statistic."""
     values = cohort.values()
     known: dict[object, Floats] = {}
 

@@ -16,8 +16,8 @@ from protocol.simulation.accuracy import (
     MAX_REPEAT,
     Population,
     Simulation,
-    _summary,
     setting_for,
+    summary_of,
 )
 from protocol.simulation.collection import Traffic, collect_once
 from protocol.simulation.truth import exact
@@ -119,7 +119,7 @@ def simulate_collection(
     overall = [_to_cohort(each.overall, size, turnout.sum()) for each, _, turnout in periods]
     results = [] if segments is None else _segments(setting, cohort, numbers, baseline, periods)
     return CollectionSimulation(
-        **asdict(_summary(query, cohort, overall)),
+        **asdict(summary_of(query, cohort, overall)),
         arrivals=arrivals,
         rounds=float(np.mean([rounds for _, rounds, _ in periods])),
         used=float(np.mean([each.used for each, _, _ in periods])) / size,
@@ -189,7 +189,7 @@ def _segments(
             for run, (_, _, turnout) in zip(runs, periods, strict=True)
         ]
         result = SegmentSimulation(
-            **asdict(_summary(query, members, estimates)),
+            **asdict(summary_of(query, members, estimates)),
             number=number,
             withheld=sum(run.estimate is None for run in runs),
         )

@@ -11,7 +11,7 @@ from ledger.errors import InputError
 from protocol.query import Query
 from protocol.simulation.accuracy import MAX_REPEAT, Population, setting_for
 from protocol.simulation.collection import Traffic, collect_once
-from protocol.simulation.planning import _MOST_SIMULATED, Plan, _fewest_clients
+from protocol.simulation.planning import MOST_SIMULATED, Plan, search_clients
 from protocol.simulation.truth import exact
 from protocol.strata import check_collectable, fewest_arrivals
 from protocol.strata.needs import TOTALS
@@ -61,7 +61,7 @@ def plan_experiment(
     ).spent()
 
     def attempt(size: int) -> Plan:
-        simulated = min(size, max(_MOST_SIMULATED, 20 * fewest))
+        simulated = min(size, max(MOST_SIMULATED, 20 * fewest))
         segments = np.arange(simulated) % arms
         gaps, shown = [], None
         for done in range(1, repeat + 1):
@@ -97,7 +97,7 @@ def plan_experiment(
             extrapolated=simulated < size,
         )
 
-    return _fewest_clients(fewest, attempt)
+    return search_clients(fewest, attempt)
 
 
 def _size_of(query: Query, population: Population, edges: tuple[float, ...] | None) -> float:

@@ -21,7 +21,7 @@ from protocol.simulation.accuracy import (
 )
 
 MOST_CLIENTS = 10**10
-_MOST_SIMULATED = 200_000  # Past this the error is taken to fall as one over the root.
+MOST_SIMULATED = 200_000  # Past this the error is taken to fall as one over the root.
 _EPSILONS = ("0.1", "0.15", "0.25", "0.35", "0.5", "0.7", "1", "1.5", "2", "3", "4", "6", "8")
 _BITS = (2, 3, 4, 6, 8, 12, 16)
 
@@ -71,7 +71,7 @@ def plan(
     common: dict[str, Any] = {"min_cohort": min_cohort, "min_cell": min_cell, "dropouts": dropouts}
 
     def attempt(query: Query, size: int) -> Plan:
-        simulated = min(size, max(_MOST_SIMULATED, 20 * least))
+        simulated = min(size, max(MOST_SIMULATED, 20 * least))
         result = simulate(
             query,
             population,
@@ -107,7 +107,7 @@ def plan(
         return _least_budget(query, lambda each: attempt(each, clients))
     if not relative and query.stat in ("sum", "logproduct"):
         raise InputError(f"the error of a {query.stat} grows with the cohort; give it in percent")
-    return _fewest_clients(least, lambda size: attempt(query, size))
+    return search_clients(least, lambda size: attempt(query, size))
 
 
 def _error_of(result: Simulation, relative: bool) -> float | None:
@@ -118,7 +118,7 @@ def _error_of(result: Simulation, relative: bool) -> float | None:
     return result.nrmse if relative else result.rmse
 
 
-def _fewest_clients(least: int, attempt: Callable[[int], Plan]) -> Plan:
+def search_clients(least: int, attempt: Callable[[int], Plan]) -> Plan:
     """Follow the square-root law from each attempt to the next, inside a shrinking bracket."""
     too_few, size, enough = least - 1, max(least, 5000), None
     for _ in range(12):

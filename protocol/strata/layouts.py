@@ -14,8 +14,14 @@ from protocol.estimators.checks import BIT_METHODS, MOMENTS
 from protocol.estimators.clipped_mean import Mean
 from protocol.estimators.curve import Curve
 from protocol.estimators.intervals import Span
-from protocol.estimators.kendall import MOST_BINS, _edges
-from protocol.estimators.moments import _guess, _product, _weights, can_skip_centring, powers_needed
+from protocol.estimators.kendall import grid_bins, grid_cells, grid_edges
+from protocol.estimators.moments import (
+    can_skip_centring,
+    powers_needed,
+    product_curve,
+    product_target,
+    product_weights,
+)
 from protocol.estimators.pushing import GAMMA, Digits
 from protocol.estimators.setting import apportion
 from protocol.estimators.shares import DEFAULT_BINS, category_cells
@@ -75,7 +81,7 @@ def for_means(
         unsure = setting.query.raw or any(each.blind or each.drifting for each in guesses)
         centring = _BLIND_CENTRING_SHARE if unsure else _CENTRING_SHARE
         products = _products(setting, guesses)
-        favour = np.array(_weights(setting.query.stat, len(products)))
+        favour = np.array(product_weights(setting.query.stat, len(products)))
         weights = [centring / len(guesses)] * len(guesses)
         weights += ((1 - centring) * favour / favour.sum()).tolist()
         guesses = [*guesses, *products]
@@ -116,10 +122,10 @@ def _products(setting: Setting, guesses: Sequence[Guess]) -> list[Guess]:
     hedge = max(each.beliefs[-1].weight for each in guesses)
     products = []
     for powers in powers_needed(setting):
-        target, _ = _product(trusted, centres, powers)
+        target, _ = product_target(trusted, centres, powers)
         fallback = even_curve(target, target.low, target.high)
         beliefs = [
-            Belief(weight, _guess(target, means) or fallback, guesses[0].beliefs[0].doubt)
+            Belief(weight, product_curve(target, means) or fallback, guesses[0].beliefs[0].doubt)
             for weight, means in ((1 - hedge + 1e-6, trusted), (hedge, even))
         ]
         products.append(Guess(target, target.low, target.high, beliefs))
@@ -231,15 +237,9 @@ def for_histogram(setting: Setting, guess: Guess, cells: float) -> Layout:
 
 def for_kendall(setting: Setting, guesses: Sequence[Guess], cells: float, devices: float) -> Layout:
     """Ask about each metric's quantiles, and whether exactly one of each pair is passed."""
-    # A finer grid has less bias and more noise; they balance near the fourth root.
-    suited = 0.8 * (devices * setting.bits / (1 + 4 * setting.noise)) ** 0.25
-    bins = setting.query.bins or int(max(min(suited, math.sqrt(cells + 1), MOST_BINS), 2))
-    xs, ys = (
-        [Above(each.target.expression, int(edge)) for edge in _edges(_hedged(each), bins)[1:-1]]
-        for each in guesses
-    )
-    asked = [Cell(probe) for probe in xs + ys] + [Cell(Differ(x, y)) for x in xs for y in ys]
-    weights = np.r_[np.full(len(xs) + len(ys), bins / 3), np.ones(len(xs) * len(ys))]
+    bins = grid_bins(setting, devices, cells)
+    x_edges, y_edges = (grid_edges(_hedged(guess), bins) for guess in guesses)
+    asked, weights = grid_cells(x_edges, y_edges, bins)
     return Layout(tuple(asked), floored(weights, 1 / cells, setting.bits))
 
 

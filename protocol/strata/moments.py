@@ -12,7 +12,7 @@ from itertools import product
 import numpy as np
 
 from protocol.estimators.intervals import Span, combine
-from protocol.estimators.moments import _correlation, _covariance, powers_needed
+from protocol.estimators.moments import correlation, covariance, powers_needed
 from protocol.estimators.shapes import central, standardised
 from protocol.estimators.targets import Target
 from protocol.strata.evidence import Part
@@ -46,7 +46,7 @@ def moment(group: Group) -> Span:
         standardised if stat in _RATIOS else central, highest_power(setting)
     )
     if len(scopes) == 2:
-        function = _correlation if stat == "correlation" else _covariance
+        function = correlation if stat == "correlation" else covariance
     spans = [each.span(evidence) for each in sums]
     if stat in _RATIOS and any(span.low <= 0 for span in _squares(group, spans)):
         return Span(function(*(span.value for span in spans)), -math.inf, math.inf)

@@ -8,7 +8,7 @@ import numpy as np
 from protocol.estimators import Setting
 from protocol.estimators.answers import Floats
 from protocol.estimators.sketch import Sketch, surprise
-from protocol.estimators.tails import _ALLOWED_QUANTILE, _ALLOWED_REACH, Tails
+from protocol.estimators.tails import ALLOWED_QUANTILE, ALLOWED_REACH, Tails
 
 # Log likelihood ratios: to count a stretch through noise, where a false alarm costs its whole
 # width; to ask about it in the next round; and to allow for it in an interval.
@@ -70,8 +70,8 @@ def likely_tails(tails: Tails, low: int, high: int) -> tuple[float, float]:
     allowances = []
     for laws, end in (tails.lower, low), (tails.upper, high):
         cap = max(laws.sign * (end - tails.centre), 0)
-        left_out = laws.beyond(cap) - laws.beyond(_ALLOWED_REACH * cap)
-        allowances.append(float(laws.quantiles(left_out, [_ALLOWED_QUANTILE])[0]))
+        left_out = laws.beyond(cap) - laws.beyond(ALLOWED_REACH * cap)
+        allowances.append(float(laws.quantiles(left_out, [ALLOWED_QUANTILE])[0]))
     return allowances[0], allowances[1]
 
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from protocol.estimators.answers import Floats
 from protocol.estimators.intervals import Span
-from protocol.estimators.kendall import _taus
+from protocol.estimators.kendall import bin_shares, tau_on_grid
 from protocol.estimators.sketch import falling_fit
 from protocol.estimators.targets import Target
 from protocol.strata.evidence import Bands, Part
@@ -155,20 +155,12 @@ def kendall(group: Group) -> Span | None:
         np.diff(np.array([-1, *own, scope.target.high], dtype=np.float64))
         for own, scope in zip(cuts, group.scopes, strict=True)
     ]
-    taus = _taus(np.asarray(means), *widths)
-    nudges = np.eye(np.size(means)) * _NUDGE
-    slopes = np.array([_taus(means + nudge, *widths) - taus for nudge in nudges]).T / _NUDGE
-    loose, strict = (
-        Sum.total((weight / share, group.of_cells(part, slope)) for weight, part in measured)
-        .span(evidence)
-        .moved_to(tau)
-        .within(-1, 1)
-        for tau, slope in zip(taus.tolist(), slopes, strict=True)
-    )
-    bins = max(map(len, widths))
-    strict = strict.through(lambda tau: tau * (1 + tau**8 / bins)).within(-1, 1)
-    value = loose.value + (strict.value - loose.value) * (0.35 + 0.65 * strict.value**4)
-    low, high = min(loose.low, strict.low), max(loose.high, strict.high)
+
+    def sum_of(slopes: Floats) -> Span:
+        terms = ((weight / share, group.of_cells(part, slopes)) for weight, part in measured)
+        return Sum.total(terms).span(evidence)
+
+    value, low, high = tau_on_grid(np.asarray(means), widths, max(map(len, widths)), sum_of)
     # A pair with a device that was not asked, or lost in a crowded bin, may agree or disagree.
     marginals = np.split(np.asarray(means), np.cumsum([len(own) for own in cuts]))
     crowding = sum(map(_excess_hidden, marginals, widths))
@@ -178,5 +170,5 @@ def kendall(group: Group) -> Span | None:
 
 def _excess_hidden(over: Floats, widths: Floats) -> float:
     """Return the share of pairs that fall in one bin, beyond what a grid of quantiles would hide."""
-    shares = -np.diff(np.clip(falling_fit(over, np.ones(len(over))), 0, 1), prepend=1, append=0)
+    shares = bin_shares(over)
     return max(float(shares**2 @ (widths > 1)) - _UNEVEN_GRID / len(widths), 0.0)

@@ -1,9 +1,7 @@
 """Each statistic of one group of devices, as a result."""
 
-import math
 from dataclasses import replace
 from functools import partial
-from itertools import pairwise
 
 import msgspec
 import numpy as np
@@ -13,11 +11,17 @@ from protocol.estimators.answers import Floats
 from protocol.estimators.checks import MOMENTS
 from protocol.estimators.clipped_mean import Mean
 from protocol.estimators.intervals import Span, combine
-from protocol.estimators.moments import _in_own_units, _unclipped
-from protocol.estimators.notes import mean_notes
+from protocol.estimators.moments import moment_in_units, moment_unclipped
 from protocol.estimators.result import Quantile
-from protocol.estimators.shares import _adding_to_one, category_cells
-from protocol.estimators.statistics import _clipping, _of_means, _of_ranks, _result
+from protocol.estimators.shares import adding_to_one, category_cells
+from protocol.estimators.statistics import (
+    clipping_fields,
+    result_of,
+    result_of_bins,
+    result_of_logs,
+    result_of_means,
+    result_of_ranks,
+)
 from protocol.estimators.targets import Window
 from protocol.estimators.unclipped import is_clipped, unclipped_mean
 from protocol.strata.evidence import Part
@@ -28,7 +32,7 @@ from protocol.strata.prior import SHARES
 from protocol.strata.ranks import Distribution, kendall
 from protocol.strata.scope import Scope
 from protocol.strata.sums import Sum
-from protocol.wire.questions import LOG_UNIT, Differ, Value
+from protocol.wire.questions import Differ, Value
 
 
 def estimate_of(group: Group, *, detailed: bool) -> Estimate:
@@ -36,21 +40,22 @@ def estimate_of(group: Group, *, detailed: bool) -> Estimate:
     setting = group.setting
     stat, domain = setting.query.stat, setting.domains[0]
     if not group.used:
-        return _result(setting, None)
+        return result_of(setting, None)
     if domain.categories is not None:
-        return _result(setting, _categories(group), stat="shares", labels=domain.categories)
+        return result_of(setting, _categories(group), stat="shares", labels=domain.categories)
     scope = group.scopes[0]
     if stat in MOMENTS:
         return _moment(group, detailed)
     if stat in QUANTILES:
         found = Distribution(group, scope.target).quantile(setting.query.q or 0.5)
-        return _of_ranks(setting, found.through(domain.value))
+        return result_of_ranks(setting, found.through(domain.value))
     if stat == "kendall":
-        return _of_ranks(setting, kendall(group))
+        return result_of_ranks(setting, kendall(group))
     if stat == "histogram":
         return _histogram(group)
     if stat in LOGARITHMIC:
-        return _geometric(group, _mean(group, scope, detailed))
+        answered = replace(setting, cohort=group.answered)
+        return result_of_logs(answered, _mean(group, scope, detailed), scope.target.high)
     if domain.length:
         return _vector(group)
     if setting.query.trim:
@@ -73,7 +78,7 @@ def _arithmetic(group: Group, detailed: bool) -> Estimate:
     setting, [scope] = group.setting, group.scopes
     mean = _mean(group, scope, detailed)
     unclipped = unclipped_mean(mean.span, mean.window, scope.target.high)
-    estimate = _of_means(
+    estimate = result_of_means(
         setting, _in_units(group, mean.span), _in_units(group, unclipped), [mean], []
     )
     if not detailed or setting.method != "threshold":
@@ -105,10 +110,10 @@ def _trimmed(group: Group, trim: float) -> Estimate:
         .within(0, 1)
         for cap in (caps[0] - 1, caps[1])
     )
-    clipping = _clipping([domain.value], [Window(*caps, 1 - under.low, over.high)])
+    clipping = clipping_fields([domain.value], [Window(*caps, 1 - under.low, over.high)])
     low, high = map(domain.value, caps)
     notes = [f"Values of {domain.name} were capped at {low:z,.10g} and {high:z,.10g}."]
-    return _result(
+    return result_of(
         setting, _in_units(group, span), notes, unclipped=unclipped, trim=trim, **clipping
     )
 
@@ -126,40 +131,18 @@ def _vector(group: Group) -> Estimate:
     if is_clipped(windows[0], domain.steps):
         notes.append("All coordinates are clipped to where values were found; see clipped_at.")
     labels = tuple(f"{domain.name}[{index}]" for index in range(len(spans)))
-    clipping = _clipping([domain.value] * len(windows), windows, tuple)
-    return _result(setting, spans, notes, unclipped=unclipped, labels=labels, **clipping)
-
-
-def _geometric(group: Group, mean: Mean) -> Estimate:
-    setting, top = group.setting, group.scopes[0].target.high
-    [domain] = setting.domains
-    least = domain.value(domain.first_positive)
-
-    def value(point: float) -> float:
-        return min(least * math.exp(point / LOG_UNIT), domain.value(domain.steps))
-
-    logs = mean.span.widened(0.5).within(0, top)  # Devices round their logarithms.
-    span, unclipped = (
-        each.through(value) for each in (logs, unclipped_mean(logs, mean.window, top))
-    )
-    if setting.query.stat == "logproduct":
-        span, unclipped = (
-            each.through(lambda geomean: group.answered * math.log(geomean))
-            for each in (span, unclipped)
-        )
-    notes = [f"Values of zero or less count as {least:g}."] if domain.first_positive else []
-    notes += mean_notes(domain.name, mean, value, top)
-    return _result(setting, span, notes, unclipped=unclipped, **_clipping([value], [mean.window]))
+    clipping = clipping_fields([domain.value] * len(windows), windows, tuple)
+    return result_of(setting, spans, notes, unclipped=unclipped, labels=labels, **clipping)
 
 
 def _moment(group: Group, detailed: bool) -> Estimate:
     setting = replace(group.setting, cohort=group.granted)
     span, means = moment(group), [_mean(group, scope, detailed) for scope in group.scopes]
     clipped, unclipped = (
-        _in_own_units(setting, each) for each in (span, _unclipped(setting, span, means))
+        moment_in_units(setting, each) for each in (span, moment_unclipped(setting, span, means))
     )
     notes = ["A normal distribution has kurtosis 3."] if setting.query.stat == "kurtosis" else []
-    return _of_means(setting, clipped, unclipped, means, notes)
+    return result_of_means(setting, clipped, unclipped, means, notes)
 
 
 def _categories(group: Group) -> list[Span]:
@@ -182,10 +165,9 @@ def _categories(group: Group) -> list[Span]:
 
 def _histogram(group: Group) -> Estimate:
     setting, target = group.setting, group.scopes[0].target
-    [domain] = setting.domains
     measured = [part for part in group.parts if not part.round.design.locating]
     if not any(part.reports for part in measured):
-        return _result(setting, None)
+        return result_of(setting, None)
     probes = [cell.probe for cell in measured[0].index.cells]
     cuts = [probe.first.threshold for probe in probes if isinstance(probe, Differ)] + [target.high]
 
@@ -202,12 +184,4 @@ def _histogram(group: Group) -> Estimate:
     [(low, high)] = measured[0].round.design.windows
     window = Window(low, high, spans[0].high, spans[-1].high)
     edges = [low, *(cut + 1 for cut in cuts[1:-1]), high + 1]
-    labels = tuple(
-        f"{domain.value(start):,.12g} to {domain.value(end - 1):,.12g}"
-        for start, end in pairwise(edges)
-    )
-    notes = []
-    if is_clipped(window, domain.steps):
-        notes.append("The first and last bins also hold any values beyond them.")
-    fields = {"edges": tuple(map(domain.value, edges)), **_clipping([domain.value], [window])}
-    return _result(setting, _adding_to_one(spans), notes, labels=labels, **fields)
+    return result_of_bins(setting, adding_to_one(spans), edges, window)
