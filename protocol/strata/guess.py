@@ -33,7 +33,8 @@ _EVEN_DOUBT = 0.1  # Variance added to the even curve's cost, so that its ends a
 _EMPTY_DOUBT = 4  # Answers' worth of doubt that a stretch is as empty as it looks.
 _NEAR_BOUND = 0.3  # A window that ends within this share of itself from a bound goes to the bound.
 _PAST_SEEN = 3  # A mean's window goes at most this many times as far as devices were seen.
-_BULK = np.array([0.1, 0.9])  # But it holds these quantiles, even where they are only bracketed.
+# But it goes so far past these quantiles, even where they are only bracketed.
+_PAST_BULK, _BULK = 1.5, np.array([0.1, 0.9])
 # Under noise, the part of the belief in a tail that is followed up, the share of those questions
 # that is cut from each end, and how many windows further out that must and may lead.
 _HEDGE, _UNASKED = 0.8, 0.02
@@ -93,22 +94,14 @@ class Guess:
 
 def guess_at(evidence: Evidence, target: Target, summary: Summary | None) -> Guess:
     """Guess from the closed rounds and the last period."""
-    setting = evidence.setting
-    sketch = evidence.sketch(target, evidence.parts)
-    doubt = _EMPTY_DOUBT / max(setting.cohort * setting.bits, 100)
+    setting, sketch = evidence.setting, evidence.sketch(target, evidence.parts)
+    if not len(sketch) and summary is None:
+        return _blind(target)
     sketches, drifting = [sketch], is_drifting(evidence, target)
     if drifting:
         sketches.append(evidence.sketch(target, evidence.parts_of(evidence.rounds[-1])))
-    sketches = list(filter(len, sketches))
-    curves = list(map(fit, sketches))
-    tails = tails_of(sketch, drifting)
+    curves, tails = [fit(each) for each in sketches if len(each)], tails_of(sketch, drifting)
     windows = [window_of(setting, curve, tails) for curve in curves]
-    if not curves and summary is None:
-        curve = (
-            Curve.blind(target) if is_wide(target) else even_curve(target, target.low, target.high)
-        )
-        belief = Belief(1.0, curve, _EVEN_DOUBT)
-        return Guess(target, target.low, target.high, [belief], blind=True)
 
     stretch = (_STRETCH_UNDER_NOISE if setting.is_noisy else _STRETCH)[drifting]
     if summary is not None and drifting is not False:
@@ -116,36 +109,52 @@ def guess_at(evidence: Evidence, target: Target, summary: Summary | None) -> Gue
         stretch = _STRETCH[False]
         curves.append(summary.curve(target))
         windows.append((summary.low, summary.high))
-    low, high = min(each[0] for each in windows), max(each[1] for each in windows)
-    centre = min(max(curves[0].centre, low), high)
     if summary is not None and curves[0].centre > summary.high:
         stretch = _STRETCH[drifting]
-    stretch **= 1 / highest_power(setting)
-    low, high = int(centre - stretch * (centre - low)), int(centre + stretch * (high - centre)) + 1
-    low, high = _settled(setting, target, low, high, drifting)
+    stretched = _stretched(windows, curves[0].centre, stretch ** (1 / highest_power(setting)))
+    usual = _settled(setting, target, *stretched, drifting)
+    low, high = usual if setting.query.trim else _following(sketch, tails, *usual)
+
     even = _EVEN_SHARE[drifting if summary is None else bool(drifting)]
     if is_wide(target):
         even *= 1 - curves[0].vagueness / 2  # Even steps suit only a window of the right size.
-    within = None
-    found = beyond(sketch, low, high, TO_ASK)[:2] if not setting.query.trim else (low, high)
-    if tails is not None and is_wide(target):
-        hinted = _hinted(tails, low, high)
-        found = min(found[0], hinted[0]), max(found[1], hinted[1])
-    if found != (low, high):
-        # The watch has seen someone. In case it is wrong, part of the round stays where it was.
-        within, (low, high), even = (low, high), found, max(even, _FOLLOWING_SHARE)
-    beliefs = [Belief((1 - even) / len(curves), curve, doubt, within) for curve in curves]
+    if (low, high) != usual:
+        even = max(even, _FOLLOWING_SHARE)
+    # The watch may be wrong about a minority, so the curves' part of the round stays where it was.
+    doubt = _EMPTY_DOUBT / max(setting.cohort * setting.bits, 100)
+    beliefs = [Belief((1 - even) / len(curves), curve, doubt, usual) for curve in curves]
     beliefs.append(Belief(even + 1e-6, even_curve(target, low, high), _EVEN_DOUBT))
     return Guess(target, low, high, beliefs, drifting)
+
+
+def _blind(target: Target) -> Guess:
+    curve = Curve.blind(target) if is_wide(target) else even_curve(target, target.low, target.high)
+    return Guess(target, target.low, target.high, [Belief(1.0, curve, _EVEN_DOUBT)], blind=True)
+
+
+def _stretched(windows: list[tuple[int, int]], centre: float, factor: float) -> tuple[int, int]:
+    """Return one window that holds all of these, stretched about a centre."""
+    low, high = min(each[0] for each in windows), max(each[1] for each in windows)
+    centre = min(max(centre, low), high)
+    return int(centre - factor * (centre - low)), int(centre + factor * (high - centre)) + 1
+
+
+def _following(sketch: Sketch, tails: Tails | None, low: int, high: int) -> tuple[int, int]:
+    """Widen a window to any minority that the watch has seen."""
+    found = beyond(sketch, low, high, TO_ASK)
+    if tails is None or not is_wide(sketch.target):
+        return found.low, found.high
+    least, most = _hinted(tails, low, high)
+    return min(found.low, least), max(found.high, most)
 
 
 def tails_of(sketch: Sketch, drifting: bool | None) -> Tails | None:
     """Weigh laws for the tails of a mean under noise, unless the answers are of unlike rounds."""
     setting = sketch.setting
     is_mean = setting.query.stat in ("mean", "sum") and not setting.query.trim
-    return (
-        Tails.fit(sketch) if is_mean and setting.is_noisy and len(sketch) and not drifting else None
-    )
+    if not is_mean or not setting.is_noisy or not len(sketch) or drifting:
+        return None
+    return Tails.fit(sketch)
 
 
 def _hinted(tails: Tails, low: int, high: int) -> tuple[int, int]:
@@ -162,11 +171,8 @@ def _hinted(tails: Tails, low: int, high: int) -> tuple[int, int]:
 
 def window_of(setting: Setting, curve: Curve, tails: Tails | None = None) -> tuple[int, int]:
     """Return the stretch that is worth measuring, if values follow a curve or these tails."""
-    target = curve.target
-    query, answers = (
-        setting.query,
-        max(setting.cohort * setting.bits // (target.coordinates or 1), 1),
-    )
+    query, target = setting.query, curve.target
+    answers = max(setting.cohort * setting.bits // (target.coordinates or 1), 1)
     if query.trim:
         caps = curve.quantiles(np.array([query.trim, 1 - query.trim]))
         low, high = (
@@ -182,7 +188,7 @@ def window_of(setting: Setting, curve: Curve, tails: Tails | None = None) -> tup
         low, high = curve.clip_points(setting.noise, answers, power, final=power > 1)
         # A tail that is extrapolated from a few wide bands can run far past anyone who was seen.
         reach = _PAST_SEEN ** (1 / power) * max(curve.lower.seen, curve.upper.seen, 1)
-        reach = max(reach, 1.5 * float(np.abs(curve.quantiles(_BULK) - curve.centre).max()))
+        reach = max(reach, _PAST_BULK * float(np.abs(curve.quantiles(_BULK) - curve.centre).max()))
         low, high = int(max(low, curve.centre - reach)), int(min(high, curve.centre + reach + 1))
     if query.stat in QUANTILES:
         wanted = int(curve.quantiles(np.array([query.q or 0.5]))[0])

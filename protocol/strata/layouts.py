@@ -36,10 +36,14 @@ from protocol.wire.questions import Above, Differ, Equals, Parity, Value
 _PRECISION = 2**20  # Shares are apportioned in parts of this.
 _LEAST_OF_EVEN = 0.6  # No band or category gets less than this much of an even share.
 _CENTRING_SHARE, _BLIND_CENTRING_SHARE = 0.2, 0.4  # Of a moment's bits, for the metrics' means.
-_FEWEST_FOR_SHAPE = 8  # Bands, to read a moment from them,
+_FEWEST_FOR_SHAPE, _FEWEST_FOR_VARIANCE = 8, 12  # Bands, to read a moment from them,
 _ROOTS_A_SHAPE_BAND = (
     4  # and the roots of all arrivals for each, as their error does not average out.
 )
+_MOST_POINTS, _MOST_POINTS_ADRIFT = (
+    24,
+    48,
+)  # A quantile's thresholds, if rounds are alike or may not be.
 _FOCUS = 0.6  # The share of a quantile's thresholds that go where it is thought to be.
 _CAP_FOCUS = 0.25  # And of a trimmed mean's, near its caps.
 
@@ -105,7 +109,7 @@ def _by_value(setting: Setting, guess: Guess, cells: float) -> bool:
         return False
     if highest_power(setting) > 2:
         return cells >= _FEWEST_FOR_SHAPE
-    return cells >= 1.5 * _FEWEST_FOR_SHAPE and guess.drifting is not False
+    return cells >= _FEWEST_FOR_VARIANCE and guess.drifting is not False
 
 
 def _products(setting: Setting, guesses: Sequence[Guess]) -> list[Guess]:
@@ -193,7 +197,7 @@ def _digits(
 def for_quantile(setting: Setting, guess: Guess, cells: float, reach: float) -> Layout:
     """Ask single thresholds: most within `reach` of the wanted share, and some everywhere."""
     count, q = (
-        int(min(cells, MOST_BANDS * (1.5 if guess.drifting is False else 3))),
+        int(min(cells, _MOST_POINTS if guess.drifting is False else _MOST_POINTS_ADRIFT)),
         setting.query.q or 0.5,
     )
     near = (

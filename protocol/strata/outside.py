@@ -66,7 +66,7 @@ def faint_tails(sketch: Sketch, low: int, high: int) -> tuple[float, float]:
 
 
 def likely_tails(tails: Tails, low: int, high: int) -> tuple[float, float]:
-    """The same, from the laws that a whole period's answers have weighed, if its rounds were alike."""
+    """Return what the tails that the answers make likely may add, below and above a window."""
     allowances = []
     for laws, end in (tails.lower, low), (tails.upper, high):
         cap = max(laws.sign * (end - tails.centre), 0)

@@ -20,10 +20,13 @@ from protocol.wire.questions import Above
 # The watch's share of a round's bits: usually; under noise or drift; and if all seen so far agree.
 _SHARE, _ALERT_SHARE, _OPEN_SHARE = 0.04, 0.15, 0.5
 _MOST_SHARE, _CHEAP_SHARE = 0.2, 0.02  # Of a round, and of the period, to have enough bands.
+_MOST_OVERRUN = 1.5  # Filling its cells may take the watch this far past its share.
 _MOST_BANDS = 6
+_NEAREST_WEIGHT = 3  # Every minority shows in the band next to the window.
 _FIRST_OCTAVES, _GROWTH = 0.9, 1.4  # The doublings that the nearest band spans, and each next one.
 _LAST_OCTAVES = 2  # The furthest spans so many more, as nothing is known of what lies past it.
-_FEW_STEPS = 16
+# Values are all but constant if these quantiles are equal, in a window of so few steps.
+_MIDDLE, _FEW_STEPS = np.array([0.2, 0.8]), 16
 _ROOM = 1.5  # A shared cell gets this many times a cell's room,
 _REPORTS_A_NOISE = 150  # and this many reports for each unit of variance that noise adds.
 _LANDMARKS = (0.1, 0.5, 0.9)
@@ -73,15 +76,15 @@ def watching_layout(
         inside = [_cell(guess.target, int(point), int(point) + 1) for point in np.unique(points)]
         cells += inside
         nearest += [False] * len(inside)
-    wanted = (1 + 2 * np.array(nearest)) / (len(cells) + 2 * len(sides))
-    shares = np.maximum(wanted * share, least)
-    shares *= min(1.5 * max(share, _MOST_SHARE) / shares.sum(), 1)
+    wanted = np.where(nearest, _NEAREST_WEIGHT, 1)
+    shares = np.maximum(wanted / wanted.sum() * share, least)
+    shares *= min(_MOST_OVERRUN * max(share, _MOST_SHARE) / shares.sum(), 1)
     return Layout(tuple(cells), tuple(shares.tolist()))
 
 
 def _is_open_ended(guess: Guess) -> bool:
     """If most devices hold one value, that says nothing of where the others may be."""
-    lower, upper = guess.curve.quantiles(np.array([0.2, 0.8]))
+    lower, upper = guess.curve.quantiles(_MIDDLE)
     return bool(upper - lower <= 1) and guess.high - guess.low <= _FEW_STEPS
 
 
