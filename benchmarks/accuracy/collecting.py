@@ -129,10 +129,10 @@ def _grid(bench: Bench, cases: dict[str, Case], orders: tuple[str, ...], repeat:
 
 def headline(bench: Bench) -> Table:
     """Ages in a tight range, and in a wide one with yesterday's prior, against their ceilings."""
-    tight, wide = (
-        [bench.runs(each, order, repeat) for order in ORDERS]
-        for each, repeat in ((Case(7), 200), (Case(32, growth=1), 80))
-    )
+    tight = [bench.runs(Case(7), order, 200) for order in ORDERS]
+    # Shuffled ages come nearest to their ceiling, so they need the most runs to be judged.
+    repeats = {"Shuffled": 300}
+    wide = [bench.runs(Case(32, growth=1), order, repeats.get(order, 80)) for order in ORDERS]
     table = [["Case", *ORDERS], ["7 bits"], ["32 bits, from yesterday's prior"]]
     for row, results, ceiling in (
         (table[1], tight, MOST_NRMSE),
