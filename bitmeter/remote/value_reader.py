@@ -10,7 +10,7 @@ import time
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from ledger.errors import InputError, argument
 from ledger.formats.policy import Metric, Policy
@@ -54,14 +54,14 @@ class ValueReader:
     def visiting(self, values: Values, policy: Policy) -> Iterator[None]:
         """Take values afresh for one visit. A file is read now, before any request.
 
-        Only the first visit raises, for a file that is wrong whatever policy the service sets.
+        Only the first visit raises, for a source that is wrong whatever policy the service sets.
         Warnings wait for the visit's end, since a log may be slow.
         """
         self._this_visit = {}
         if isinstance(values, str | Path):
             self._begin_with_file(Path(values), policy)
         else:
-            self._source, self._file = values, None
+            self._begin_with_object(values, policy)
         self._is_under_way = True
         try:
             yield
@@ -122,6 +122,20 @@ class ValueReader:
         # A device that starts on the hour would otherwise show how long its file is.
         _sleep_until(started + self._read_seconds, self._read_seconds)
 
+    def _begin_with_object(self, values: Any, policy: Policy) -> None:
+        is_row = hasattr(values, "keys") and getattr(values, "ndim", 1) == 1
+        if is_row and not (callable(values) or isinstance(values, Mapping)):
+            values = dict(values)  # Such as a row of a data frame, or of a database.
+        if not self._is_under_way:
+            if not (callable(values) or isinstance(values, Mapping)):
+                raise InputError(
+                    "`values` is a dict from each metric's name to its value, a function of the "
+                    f"name, or a path, not {type(values).__name__}"
+                )
+            if type(values) is dict:
+                self._warnings += _near_names(values, policy)
+        self._source, self._file = values, None
+
     def _use(self, readings: dict[str, _Reading]) -> None:
         self._this_visit = readings
         for name, (_, problem) in readings.items():
@@ -179,6 +193,20 @@ def unknown_names(path: Path, values: Mapping[str, object], policy: Policy) -> l
         for name in values
         if name not in known
     ]
+
+
+def _near_names(values: Mapping[Any, object], policy: Policy) -> list[str]:
+    """Warn of a metric that is absent only by its spelling. An app's dict may hold other keys."""
+    given = {_name_key(name) for name in values if isinstance(name, str)}
+    return [
+        f"the values have no {metric.name}, but a name much like it; spell it as the policy does"
+        for metric in policy.metrics
+        if metric.name not in values and _name_key(metric.name) in given
+    ]
+
+
+def _name_key(name: str) -> str:
+    return "".join(filter(str.isalnum, name.casefold()))
 
 
 def _read_file(file: "ValuesFile", policy: Policy) -> dict[str, _Reading]:

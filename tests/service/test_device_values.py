@@ -6,6 +6,7 @@ from contextlib import closing, nullcontext
 from itertools import pairwise
 from types import SimpleNamespace
 
+import pandas as pd
 import pytest
 from msgspec.structs import replace
 
@@ -251,3 +252,25 @@ def test_a_file_is_an_error_only_before_any_contact(shared_service, tmp_path, cl
         device.visit(values)
         assert len(polls_in(watcher)) == 3
         assert ["stand-in" in message for message in caplog.messages] == [False, True, True]
+
+
+def test_a_row_of_a_frame_or_a_database_gives_its_values(clock):
+    with closing(sqlite3.connect(":memory:")) as database:
+        database.row_factory = sqlite3.Row
+        stored = database.execute("SELECT 34 AS age").fetchone()
+    for row in stored, pd.DataFrame({"age": [34], "name": ["ann"]}).iloc[0]:
+        assert read(row, small_policy(), ValueReader()) == 34
+
+
+@pytest.mark.parametrize("values", [34, None, [34], pd.DataFrame({"age": [34]})])
+def test_what_holds_no_named_values_is_an_error_only_at_the_first_visit(clock, values):
+    with pytest.raises(InputError, match="`values` is a dict"):
+        read(values, small_policy(), ValueReader())
+    assert read(values, small_policy()) is UNREADABLE
+
+
+def test_a_misspelt_name_in_a_dict_gets_a_warning(clock, caplog):
+    read({"age": 34, "Age": 34, "shoe size": 9}, small_policy(), ValueReader())
+    assert not caplog.text
+    assert read({"Age": 34}, small_policy(), ValueReader()) is None
+    assert "no age, but a name much like it" in caplog.text
