@@ -11,7 +11,7 @@ from collections.abc import Iterator, Sequence
 import msgspec
 
 from auditor.checks.checkpoint import CLOCK_SKEW, Trust
-from auditor.checks.minimums import binding, raised_minimum
+from auditor.checks.minimums import before_release, binding, raised_minimum
 from auditor.checks.policy_lag import MAX_POLICY_LAG, stale_grants
 from auditor.checks.replay_state import Round, State
 from auditor.checks.signers import Governance
@@ -148,6 +148,7 @@ def _check_without_shard_0(
     # Shard 0's close can only come after every policy that shard 0 shows now.
     governances = [audited.governance for audited in audits if audited.governance]
     at_home = home.policies_after(copies[0].index) if home and 0 in copies else []
+    at_home = before_release(claim, at_home)
     close_format = governances[shard].format_at(copy.close_index or 0)
     if fault := raised_minimum(claim, binding(at_home, close_format)):
         fault = f"round {copy.entry.id}, which shard 0 has not closed, {fault}"
@@ -162,7 +163,7 @@ def _check_without_shard_0(
         for adopted in each.policies
         if adopted.serial > opened_under
     ]
-    if raised_minimum(claim, later):
+    if raised_minimum(claim, before_release(claim, later)):
         return (
             f"Round {copy.entry.id} (entry {copy.close_index} of shard {shard}) is recorded as used "
             "below the minimums of a later policy. Shard 0 decides which came first, and has no "

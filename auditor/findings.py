@@ -34,6 +34,8 @@ class Check(IntEnum):
     AGAINST = 21
     METER_TABLES = 22
     TIER = 23
+    OFFER = 24
+    SIGNED_CLOSE = 25
 
     @property
     def label(self) -> str:
@@ -70,6 +72,8 @@ _PROMISES = {
     Check.AGAINST: "Each grant, and each round recorded as used, also keeps the auditor's policy",
     Check.METER_TABLES: "A ledger folder's meter tables are what its log makes them",
     Check.TIER: "A client joins only a tier that the policy lists, and leaves only one it is in",
+    Check.OFFER: "Under a helper, answers are gathered only under its offer, with the minimums",
+    Check.SIGNED_CLOSE: "Each round used under a helper closes with what that helper signed",
 }
 
 

@@ -35,8 +35,14 @@ def close_faults(close: CloseEntry, opened: Round, governance: Governance) -> It
         yield from faults
         return
     later = governance.policies_after(opened.index) if governance.genesis.shard == 0 else []
+    later = before_release(close, later)
     if governance.upgraded_at is not None and (fault := raised_minimum(close, later)):
         yield fault
+
+
+def before_release(close: CloseEntry, later: Sequence[Adoption]) -> list[Adoption]:
+    """Leave out the policies that came after a helper had counted a round, and so too late."""
+    return [each for each in later if close.helper is None or each.serial <= close.helper.policy]
 
 
 def shortfalls(close: CloseEntry, least: Round | Policy) -> Iterator[str]:

@@ -1,4 +1,4 @@
-"""Replays one shard's entries in order and judges each (checks 6 to 19, 21 and 23).
+"""Replays one shard's entries in order and judges each (checks 6 to 19, 21, and 23 to 25).
 
 Invariants:
 - It touches no disk, network or clock, and is given only entries that the checkpoint commits to.
@@ -21,7 +21,7 @@ from auditor.budgets import (
     longest_window,
     shared,
 )
-from auditor.checks import format_two
+from auditor.checks import format_two, helper
 from auditor.checks.device_signatures import Signatures
 from auditor.checks.loose_entries import read_loosely
 from auditor.checks.minimums import close_faults, shortfalls
@@ -32,6 +32,7 @@ from auditor.findings import Check
 from auditor.usage import MAX_ROWS, Gauge, measure_spread
 from ledger.errors import VerificationError
 from ledger.formats import entries as log
+from ledger.formats.helper import with_receipt
 from ledger.formats.policy import Policy
 from ledger.formats.units import DAY, format_amount, format_time
 
@@ -259,6 +260,9 @@ class Replay:
         elif not epsilon_covers(entry.keep, entry.epsilon):
             charge, keep = format_amount(entry.epsilon), format_amount(entry.keep)
             self._fail(Check.COST, f"epsilon {charge} a bit understates the cost of keep {keep}")
+        if self._governance.upgraded_at is not None:  # Before then, an offer fails check 6.
+            for fault in helper.offer_faults(entry, policy, self._governance.genesis.origins[0]):
+                self._fail(Check.OFFER, fault)
         opened = Round(state.size, entry, policy.min_cohort, policy.min_reports_per_cell)
         state.open_rounds[state.size] = opened
         state.note_query(entry)
@@ -312,6 +316,8 @@ class Replay:
             return
         if (entry.commit is None) != (opened.entry.key is None):
             self._fail(Check.ROUND, "a grant has a commitment if, and only if, its round has a key")
+        if entry.commit and self._in_force.helper and self._is_from_before_helper(opened):
+            self._fail(Check.OFFER, "the grant is in a round from before the policy's helper")
         terms = self._terms_of(opened, account.tiers)
         self._judge(entry.client, account, terms.operator, Check.PERMISSION, Check.BUDGET)
         if terms.auditor:
@@ -333,6 +339,9 @@ class Replay:
         if self._in_period:
             self._usage.grant(account, terms.cost, state.clock, terms.gauges)
             self._usage.count("public_bits", opened.entry.public_bits)
+
+    def _is_from_before_helper(self, opened: Round) -> bool:
+        return self._governance.policy_at(opened.index).policy.helper is None
 
     def _judge(
         self, client: str, account: Account, limits: Limits, barred: Check, overdrawn: Check
@@ -377,6 +386,8 @@ class Replay:
             self._fail(Check.RECEIPT, f"client {client} reports after its grant had expired")
         opened.decisions[client] = _ANSWERED
         opened.receipts += 1
+        if opened.entry.offer:
+            opened.receipts_hash = with_receipt(opened.receipts_hash, log.format_entry(entry))
         if self._usage.period.covers(granted):  # An answer belongs to the period of its grant.
             self._usage.answers(Cost.of(opened.entry), opened.tiers.get(client, ()), 1)
         message = log.report_header(self._origin, opened.entry.id, client) + entry.sealed
@@ -392,6 +403,9 @@ class Replay:
         opened.forget_clients()
         for fault in close_faults(entry, opened, self._governance):
             self._fail(Check.MINIMUM, f"round {entry.round} {fault}")
+        if self._governance.upgraded_at is not None:
+            for fault in helper.close_faults(entry, opened, self._governance):
+                self._fail(Check.SIGNED_CLOSE, f"round {entry.round} {fault}")
         if entry.used and self._against:
             for fault in shortfalls(entry, self._against):
                 self._fail(Check.AGAINST, f"round {entry.round} {fault}")

@@ -13,6 +13,7 @@ from auditor.findings import Findings
 from auditor.usage import Gauge, Usage
 from ledger.errors import InputError
 from ledger.formats.entries import CloseEntry, RoundEntry
+from ledger.formats.helper import NO_RECEIPTS
 
 _LABEL = b"bitmeter/audit-state/v"
 _HEADER = _LABEL + b"1\n"
@@ -35,6 +36,7 @@ class Round(msgspec.Struct, gc=False):
     close: CloseEntry | None = None
     close_index: int | None = None
     tiers: dict[str, tuple[str, ...]] = {}  # By client, at its grant. Emptied with the decisions.
+    receipts_hash: bytes = NO_RECEIPTS  # Kept only under a helper's offer.
 
     def forget_clients(self) -> None:
         """Let go of what only a round that still takes entries needs."""

@@ -10,9 +10,10 @@ from ledger.formats.units import DAY, HOUR, MILLION, MINUTE, SECOND, format_amou
 from ledger.util.text import counted
 
 CANNOT_SHOW = [
-    "What the aggregator did with the bits. It can see each answer, with whatever noise the "
-    "device added; the audit checks only its record that small rounds and cells went unused. For "
-    "grants that were only metered there is no such record, and no minimum is checked.",
+    "What the aggregator did with the bits. Without a helper it can see each answer, with whatever "
+    "noise the device added; the audit checks only its record that small rounds and cells went "
+    "unused. For grants that were only metered there is no such record, and no minimum is checked.",
+    "That a helper is independent of the operator, or that noise on counts was really added.",
     "What other software on a device sent, outside this log.",
     "That each client is one real device. Enrolment is trusted for that, and a person enrolled "
     "twice has two budgets.",

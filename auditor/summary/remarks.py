@@ -8,6 +8,7 @@ from auditor.checks.signers import Adoption
 from auditor.findings import MAX_FINDINGS_A_CHECK
 from auditor.result import BudgetUse
 from auditor.shard import AuditOptions, ShardAudit
+from auditor.summary.helper import helper_remarks
 from ledger.errors import argument
 from ledger.formats.units import DAY, format_time
 from ledger.util.text import counted, listed
@@ -52,6 +53,7 @@ def remarks(
         elif audited.whole and state.governance and len(state.governance.policies) < len(history):
             yield f"Shard {shard} does not have policy {history[-1].serial} yet."
         yield from _events(state, place, closed)
+    yield from helper_remarks(states)
     for stale in stale_grants([audited.state for audited in audits]):
         if not stale.is_too_late:
             yield f"Shard {stale.shard} {stale.describe()}."

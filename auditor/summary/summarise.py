@@ -26,6 +26,7 @@ from auditor.summary import describe
 from auditor.summary.describe import Span
 from auditor.summary.disclosures import summarise_disclosures
 from auditor.summary.flags import flags, unkept_tiers
+from auditor.summary.helper import helper_guarantees
 from auditor.summary.policies import policy_records, promised_policy
 from auditor.summary.queries import summarise_queries
 from auditor.summary.readings import Readings
@@ -89,6 +90,7 @@ def summarise(
         stops_at = min(state.clock for state in states) if span.log_ends_early else None
         guarantees += _budget_guarantees(readings, policy, options.against, span, value_sizes)
         guarantees += _rule_guarantees(states, activity, options.against, span, bool(unverified))
+        guarantees += helper_guarantees(states, options.period)
     budgets = [*readings.uses(policy, "operator"), *readings.uses(options.against, "auditor")]
     covers_from, covers_to = _coverage(governances, states, options.period)
     audit = Audit(

@@ -25,7 +25,6 @@ from bitmeter.helper.folder import HelperFolder
 from ledger.errors import InputError, StoreError, VerificationError
 from ledger.formats.checkpoint import Checkpoint
 from ledger.formats.entries import ReceiptEntry, parse_entry
-from ledger.formats.helper import NO_RECEIPTS, with_receipt
 from ledger.formats.note import Note, VerifierKey
 from ledger.formats.tiles import TileSource
 from ledger.util.clock import Clock
@@ -41,22 +40,18 @@ _ENTRIES_A_CLIENT_TO_SAVE = 2
 _LEAST_ENTRIES_TO_SAVE = 1024
 
 
-class Receipts(msgspec.Struct):
-    """One shard's receipts in one round: the hash of each client's payload, and of them all."""
-
-    sealed: dict[str, bytes] = {}
-    digest: bytes = NO_RECEIPTS
-
-
 class _Saved(msgspec.Struct):
     state: bytes
-    receipts: dict[int, Receipts]
+    receipts: dict[int, dict[str, bytes]]
 
 
 class Followed:
-    """One shard, as far as it has been verified. `receipts` go by the index of an open round."""
+    """One shard, as far as it has been verified.
 
-    def __init__(self, state: State, receipts: dict[int, Receipts]) -> None:
+    `receipts` has the hash of each client's payload, by the index of an open round.
+    """
+
+    def __init__(self, state: State, receipts: dict[int, dict[str, bytes]]) -> None:
         self.state = state
         self.receipts = receipts
         self.note = b""
@@ -242,7 +237,4 @@ def _keep_receipt(shard: Followed, data: bytes) -> None:
         return
     opened = shard.state.open_rounds.get(entry.round)
     if opened and opened.entry.offer:
-        if (receipts := shard.receipts.get(entry.round)) is None:
-            receipts = shard.receipts[entry.round] = Receipts()
-        receipts.sealed[entry.client] = entry.sealed
-        receipts.digest = with_receipt(receipts.digest, data)
+        shard.receipts.setdefault(entry.round, {})[entry.client] = entry.sealed

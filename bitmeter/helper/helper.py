@@ -11,13 +11,14 @@ from concurrent.futures import Executor
 from contextlib import contextmanager, suppress
 from functools import partial
 from itertools import chain
+from typing import NamedTuple
 
 import msgspec
 
 from auditor.checks import replay_state
 from auditor.checks.checkpoint import CLOCK_SKEW
 from bitmeter.helper.folder import Half, HelperFolder, Round, Verdict
-from bitmeter.helper.follower import Follower, OpenLog, Receipts
+from bitmeter.helper.follower import Follower, OpenLog
 from bitmeter.helper.verdicts import judge
 from ledger.errors import StoreError
 from ledger.formats import signing
@@ -46,6 +47,13 @@ NO_MINIMUMS = Minimums(1, 1)
 _REPORTS_A_TASK = 512
 
 _Copies = list[replay_state.Round | None]
+
+
+class Receipts(NamedTuple):
+    """One shard's receipts in one round: the hash of each client's payload, and of them all."""
+
+    sealed: dict[str, bytes]
+    digest: bytes
 
 
 class Helper:
@@ -280,7 +288,7 @@ class Helper:
                 raise HelperRefused(
                     "the round is not open in every shard, under the helper's offer"
                 )
-            receipts.append(shard.receipts.get(copy.index) or Receipts())
+            receipts.append(Receipts(shard.receipts.get(copy.index, {}), copy.receipts_hash))
         return receipts
 
     def _require_receipted(
