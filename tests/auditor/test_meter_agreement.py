@@ -1,5 +1,6 @@
 """The ledger's meter and the auditor share no arithmetic, and must agree on every history."""
 
+import random
 import shutil
 import tempfile
 from pathlib import Path
@@ -162,6 +163,48 @@ TestMeterAndAuditor = MeterAndAuditor.TestCase
 TestMeterAndAuditor.settings = settings(
     settings.get_profile("seeded"),
     max_examples=20,
-    stateful_step_count=35,
+    stateful_step_count=25,
     suppress_health_check=list(HealthCheck),
 )
+
+
+def test_they_agree_on_a_long_history_in_which_tiers_decide(tmp_path):
+    """The machine's policies mostly refuse by themselves. Here the tiers are what binds."""
+    chance, clock, states = random.Random(2), [START], [None]
+    roomy = (Budget(5 * SECOND, private_bits=12 * MILLION),)
+    first = Policy(1, "roomy", 1, 1, tuple(Metric(name, roomy, "0", "9") for name in "ab"))
+
+    def tier(name):
+        meter = chance.choice(["private_bits", "fractional_bits", "epsilon"])
+        budget = Budget(chance.choice([*WINDOWS, 9 * SECOND]), **{meter: 3 * MILLION})
+        metrics, cap = chance.choice([None, None, ("a",)]), chance.choice([None, None, MILLION])
+        return Tier(name, metrics, cap, (budget,))
+
+    with Ledger.create(tmp_path / "ledger", first, clock=lambda: clock[0]) as ledger:
+        keys = read_signer_keys(ledger.folder.log_key_file)
+
+        def audit(**options):
+            trust = Trust([keys[0].verifier])
+            return audit_log([ledger.shards[0].view()], trust, now=2 * START, **options)
+
+        for step in range(200):
+            clock[0] += chance.choice(STEPS[:4])
+            if step and step % 20 == 0:
+                assert audit(saved=states[-1], save=states.append).findings == []
+                listed = tuple(map(tier, chance.choice(["st", "st", "s"])))
+                ledger.apply_policy(replace(first, version=2, tiers=listed), allow_looser=True)
+            noise = chance.choice(NOISE)
+            if ledger.policy.tiers:
+                change = chance.choice([ledger.add_to_tier, ledger.remove_from_tier])
+                change(chance.choice(ledger.policy.tier_names()), [chance.randrange(6)])
+                if "keep" not in noise and chance.random() < 0.3:
+                    noise = noise | {"mechanism": "laplace"}
+            ledger.request_many(range(6), chance.choice("ab"), bits=chance.choice([1, 2]), **noise)
+        full, resumed = audit(), audit(saved=states[-1])
+        members = {name: len(clients) for name, clients in ledger.tier_members().items()}
+    assert full.findings == []
+    assert replace(resumed, shards=[], checks=[]) == replace(full, shards=[], checks=[])
+    assert {each.name: each.members for each in full.disclosures.by_tier} == members
+    endings = {name.split(".")[-1] for name in full.activity.refusals_by_rule if "tiers" in name}
+    assert endings == {"metrics", "max_epsilon", "private_bits", "fractional_bits", "epsilon"}
+    assert all(each.bits.permitted and each.bits.declared for each in full.disclosures.by_tier)
