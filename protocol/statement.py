@@ -5,7 +5,7 @@ The words are derived from the proven entries alone, so checking a statement als
 
 import re
 import shutil
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
 
 import msgspec
@@ -22,9 +22,10 @@ from ledger.formats.entries import (
     RoundEntry,
     parse_entry,
 )
-from ledger.formats.note import COSIGNATURE, MAX_NOTE_BYTES, Note, VerifierKey
+from ledger.formats.note import COSIGNATURE, MAX_NOTE_BYTES, Note
 from ledger.formats.proof_file import SUFFIX, ProofFile
 from ledger.formats.units import format_time
+from ledger.keys.files import Keys, read_keys
 from ledger.ledger import Ledger
 from ledger.outside_ids import OutsideId
 from ledger.shard.log_view import LogView
@@ -151,12 +152,13 @@ def save_statement(files: Mapping[str, str], out: str | Path) -> None:
 
 def verify_statement(
     folder: str | Path,
-    keys: Sequence[VerifierKey],
+    keys: Keys,
     *,
-    witnesses: Sequence[VerifierKey] = (),
+    witnesses: Keys = (),
     quorum: int | None = None,
 ) -> Statement:
     """Check a statement offline, and return what it proves. By default all witnesses must cosign."""
+    keys, witnesses = read_keys(keys), read_keys(witnesses)
     folder, count = Path(folder), len({witness.public for witness in witnesses})
     if not (folder / WORDS_FILE).is_file():
         raise InputError(f"{folder} has no {WORDS_FILE}; name a folder that `statement` wrote")

@@ -16,16 +16,15 @@ from ledger.errors import BitmeterError, InputError, StoreError, VerificationErr
 from ledger.folder import Folder
 from ledger.formats.askers import MAX_ASKERS_BYTES, parse_askers
 from ledger.formats.checkpoint import Checkpoint
-from ledger.formats.note import Note, SignerKey, VerifierKey
-from ledger.formats.policy import Policy
+from ledger.formats.note import Note, SignerKey
 from ledger.formats.tiles import TileSource
-from ledger.keys.files import read_signer_keys, read_verifier_keys
+from ledger.keys.files import Keys, read_keys, read_signer_keys
 from ledger.ledger import Ledger
 from ledger.lifecycle.repair import verify_cache
 from ledger.lifecycle.saved_checkpoints import read_saved_note
+from ledger.policies.sources import PolicySource, as_policy
 from ledger.util.files import read_text, write_durably
 
-Keys = str | Path | VerifierKey
 Baseline = str | Path | bytes
 Moment = str | date | datetime
 
@@ -39,12 +38,12 @@ _NO_VERDICT = "the audit lost its workers, so there is no verdict; run it again"
 
 def audit(
     source: str | Path | Ledger,
-    key: Keys | Sequence[Keys] | None = None,
+    key: Keys | None = None,
     *,
     since: Baseline | Sequence[Baseline] = (),
-    witnesses: Keys | Sequence[Keys] = (),
+    witnesses: Keys = (),
     quorum: int | None = None,
-    against: Policy | str | Path | None = None,
+    against: PolicySource | None = None,
     state: str | Path | None = None,
     start: Moment | None = None,
     end: Moment | None = None,
@@ -67,17 +66,14 @@ def audit(
     `organisation` heads the report, and `askers` is the operator's file of who asked each query.
     """
     trust = Trust(
-        None if key is None else _keys(key),
+        None if key is None else read_keys(key),
         [_kept(kept) for kept in ([since] if isinstance(since, Baseline) else since)],
-        _keys(witnesses),
+        read_keys(witnesses),
         quorum,
     )
     if workers < 1:
         raise InputError(f"{argument('workers')} must be at least 1")
-    if isinstance(against, str | Path):
-        from ledger.policies.reading import load_policy
-
-        against = load_policy(against)
+    promised = None if against is None else as_policy(against, "against")
     first, last = _milliseconds(start), _milliseconds(end, whole_day=True)
     who_asked = None
     if askers is not None:
@@ -96,7 +92,7 @@ def audit(
             return audit_log(
                 shards,
                 trust,
-                against=against,
+                against=promised,
                 start=first,
                 end=last,
                 now=_milliseconds(now),
@@ -126,7 +122,7 @@ def read_auditor_key(path: str | Path) -> SignerKey:
 
 def verify_report(
     report: str | Path,
-    key: Keys | Sequence[Keys],
+    key: Keys,
     *,
     checkpoints: Baseline | Sequence[Baseline] = (),
 ) -> signing.SignedReport:
@@ -136,7 +132,7 @@ def verify_report(
     """
     given = [checkpoints] if isinstance(checkpoints, Baseline) else checkpoints
     wanted = [Checkpoint.parse(_kept(each, "checkpoints").text) for each in given]
-    keys, text = _keys(key), read_text(report, "a report", _MAX_REPORT_BYTES)
+    keys, text = read_keys(key), read_text(report, "a report", _MAX_REPORT_BYTES)
     try:
         return signing.verify_report(text, keys, wanted)
     except VerificationError as error:
@@ -184,13 +180,6 @@ def _size(shards: Sequence[TileSource]) -> int:
     return size
 
 
-def _keys(given: Keys | Sequence[Keys]) -> list[VerifierKey]:
-    keys: list[VerifierKey] = []
-    for item in [given] if isinstance(given, Keys) else given:
-        keys += read_verifier_keys(item) if isinstance(item, str | Path) else [item]
-    return keys
-
-
 def _kept(checkpoint: Baseline, given_as: str = "since") -> Note:
     place, data = argument(given_as), checkpoint
     if not isinstance(data, bytes):
@@ -212,8 +201,8 @@ def _saved(path: Path) -> bytes | None:
 def _milliseconds(moment: Moment | None, whole_day: bool = False) -> int | None:
     if moment is None:
         return None
-    if isinstance(moment, str):
-        text = moment.strip()
+    if not isinstance(moment, date):
+        text = str(moment).strip()  # numpy's datetime64 prints as ISO 8601 too.
         try:
             moment = (date if len(text) <= len("2026-01-31") else datetime).fromisoformat(text)
         except ValueError:

@@ -73,6 +73,7 @@ def run(
         raise InputError(f"give either {by_column} or {argument('row_ids')}, not both")
     if dry_run and resume:
         raise InputError(f"give either {argument('dry_run')} or {argument('resume')}, not both")
+    name = None if name is None else str(name)
     if name is not None and not is_query_name(name):
         raise InputError(f"{argument('name')} has 1 to {MAX_NAME_LENGTH} printable characters")
     terms = Terms.of(query, ledger.policy)

@@ -89,6 +89,7 @@ class Client:
         if collect_time is not None and not SECOND <= collect_time <= MAX_PERIOD:
             raise InputError(f"a collection lasts from one second to {MAX_PERIOD // DAY} days")
         wanted = None if clients is None else plain_count("clients", clients)
+        name = None if name is None else str(name)
         submission = messages.Submission(query, random_id(), wanted, *times, collect_time, name)
         return self._call("POST", "/v1/queries", submission, QueryStatus)
 

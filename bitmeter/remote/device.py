@@ -19,7 +19,6 @@ from bitmeter.remote.connection import (
     jittered,
 )
 from bitmeter.remote.device_files import NAME, erase_device, is_erased
-from bitmeter.remote.enrolling import Keys
 from bitmeter.remote.local_device import (
     Disclosure,
     LocalDevice,
@@ -34,6 +33,7 @@ from ledger.budget.meter import Breach
 from ledger.errors import BitmeterError, InputError, VerificationError, argument
 from ledger.formats.report import Receipt, Report
 from ledger.formats.units import SECOND
+from ledger.keys.files import Keys, read_keys
 from ledger.policies.sources import PolicySource
 from ledger.util.clock import Clock, system_clock
 from protocol.device import device as rules
@@ -139,7 +139,7 @@ class RemoteDevice(LocalDevice):
                 "one or the other"
             )
         pins = enrolling.Pins(
-            None if key is None else enrolling.read_keys(key),
+            None if key is None else read_keys(key),
             *enrolling.wanted_witnesses(witnesses, quorum),
             None if policy is None else canonical_policy(policy),
             enrolling.wanted_helper(helper),

@@ -1,6 +1,5 @@
 """Enrolling a device: its key, and what it pins. Each step may be repeated after a crash."""
 
-from collections.abc import Sequence
 from contextlib import closing, suppress
 from pathlib import Path
 
@@ -26,7 +25,7 @@ from ledger.errors import InputError, VerificationError
 from ledger.formats import canonical, signing
 from ledger.formats.entries import shard_of
 from ledger.formats.note import COSIGNATURE, VerifierKey
-from ledger.keys.files import read_verifier_keys
+from ledger.keys.files import Keys, read_keys
 from ledger.policies.diff import loosens
 from ledger.util.clock import Clock
 from ledger.util.files import locked, write_durably
@@ -35,8 +34,6 @@ from protocol.device.store import DeviceStore
 from protocol.wire.messages import Enrolment, LogKeys, Update
 from protocol.wire.standing import Enrolled, took_over_in_words
 from protocol.wire.ticket import LogTrust, follow_any
-
-Keys = str | Path | VerifierKey | Sequence[str | Path | VerifierKey]
 
 
 class Pins(msgspec.Struct, frozen=True):
@@ -53,14 +50,6 @@ class Pins(msgspec.Struct, frozen=True):
 def signer(secret: bytes, origin: str, client: str, clock: Clock) -> Authorise:
     """Return what signs a device's requests."""
     return lambda *request: sign_request(secret, origin, client, clock(), *request)
-
-
-def read_keys(given: Keys) -> list[VerifierKey]:
-    """Return public keys, given as such or as files of them."""
-    keys: list[VerifierKey] = []
-    for item in [given] if isinstance(given, str | Path | VerifierKey) else given:
-        keys += [item] if isinstance(item, VerifierKey) else read_verifier_keys(item)
-    return keys
 
 
 def wanted_witnesses(given: Keys, quorum: int | None) -> tuple[tuple[str, ...], int]:

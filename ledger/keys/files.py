@@ -2,7 +2,7 @@
 
 import glob
 import os
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
 from typing import TypeVar
 
@@ -13,6 +13,7 @@ from ledger.keys.encryption import Passphrase, is_encrypted
 from ledger.util.files import read_text, write_durably
 
 K = TypeVar("K")
+Keys = str | Path | VerifierKey | Sequence[str | Path | VerifierKey]
 
 
 def _parse_lines(path: str | Path, text: str, parse: Callable[[str], K]) -> list[K]:
@@ -34,6 +35,14 @@ def read_verifier_keys(path: str | Path) -> list[VerifierKey]:
     if is_encrypted(text):
         raise InputError(f"{path}: this is a private key; use the public one (the .vkey file)")
     return _parse_lines(path, text, VerifierKey.parse)
+
+
+def read_keys(given: Keys) -> list[VerifierKey]:
+    """Return public keys, given as such or as files of them."""
+    keys: list[VerifierKey] = []
+    for item in [given] if isinstance(given, str | Path | VerifierKey) else given:
+        keys += [item] if isinstance(item, VerifierKey) else read_verifier_keys(item)
+    return keys
 
 
 def write_verifier_keys(path: Path, keys: Iterable[VerifierKey]) -> None:

@@ -5,10 +5,10 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from bitmeter import InputError, Query, run
+from bitmeter import InputError, Query, audit, run, verify_statement, write_statement
 from bitmeter.api.simulate import simulate
 from bitmeter.remote import RemoteDevice
-from bitmeter.service import enrolment_tokens
+from bitmeter.service import check_schedules, enrolment_tokens
 from bitmeter.tables import Field, read_table
 from ledger.policies import diff_policies, explain_policy, format_policy, what_if
 from ledger.policies.reading import policy_from_mapping
@@ -24,6 +24,7 @@ AS_DICT = {
     "metrics": {"age": AGE},
 }
 POLICY = policy_from_mapping(AS_DICT)
+SCHEDULES = "version: 1\nschedules:\n  ages: {metric: age, every: 1d}\n"
 PEOPLE = pd.DataFrame({"person": [f"u{number}" for number in range(40)], "age": range(40)})
 
 
@@ -48,6 +49,9 @@ def test_the_policy_tools_take_a_policy_in_any_form(ledger, tmp_path, form):
     assert explain_policy(given) == explain_policy(POLICY)
     assert format_policy(given) == format_policy(POLICY)
     assert what_if(ledger, given) == what_if(ledger, POLICY)
+    assert audit(ledger, against=given).ok
+    (schedules := tmp_path / "schedules.yaml").write_text(SCHEDULES)
+    assert check_schedules(given, schedules) == check_schedules(POLICY, schedules)
     query, options = Query(metrics="age"), {"seed": 1, "repeat": 2}
     assert simulate(PEOPLE, query, given, **options) == simulate(PEOPLE, query, POLICY, **options)
 
@@ -80,3 +84,21 @@ def test_series_in_different_orders_are_not_paired_by_position():
         read_table(columns, [Field("age")], id_column="person")
     columns = {"person": PEOPLE["person"], "age": PEOPLE["age"], "unasked": columns["age"]}
     assert read_table(columns, [Field("age")], id_column="person").columns == [list(range(40))]
+
+
+def test_names_and_times_may_be_numpys(ledger):
+    query = Query(metrics="age")
+    run(ledger, PEOPLE, query, id_column="person", name=np.str_("ages"))
+    with Served(ledger) as service:
+        analyst = service.client()
+        analyst.start(query, name=np.str_("ages"))
+        assert [each.name for each in analyst.queries()] == ["ages", "ages"]
+    now = "2100-01-01T09:30"
+    by_numpy = audit(ledger, end=np.datetime64("2099-12-30"), now=np.datetime64(now, "ns"))
+    assert by_numpy == audit(ledger, end="2099-12-30", now=now)
+
+
+def test_a_statement_is_checked_against_a_key_file_as_a_log_is(ledger, tmp_path):
+    ledger.request("ann", "age")
+    written = write_statement(ledger, "ann", tmp_path / "statement")
+    assert verify_statement(tmp_path / "statement", str(ledger.folder.public_key_file)) == written

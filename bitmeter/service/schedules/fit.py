@@ -23,7 +23,7 @@ from ledger.formats.policy import Policy, Rule
 from ledger.formats.units import DAY, MAX_WINDOW, format_amount, format_time, format_window
 from ledger.ledger import Ledger
 from ledger.policies.problems import PolicyError, Problem, closest, quote
-from ledger.policies.reading import load_policy
+from ledger.policies.sources import PolicySource, as_policy
 from ledger.util.clock import system_clock
 from ledger.util.text import counted, listed
 from protocol.audience import conditions
@@ -65,18 +65,18 @@ class ScheduleCheck(msgspec.Struct, frozen=True):
     warnings: tuple[Problem, ...]
 
 
-def check_schedules(against: Ledger | Policy | str | Path, file: str | Path) -> ScheduleCheck:
+def check_schedules(against: Ledger | PolicySource, file: str | Path) -> ScheduleCheck:
     """Say whether a file's schedules fit a policy, or a ledger's policy and attributes.
 
     Raises PolicyError if the file has an error, or a query that no budget could make right.
     """
     source = load_schedules(file)
-    if isinstance(against, Ledger | Policy):
+    if isinstance(against, Ledger):
         return check_source(source, against)
-    if not Path(against).is_dir():
-        return check_source(source, load_policy(against))
-    with Ledger.open(against) as ledger:
-        return check_source(source, ledger)
+    if isinstance(against, str | Path) and Path(against).is_dir():
+        with Ledger.open(against) as ledger:
+            return check_source(source, ledger)
+    return check_source(source, as_policy(against, "against"))
 
 
 def check_source(source: Source, against: Ledger | Policy) -> ScheduleCheck:
