@@ -7,6 +7,7 @@ from ledger.budget.decisions import explain_rule
 from ledger.budget.meter import Meter
 from ledger.errors import InputError, argument
 from ledger.formats.policy import Metric, Policy
+from protocol.aggregation import noise
 from protocol.aggregation.interface import Minimums, strictest
 from protocol.audience import check_audience
 from protocol.estimators import Setting, check_query, minimum_cohort
@@ -80,8 +81,9 @@ class Terms(msgspec.Struct, frozen=True):
     def setting(self, cohort: int) -> Setting:
         """Return the public facts from which rounds are planned."""
         domains = [Domain.of(metric) for metric in self.metrics]
-        least = self.minimums
-        return Setting(self.query, domains, cohort, self.cost.noise.keep, least.cohort, least.cell)
+        least, keep = self.minimums, self.cost.noise.keep
+        variance = noise.variance(least.tally_epsilon, self.cost.bits)
+        return Setting(self.query, domains, cohort, keep, least.cohort, least.cell, variance)
 
 
 def minimums_of(policy: Policy, *earlier: Minimums) -> Minimums:

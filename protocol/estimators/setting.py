@@ -39,6 +39,9 @@ class Setting:
     keep: int = MILLION
     min_cohort: int = 100
     min_cell: int = 10
+    # Of the independent noise on each cell's count of ones, which may then be below 0 or above its
+    # reports. With it, or under a helper, a tally has no pairs and no offsets.
+    tally_variance: float = 0.0
 
     @cached_property
     def method(self) -> str:

@@ -8,7 +8,6 @@ import os
 import time
 from collections import Counter
 from collections.abc import Mapping
-from dataclasses import replace
 from itertools import zip_longest
 
 import msgspec
@@ -98,7 +97,7 @@ class Collector:
     def setting(self, state: QueryState) -> Setting:
         """Return the facts to plan from, with any minimums that were raised since the start."""
         least = minimums_of(self._rounds.ledger.policy, state.terms.minimums)
-        return replace(state.terms.setting(0), min_cohort=least.cohort, min_cell=least.cell)
+        return msgspec.structs.replace(state.terms, minimums=least).setting(0)
 
     def forget(self, query_id: str) -> None:
         """Let go of what this process remembers of an ended query."""
