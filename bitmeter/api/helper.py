@@ -10,7 +10,7 @@ from bitmeter.api import audit_sources as sources
 from bitmeter.helper.folder import HelperFolder
 from bitmeter.helper.follower import OpenLog
 from bitmeter.helper.helper import NO_MINIMUMS, Helper
-from ledger.errors import InputError
+from ledger.errors import InputError, argument
 from ledger.folder import Folder
 from ledger.formats.policy import Policy
 from ledger.formats.tiles import TileSource
@@ -32,7 +32,7 @@ def open_helper(
     shards = len({key.name for key in folder.log_keys})
     open_log: OpenLog
     if sources.is_url(log):
-        split_http_url(str(log), "a log", "; give a token with --token")
+        split_http_url(str(log), "a log", f"; give a token with {argument('token')}")
         found = cache(partial(sources.url_shards, str(log), token, shards))
         open_log = partial(_served, found)
     else:
