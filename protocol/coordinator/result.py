@@ -60,6 +60,11 @@ class Result(msgspec.Struct, frozen=True, kw_only=True):
         """A 95% interval for the statistic of the cohort's clipped values."""
         return self.details.interval
 
+    @property
+    def interval_unclipped(self) -> object:
+        """A 95% interval that holds for the policy's whole range."""
+        return self.details.interval_unclipped
+
     def as_dict(self) -> dict[str, object]:
         """Return the estimate's fields and these side by side, as `--json` prints them."""
         own = msgspec.structs.asdict(self)

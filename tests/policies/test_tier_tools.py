@@ -12,7 +12,6 @@ from ledger.budget.meter import Account, History, Meter, Spend, charge_for
 from ledger.errors import VerificationError
 from ledger.formats import canonical
 from ledger.formats.entries import PolicyEntry, parse_entry
-from ledger.formats.note import SignerKey
 from ledger.formats.policy import CLIENT_SCOPE, tier_of_rule
 from ledger.formats.units import DAY, HOUR
 from ledger.policies import (
@@ -33,7 +32,9 @@ from tests.support.policy_strategies import (
     with_random_tiers,
 )
 
-HELPER, OTHER_HELPER = (str(SignerKey.generate("helper.example").verifier) for _ in range(2))
+# Fixed, since they end up in the names of tests.
+HELPER = "helper.example+ee100aaf+ATYL5Ghx/GCZPlbvexOtvCqt3qNhDso3zb5esV84/HTz"
+OTHER_HELPER = "helper.example+348e23f5+AQkGLYv2uHamcxoANuyCdsj6yyM/5O5Ii7nsM+Wj1Lc3"
 COMMON = """\
 name: base
 per_client: [{window: lifetime, private_bits: 8}]

@@ -114,5 +114,6 @@ def test_a_collection_runs_from_the_command_line_and_old_clients_can_read_it(led
         assert status.period.end - status.period.start == 3_600_000
         old = service.http("analyst")
         assert old.get("/v1/queries").json()["queries"][0]["query"]["by"] == ["country"]
+        assert "sample" not in old.get("/v1/queries").json()["queries"][0]["query"]
         del old.headers["User-Agent"]
         assert "by" not in old.get("/v1/queries").json()["queries"][0]["query"]
