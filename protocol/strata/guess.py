@@ -210,7 +210,8 @@ def _settled(
 ) -> tuple[int, int]:
     """Take a window to the policy's bounds wherever clipping would save little."""
     # A narrow range is cheap to ask in full, so it is clipped only once rounds have agreed.
-    worth_clipping = is_wide(target) or drifting is False
+    # Two metrics are each asked too coarsely to show that, and their product cannot be watched.
+    worth_clipping = is_wide(target) or (drifting is False and len(setting.domains) == 1)
     if not may_clip(setting) or not worth_clipping:
         return target.low, target.high
     near = _NEAR_BOUND * (high - low)

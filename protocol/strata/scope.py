@@ -13,8 +13,9 @@ from protocol.strata.guess import tails_of, window_of
 from protocol.strata.needs import highest_power, is_wide, may_clip
 from protocol.strata.outside import Beyond, beyond, faint_tails, likely_tails, narrowed
 
-_TOO_WIDE = 2  # A window this many times what proved to be needed is narrowed afterwards.
-_TOO_NARROW = 1.5  # And one that is this many times too small may borrow from a wider one.
+# A window this many times what proved to be needed is narrowed afterwards, if rounds are alike or not.
+_TOO_WIDE, _FAR_TOO_WIDE = 2, 4
+_TOO_NARROW = 1.5  # One that is this many times too small may borrow from a wider one.
 
 
 @dataclass(frozen=True, repr=False)
@@ -95,7 +96,9 @@ def _planned(scope: Scope, round_: Round, pooled: Sketch) -> tuple[int, int]:
         return low, high
     if scope.drifting is False:
         return narrowed(pooled, (low, high), needed)
-    if design.blind and is_wide(scope.target):
+    # Rounds that differ need room, unless one followed up a hint through noise and found nobody.
+    misled = pooled.setting.is_noisy and high - low > _FAR_TOO_WIDE * (needed[1] - needed[0])
+    if (design.blind or misled) and is_wide(scope.target):
         return narrowed(sketch, (low, high), needed)
     return low, high
 
