@@ -20,6 +20,7 @@ from ledger.shard.links import NAMED_IDS
 from ledger.util.files import locked, write_durably
 from ledger.util.progress import Progress
 from ledger.witnesses.roster import Roster
+from protocol.aggregation.helper_calls import HelperUnavailable
 from protocol.aggregation.helper_link import OpenLocal
 from protocol.audience import Audience, SegmentKey
 from protocol.coordinator.coordinator import Coordinator
@@ -102,7 +103,11 @@ class Fleet:
                     notes = ("An interrupted query was closed first; its charges stand.",)
                 state = self._start(query, members, name)
             asking = Asking(self._coordinator, store, members, self._executor, self._progress)
-            state = asking.to_the_end(state.id)
+            try:
+                state = asking.to_the_end(state.id)
+            except HelperUnavailable as error:
+                advice = f"once it is back, carry on with {argument('resume=True')}"
+                raise HelperUnavailable(f"{error}; {advice}") from None
         others = Counter(each.rule for row, each in spent_elsewhere.items() if clients[row])
         state.refusals = dict(others + Counter(state.refusals))
         result = result_of(state, forgotten=clients.count(None))

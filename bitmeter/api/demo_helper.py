@@ -5,7 +5,8 @@ from pathlib import Path
 
 from msgspec.structs import replace
 
-from bitmeter.api.helper import attach_helper, open_local
+from bitmeter.api.helper import attach_helper
+from bitmeter.api.local_helper import open_local
 from bitmeter.helper.folder import HelperFolder
 from ledger.formats import canonical, signing
 from ledger.formats.policy import Policy

@@ -1,12 +1,12 @@
 """Making a helper, giving it a log to follow, and attaching it to a ledger."""
 
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import Executor
-from contextlib import ExitStack, closing, contextmanager, nullcontext
+from contextlib import ExitStack, closing, contextmanager
 from functools import cache, partial
 from pathlib import Path
 
 from bitmeter.api import audit_sources as sources
+from bitmeter.api.local_helper import open_local
 from bitmeter.helper.folder import HelperFolder
 from bitmeter.helper.follower import OpenLog
 from bitmeter.helper.helper import NO_MINIMUMS, Helper
@@ -38,13 +38,6 @@ def open_helper(
     else:
         open_log = partial(_on_disk, Path(log), shards)
     return Helper(folder, open_log, Minimums.of(policy) if policy else NO_MINIMUMS)
-
-
-def open_local(path: Path, ledger: Ledger, executor: Executor | None = None) -> Helper:
-    """Run the helper in a folder inside the ledger's own process. That protects nothing."""
-    return Helper(
-        HelperFolder(path), lambda: nullcontext(ledger.views()), clock=ledger.now, executor=executor
-    )
 
 
 def attach_helper(ledger: Ledger, location: str | Path) -> Readiness:

@@ -8,8 +8,8 @@ from typing import Any
 from msgspec.structs import replace
 
 from bitmeter.api.attributes import check_column, segments_of_rows
-from bitmeter.api.helper import open_local
 from bitmeter.api.id_checks import check_ids
+from bitmeter.api.local_helper import open_local
 from bitmeter.api.workers import local_workers
 from bitmeter.tables import Field, Reading, Table, read_table
 from bitmeter.tables.fit import fit_warnings

@@ -5,6 +5,7 @@ import logging
 import re
 import ssl
 import threading
+import time
 from collections import Counter
 from http import HTTPStatus
 
@@ -16,10 +17,11 @@ from bitmeter.serving import BoundedServer, Handler, Response
 from ledger.errors import BitmeterError, StoreError, VerificationError
 from ledger.formats import signing
 from protocol.aggregation import helper_calls as calls
-from protocol.aggregation.helper_calls import HelperError, HelperRefused
+from protocol.aggregation.helper_calls import HelperError, HelperRefused, HelperUnavailable
 
 FOLLOW_SECONDS = 2.0
 SECONDS_A_CALL = 300.0  # For a caller that has shown its key.
+SECONDS_OF_TROUBLE = 30.0  # After so long without the log, no round takes more grants.
 
 _REQUESTS = {
     "ready": calls.ReadyRequest,
@@ -51,6 +53,7 @@ class HelperServer(BoundedServer):
     ) -> None:
         self.helper = helper
         self.trouble: str | None = "the helper has not read the log yet"
+        self._followed_at = time.monotonic()
         self._calls: Counter[tuple[str, int]] = Counter()
         self._counting = threading.Lock()
         super().__init__(_Handler, host, port, tls)
@@ -63,6 +66,12 @@ class HelperServer(BoundedServer):
             super().serve_forever(poll_interval)
         finally:
             stopping.set()
+
+    def require_following(self) -> None:
+        """Raise if the log has been out of reach for so long that reports may never be counted."""
+        trouble = self.trouble
+        if trouble and time.monotonic() - self._followed_at > SECONDS_OF_TROUBLE:
+            raise HelperUnavailable(trouble)
 
     def count(self, call: str, status: HTTPStatus) -> None:
         """Count one answered call."""
@@ -94,6 +103,7 @@ class HelperServer(BoundedServer):
             trouble = None
             try:
                 self.helper.follow()
+                self._followed_at = time.monotonic()
             except (BitmeterError, OSError) as error:
                 trouble = str(error)
             if trouble != self.trouble:
@@ -150,6 +160,8 @@ class _Handler(Handler):
             return Response.saying(HTTPStatus.BAD_REQUEST, f"the body is not a request to {call}")
         try:
             reply = getattr(self.server.helper, call)(request)
+            if isinstance(request, calls.ReadyRequest) and request.round:
+                self.server.require_following()
         except HelperError as error:
             is_final = isinstance(error, HelperRefused)
             if is_final:
@@ -164,10 +176,10 @@ class _Handler(Handler):
         helper = self.server.helper
         if (match := _AUTHORIZATION.fullmatch(self.headers.get("Authorization", ""))) is None:
             return None
-        time, body_hash, signature = int(match[1]), match[2], bytes.fromhex(match[3])
-        if abs(time - helper.clock()) > CLOCK_SKEW:
+        sent, body_hash, signature = int(match[1]), match[2], bytes.fromhex(match[3])
+        if abs(sent - helper.clock()) > CLOCK_SKEW:
             return None
-        message = calls.call_message(helper.key, call, time, body_hash)
+        message = calls.call_message(helper.key, call, sent, body_hash)
         try:
             signing.verify(helper.log.caller_key().public, message, signature)
         except VerificationError:

@@ -141,14 +141,16 @@ def granting(shard: Shard, id_: str, pseudonyms: Sequence[str]) -> Iterator[Gran
             yield Granting(commit, *found, pseudonyms)
 
 
-def record(shard: Shard, id_: str, reports: Sequence[Report]) -> list[Receipt]:
+def record(
+    shard: Shard, id_: str, reports: Sequence[Report], payload_size: Callable[[RoundEntry], int]
+) -> list[Receipt]:
     """Log a receipt for each report that has a live grant and its device's signature, once."""
     with shard.commit() as commit:
         transaction = commit.transaction
         if (found := _find_open(transaction, id_)) is None:
             return [Receipt.LATE] * len(reports)
         round_, entry = found
-        is_frozen = _is_frozen(commit, entry)
+        is_frozen, size = _is_frozen(commit, entry), payload_size(entry)
         clients = commit.accounts.by_pseudonym(list({report.client for report in reports}))
         decided = _tickets(transaction, round_, list(clients.values()))
         hashes = [hashlib.sha256(report.sealed).digest() for report in reports]
@@ -170,7 +172,9 @@ def record(shard: Shard, id_: str, reports: Sequence[Report]) -> list[Receipt]:
             report, digest = reports[place], hashes[place]
             client = clients[report.client]
             at, granted = client.enrolled_at, decided.get(client.enrolled_at)
-            if granted is None or client.state.revoked:
+            if len(report.sealed) != size:
+                receipts[place] = Receipt.MALFORMED
+            elif granted is None or client.state.revoked:
                 receipts[place] = Receipt.NO_GRANT
             elif granted.answered or at in taken:
                 first = taken[at][1] if at in taken else _payload(transaction, round_, at)

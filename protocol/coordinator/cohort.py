@@ -22,6 +22,7 @@ from protocol.round_plan import Assignment, RoundPlan, deal
 
 _OTHER_PLANS = "another version of bitmeter planned it, and this one would misread its answers"
 _RAISED_MINIMUMS = "a new policy raised the minimums, so most further answers would go unused"
+_MORE_NOISE = "the query was planned for less noise on its tallies than is now required"
 _STALE_OFFER = "a new policy asks more than the helper's offer promises, so devices would decline"
 
 
@@ -103,6 +104,8 @@ class CohortQueries:
                 if round_.opened:
                     state.tallies.append(tally)
                     state.dealt += round_.size
+                    if round_.minimums.tally_epsilon != state.terms.minimums.tally_epsilon:
+                        state.reason = state.reason or _MORE_NOISE
                 state.round = None
         self._queries.save(state)
         return True
@@ -195,6 +198,8 @@ def _obstacle(state: QueryState, plan: RoundPlan, policy: Policy) -> str | None:
     least = minimums_of(policy, state.terms.minimums)
     if least == state.terms.minimums:
         return None
+    if least.tally_epsilon != state.terms.minimums.tally_epsilon:
+        return _MORE_NOISE
     if (round_ := state.round) and round_.offer:
         promised = Minimums.of(round_.offer.terms)
         if minimums_of(policy, promised) != promised:

@@ -229,7 +229,12 @@ class Coordinator:
             asked |= granted
             if not is_held_up or self._rounds.now() >= state.collection.end:
                 break
-            state = self._await_round(query_id)
+            try:
+                state = self._await_round(query_id)
+            except HelperError:
+                if not asked:
+                    raise
+                break  # These are charged, so they must get their tickets.
         return asked
 
     def tickets(
@@ -262,7 +267,7 @@ class Coordinator:
                 batches.setdefault(batch, []).append(place)
         for (round_id, number), places in sorted(batches.items()):
             own = [reports[place] for place in places]
-            made = sealed_rounds.record(shards[number], round_id, own)
+            made = sealed_rounds.record(shards[number], round_id, own, shares.payload_size)
             for place, receipt in zip(places, made, strict=True):
                 receipts[place] = receipt
         return receipts

@@ -9,6 +9,7 @@ import os
 from collections.abc import Sequence
 from typing import NamedTuple
 
+from ledger.formats.entries import RoundEntry
 from protocol.wire import prio3, sealing
 
 CHOICE_BYTES = 8
@@ -28,6 +29,11 @@ class Address(NamedTuple):
 def sealed_bytes(bits: int) -> int:
     """Return the size of every payload of this many bits."""
     return _helper_start(bits) + sealing.OVERHEAD_BYTES + bits * prio3.SEED_BYTES
+
+
+def payload_size(round_: RoundEntry) -> int:
+    """Return the size of every payload in a round, with a helper or without."""
+    return sealed_bytes(round_.bits) if round_.offer else sealing.SEALED_BYTES
 
 
 def contexts(offer: bytes, bits: int) -> list[bytes]:

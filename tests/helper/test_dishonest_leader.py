@@ -11,7 +11,7 @@ from contextlib import nullcontext
 import pytest
 from msgspec.structs import replace
 
-from bitmeter.api.helper import open_local
+from bitmeter.api.local_helper import open_local
 from bitmeter.helper.folder import Memory
 from bitmeter.helper.helper import CLOSE_TIME, Helper
 from ledger.budget.meter import Breach
@@ -32,7 +32,7 @@ from tests.support.rogue_leader import NEVER, OLD, Rogue, cell
 COHORT, CELL = 6, 4
 
 
-@pytest.fixture(params=[30, 70])
+@pytest.fixture(params=[30, 70] if os.environ.get("BITMETER_LONG") == "1" else [70])
 def age(request):
     """The victim's. Everyone else is 20."""
     return request.param

@@ -12,7 +12,7 @@ import msgspec
 import numpy as np
 import pytest
 
-from bitmeter.api.helper import open_local
+from bitmeter.api.local_helper import open_local
 from ledger.formats.entries import ReceiptEntry, report_header
 from protocol.aggregation.two_servers import verify_key
 from protocol.wire import prio3, sealing, shares

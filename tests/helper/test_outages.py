@@ -3,21 +3,26 @@
 BITMETER_LONG=1 also cuts the line, and kills the helper, at every point and not every fifth.
 """
 
+import hashlib
 import itertools
 import os
 from contextlib import contextmanager, suppress
 
 import pytest
+from msgspec.structs import replace
 
 import bitmeter
-from bitmeter.api.helper import attach_helper, open_local
+from bitmeter.api.helper import attach_helper
+from bitmeter.api.local_helper import open_local
 from bitmeter.helper.folder import HelperFolder
 from bitmeter.helper.helper import COUNTING_TIME
-from ledger.formats.entries import CloseEntry, RoundEntry
+from ledger.formats import signing
+from ledger.formats.entries import CloseEntry, RoundEntry, report_header
 from ledger.formats.units import HOUR
 from protocol.aggregation.helper_calls import HelperRefused, HelperUnavailable, ReadyRequest
 from protocol.coordinator.result import result_of
 from protocol.query import Query
+from protocol.wire.sealing import SEALED_BYTES
 from tests.support.ledgers import Clock, entries, grants
 
 SMALL = {"min_cohort": 4, "min_reports_per_cell": 1}
@@ -183,6 +188,15 @@ def test_a_cancelled_round_that_was_released_is_logged_as_released(away):
     assert bench.coordinator.cancel(bench.state.id).estimate is None
     assert [(c.used, c.reports) for c in entries(made.ledger, CloseEntry)] == [(True, DEVICES)]
     assert_settled(made)
+
+
+def test_a_payload_for_one_server_gets_no_receipt_under_a_helper(away):
+    made, bench, _, _ = away
+    report = replace(bench.reports()[0], sealed=bytes(SEALED_BYTES))
+    header = report_header(made.ledger.shards[0].origin, report.round, report.client)
+    secret, digest = bench.devices[report.client].secret, hashlib.sha256(report.sealed).digest()
+    signed = replace(report, signature=signing.sign(secret, header + digest))
+    assert bench.coordinator.submit([signed]) == ["malformed"]
 
 
 def test_a_helper_that_lost_its_key_loses_the_round(away):

@@ -93,6 +93,18 @@ def test_a_body_over_the_limit_is_refused_unread(remote, monkeypatch):
         RemoteHelper(server.url, made.key, made.ledger).ready(READY)
 
 
+def test_a_helper_that_cannot_read_the_log_has_nobody_charged(remote, monkeypatch):
+    made, server = remote
+    bench = made.bench(12)
+    bench.start(method="rounding", find_range=False)
+    monkeypatch.setattr("bitmeter.helper.server.SECONDS_OF_TROUBLE", 0)
+    monkeypatch.setattr(server.helper.log, "_open_log", (made.home.path / "no log").open)
+    until(lambda: "cannot follow" in (server.trouble or ""))
+    assert httpx.get(f"{server.url}/readyz").status_code == 503
+    with pytest.raises(HelperUnavailable, match="cannot follow the log"):
+        bench.tickets()
+
+
 def test_attaching_checks_the_helper_first(pair, tmp_path):
     made, other = pair(attach=False), pair()
     for place, fault in [
@@ -145,6 +157,9 @@ def test_census_ages_through_a_service_and_a_helper(tmp_path, shared, cli, recor
                 assert not visit(number) and len(grants(ledger)) == number
                 port = helper.url.rpartition(":")[2]
                 helper = stack.enter_context(helper_process(home, service.url, *token, port=port))
+            if number == DEVICES * 3 // 4:
+                service.kill()
+                service = stack.enter_context(ServiceProcess(ledger, port=service.port))
             until(lambda number=number: visit(number))
         Coordinator(ledger).end_period(query_id)
         result = analyst.wait(query_id)

@@ -8,9 +8,10 @@ import numpy as np
 import pytest
 
 from ledger.errors import InputError
+from ledger.formats.entries import CloseEntry
 from protocol.aggregation import noise
 from tests.support.devices import Bench
-from tests.support.ledgers import make_ledger, policy
+from tests.support.ledgers import entries, make_ledger, policy
 
 MILLION = 10**6
 
@@ -42,9 +43,9 @@ def test_every_count_has_noise_and_nothing_joint_is_kept(pair, has_helper):
     made = pair(tally_epsilon=1000)
     if not has_helper:
         made.change_policy(helper=None)
-    tally = counted(made.bench(60))
+    tally = counted(bench := made.bench(60))
     assert (tally.pairs, {cell.mean_offset for cell in tally.cells}) == ((), {0})
-    assert noise.variance(1000, 7) == pytest.approx(2 * 7000**2)
+    assert bench.state.terms.setting(0).tally_variance == pytest.approx(2 * 7000**2)
     ones = np.array([cell.ones for cell in tally.cells])
     assert len(ones) == 7 and len(set(ones)) >= 5 and 500 < np.abs(ones).mean() < 40_000
 
@@ -60,7 +61,8 @@ def test_noise_that_a_new_policy_asks_for_applies_to_a_round_that_is_open(pair):
     assert any(cell.ones for cell in state.round.outcome.tally.cells)
 
     made.change_policy(tally_epsilon=100)  # Too late for this count, which is then not used.
-    assert bench.coordinator.advance(state.id).estimate.estimate is None
+    assert "planned for less noise" in bench.coordinator.advance(state.id).reason
+    assert [close.used for close in entries(made.ledger, CloseEntry)] == [False]
     with pytest.raises(InputError, match="dithering"):
         bench.start(method="dithering")
 

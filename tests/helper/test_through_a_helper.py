@@ -35,7 +35,7 @@ MORE = [
     (["x"], {"device_chosen": True, "find_range": False}, X.mean(), 1.2),
     (["pair"], {}, [X.mean() - 5, 4 - X.mean()], 1.0),
 ]
-ASKED = [*CASES, *MORE] if IS_LONG else [CASES[0], CASES[13], *MORE]
+ASKED = [*CASES, *MORE] if IS_LONG else [CASES[13], MORE[0]]
 
 
 def run(ledger, columns, **options):

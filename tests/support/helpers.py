@@ -8,7 +8,8 @@ from contextlib import contextmanager
 
 from msgspec.structs import replace
 
-from bitmeter.api.helper import attach_helper, open_local
+from bitmeter.api.helper import attach_helper
+from bitmeter.api.local_helper import open_local
 from bitmeter.helper.folder import HelperFolder
 from bitmeter.helper.server import HelperServer
 from ledger.keys.files import read_verifier_keys

@@ -82,7 +82,9 @@ class RogueRound:
             leader.devices[c].answer(tickets[c], {"age": leader.ages[c]}.get, leader.ledger.now())
             for c in asked
         ]
-        assert set(sealed_rounds.record(self.shard, self.id, reports)) == {"accepted"}
+        assert set(sealed_rounds.record(self.shard, self.id, reports, shares.payload_size)) == {
+            "accepted"
+        }
         self.cells |= asked
         self.payloads |= {report.client: report.sealed for report in reports}
 

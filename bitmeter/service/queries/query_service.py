@@ -8,7 +8,7 @@ from contextlib import suppress
 
 import msgspec
 
-from bitmeter.api.helper import open_local
+from bitmeter.api.local_helper import open_local
 from bitmeter.remote.messages import GATHERING, QueryStatus, Stage, Submission
 from bitmeter.service.access.enrolment import invited
 from bitmeter.service.problems import ProblemError

@@ -18,6 +18,7 @@ from ledger.formats.units import format_time
 from ledger.shard import sealed_rounds
 from ledger.shard.policy_updates import catch_up
 from protocol.aggregation.helper_calls import HelperRefused, HelperUnavailable
+from protocol.aggregation.interface import Minimums, strictest
 from protocol.audience import MAX_SEGMENTS, Audience, SegmentKey, in_order
 from protocol.coordinator.collecting import pacing
 from protocol.coordinator.collecting.census import Census, Invited, take_census
@@ -302,6 +303,9 @@ class Collector:
         script, seated = self.seating.script(state, round_), self._seated(state, round_)
         tally = self._rounds.close(state, round_)
         collection.rounds.remove(round_)
+        # The result must allow for this round's noise, even if a later policy wants less.
+        least = strictest(state.terms.minimums, Minimums(1, 1, round_.minimums.tally_epsilon))
+        state.terms = msgspec.structs.replace(state.terms, minimums=least)
         collection.arrived = [sum(n) for n in zip_longest(collection.arrived, seated, fillvalue=0)]
         attachments: dict[str, bytes | None] = {f"script/{round_.id}": None}
         if script and any(seated):
