@@ -15,6 +15,8 @@ if TYPE_CHECKING:
     from bitmeter.api.recovery import repair as repair
     from bitmeter.api.recovery import restore as restore
     from bitmeter.api.run import run as run
+    from bitmeter.api.simulate import plan as plan
+    from bitmeter.api.simulate import simulate as simulate
     from bitmeter.api.tiers import add_table_to_tier as add_table_to_tier
     from bitmeter.api.tiers import remove_table_from_tier as remove_table_from_tier
     from bitmeter.tables import Reading as Reading
@@ -48,6 +50,7 @@ else:
             "bitmeter.api.recovery": ["backup", "repair", "restore"],
             "bitmeter.api.run": ["run"],
             "bitmeter.api.tiers": ["add_table_to_tier", "remove_table_from_tier"],
+            "bitmeter.api.simulate": ["plan", "simulate"],
             "bitmeter.tables": ["Reading"],
             "ledger.budget.cost": ["Cost"],
             "ledger.budget.decisions": ["Grant", "Refusal", "Request"],
@@ -62,7 +65,18 @@ else:
             "protocol.statement": ["verify_statement", "write_statement"],
         },
     )
-    _NEED_PROTOCOL = ["Query", "Reading", "Result", "run", "forget", "backup", "repair", "restore"]
+    _NEED_PROTOCOL = [
+        "Query",
+        "Reading",
+        "Result",
+        "run",
+        "plan",
+        "simulate",
+        "forget",
+        "backup",
+        "repair",
+        "restore",
+    ]
     _NEED_PROTOCOL += ["forget_many", "set_attributes", "verify_statement", "write_statement"]
     _NEED_PROTOCOL += ["add_table_to_tier", "remove_table_from_tier", "export_askers"]
     __getattr__ = guarded(

@@ -4,8 +4,7 @@ import hashlib
 from collections.abc import Sequence
 
 from ledger.errors import InputError, argument
-from ledger.formats.policy import Policy
-from ledger.shard.attributes import Attributes, check_name, check_value, plain_text
+from ledger.shard.attributes import Attributes, PrivateNames, check_name, check_value, plain_text
 from protocol.query import Query
 
 MAX_SEGMENTS = 1000
@@ -16,7 +15,7 @@ MAX_CONDITIONS = 256
 SegmentKey = tuple[str | None, ...]
 
 
-def check_audience(query: Query, policy: Policy) -> None:
+def check_audience(query: Query, policy: PrivateNames) -> None:
     """Raise `InputError` unless a query's filter, sample and breakdown make sense."""
     if len(query.by) > MAX_BREAKDOWNS or len(set(query.by)) != len(query.by):
         raise InputError(f"{argument('by')} takes at most {MAX_BREAKDOWNS} different attributes")

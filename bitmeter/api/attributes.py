@@ -11,7 +11,7 @@ from ledger.admin import attributes
 from ledger.errors import InputError, argument
 from ledger.formats.policy import Policy
 from ledger.ledger import Ledger
-from ledger.shard.attributes import check_name, plain_text
+from ledger.shard.attributes import PrivateNames, check_name, plain_text
 from ledger.shard.links import NAMED_IDS
 from ledger.util.text import listed
 from protocol.audience import Audience, SegmentKey, attributes_read, conditions
@@ -53,7 +53,7 @@ def set_attributes(
     return sum(attributes.set_attributes(ledger, ids, rows))
 
 
-def check_column(name: str, policy: Policy) -> None:
+def check_column(name: str, policy: PrivateNames) -> None:
     """Refuse a column that cannot be an attribute. A number could stand for a private column."""
     check_name(plain_text(name), policy)
     if name.strip().isdigit():

@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
+from bitmeter.cli.audience_options import with_audience_options
 from bitmeter.cli.option_groups import option_group
 from bitmeter.cli.output import CHECK_FAILED, JsonFlag, progress, say, say_json, say_table
 from bitmeter.cli.query_options import with_query_options
@@ -14,6 +15,7 @@ from ledger.errors import InputError
 if TYPE_CHECKING:
     from ledger.formats.policy import Policy
     from protocol.simulation.accuracy import Simulation
+    from protocol.simulation.arrivals import SegmentSimulation
     from protocol.wire.domain import Domain
 
 Data = Annotated[Path, typer.Argument(metavar="DATA", help="A table with values like the fleet's.")]
@@ -79,11 +81,13 @@ def register(app: typer.Typer) -> None:
 @_with_metric_options
 @with_query_options
 @_with_fleet_options
+@with_audience_options
 @with_table_options
 def simulate(
     data: Data,
     metrics: dict[str, Any],
     options: dict[str, Any],
+    audience: dict[str, Any],
     fleet: dict[str, Any],
     reading: dict[str, Any],
     clients: Annotated[
@@ -91,6 +95,10 @@ def simulate(
     ] = None,
     repeat: Repeat = 100,
     liars: Annotated[int, typer.Option(metavar="N", help="Clients that always answer 1.")] = 0,
+    arrivals: Annotated[
+        str | None,
+        _option("--arrivals", "HOW", "Run a collection: rows come in-order or shuffled."),
+    ] = None,
     as_json: JsonFlag = False,
 ) -> None:
     """Measure a query's error on a table, with the estimators of `run` and no ledger.
@@ -108,9 +116,10 @@ def simulate(
             clients=clients,
             repeat=repeat,
             liars=liars,
+            arrivals=arrivals,
             progress=advance,
             warn=warned,
-            **_table_arguments(metrics, options, reading) | fleet,
+            **_table_arguments(metrics, options | audience, reading) | fleet,
         )
     if as_json:
         say_json(result)
@@ -142,9 +151,33 @@ def _show(result: "Simulation", warned: list[str]) -> None:
     if result.failures:
         rows.append(("runs with no estimate", f"{result.failures:,}"))
     say_table(rows[0], rows[1:])
+    if segments := getattr(result, "segments", None):
+        _show_segments(segments)
     for note in result.notes:
         if note not in warned:
             say(f"note, from the first run: {note}")
+
+
+def _show_segments(segments: list["SegmentSimulation"]) -> None:
+    def shown(number: object, form: str) -> str:
+        return format(number, form) if isinstance(number, float) else "-"
+
+    header = ["segment", "clients", "truth", "RMSE", "cover", "withheld", "difference", "found"]
+    rows = [
+        [
+            " ".join(value or "(none)" for value in (each.segment or {}).values()),
+            f"{each.clients:,}",
+            shown(each.truth, ",.6g"),
+            shown(each.rmse, ",.4g"),
+            shown(each.coverage, ".0%"),
+            f"{each.withheld / len(each.estimates):.0%}",
+            shown(each.difference, ",.4g"),
+            shown(each.difference_found, ".0%"),
+        ]
+        for each in segments
+    ]
+    say("")
+    say_table(header, rows)
 
 
 @_with_metric_options
@@ -154,12 +187,21 @@ def _show(result: "Simulation", warned: list[str]) -> None:
 def plan(
     data: Data,
     metrics: dict[str, Any],
-    error: Annotated[
-        str, typer.Option(metavar="E", help="The wanted RMSE: 1%, or 0.5 in the metric's units.")
-    ],
     options: dict[str, Any],
     fleet: dict[str, Any],
     reading: dict[str, Any],
+    error: Annotated[
+        str | None, _option("--error", "E", "The wanted RMSE: 1%, or 0.5 in the metric's units.")
+    ] = None,
+    difference: Annotated[
+        str | None, _option("--difference", "D", "Or the difference that an experiment must show.")
+    ] = None,
+    arms: Annotated[
+        int | None, _option("--arms", "N", "Its arms, of equal size (default 2).")
+    ] = None,
+    power: Annotated[
+        float | None, _option("--power", "P", "The chance that it does show it (default 0.8).")
+    ] = None,
     clients: Annotated[
         int | None,
         typer.Option(metavar="N", help="Fix the cohort, and find the least budget instead."),
@@ -173,24 +215,31 @@ def plan(
     Examples:
       bitmeter plan people.csv --column age --min 0 --max 127 --error 1%
       bitmeter plan people.csv --column age --min 0 --max 127 --error 1% --clients 50000
+      bitmeter plan people.csv --column age --min 0 --max 127 --difference 2%
     """
     from bitmeter.api import simulate as api
 
-    relative = error.strip().endswith("%")
+    if (error is None) == (difference is None):
+        raise InputError("give either --error, like 1%, or --difference for an experiment")
+    is_experiment, goal = difference is not None, error or difference or ""
+    extras: dict[str, Any] = {"clients": clients, "arms": arms, "power": power}
+    extras = {name: value for name, value in extras.items() if value is not None}
+    aim = "difference" if is_experiment else "error"
+    if misplaced := [name for name in extras if (name == "clients") == is_experiment]:
+        raise InputError(f"--{misplaced[0]} does not go with --{aim}; drop it")
+    relative = goal.strip().endswith("%")
     try:
-        wanted = float(error.strip().removesuffix("%")) / (100 if relative else 1)
+        extras[aim] = float(goal.strip().removesuffix("%")) / (100 if relative else 1)
     except ValueError:
-        raise InputError(f"--error is {error[:40]!r}; write 1%, or a number like 0.5") from None
+        raise InputError(f"--{aim} is {goal[:40]!r}; write 1%, or a number like 0.5") from None
     with progress() as advance:
         found = api.plan(
             data,
-            error=wanted,
             relative=relative,
-            clients=clients,
             repeat=repeat,
             progress=advance,
             warn=Warnings(),
-            **_table_arguments(metrics, options, reading) | fleet,
+            **_table_arguments(metrics, options, reading) | fleet | extras,
         )
     if as_json:
         say_json(found)
@@ -201,9 +250,14 @@ def plan(
         if found.error is not None:
             expected = f"{100 * found.error:.3g}%" if relative else f"{found.error:,.4g}"
             how = "extrapolated from a smaller cohort" if found.extrapolated else "simulated"
-            say(f"typical error {expected} ({how}); a 95% interval is 2 to 3 times that each way")
+            if is_experiment:
+                say(f"over all arms, these are likely to show a difference of {expected} ({how})")
+            else:
+                say(
+                    f"typical error {expected} ({how}); a 95% interval is 2 to 3 times that each way"
+                )
         if not found.reached:
-            say(f"That is the nearest found to {error}. Try more clients, or a tighter range.")
+            say(f"That is the nearest found to {goal}. Try more clients, or a tighter range.")
     if not found.reached:
         raise typer.Exit(CHECK_FAILED)
 

@@ -18,6 +18,7 @@ MAX_ATTRIBUTES = 16  # Of one client.
 MAX_TEXT_LENGTH = 100  # Of a name or a value.
 
 Attributes = Mapping[str, str]
+PrivateNames = Policy | Sequence[str]  # A policy's metrics, or just their names.
 # From an attribute's name to its new value. None or a blank removes it.
 Changes = Mapping[str, str | int | None]
 
@@ -75,14 +76,15 @@ def plain_text(text: str) -> str:
     return unicodedata.normalize("NFC", " ".join(text.split()))
 
 
-def check_name(name: str, policy: Policy) -> None:
+def check_name(name: str, policy: PrivateNames) -> None:
     """Refuse a name that no attribute may have."""
     if not _is_plain(name) or "=" in name:
         raise InputError(
             f"an attribute's name has 1 to {MAX_TEXT_LENGTH} printable characters, "
             "without = and without a space at either end"
         )
-    if _letters(name) in {_letters(metric.name) for metric in policy.metrics}:
+    private = [each.name for each in policy.metrics] if isinstance(policy, Policy) else policy
+    if _letters(name) in set(map(_letters, private)):
         raise InputError(
             f"{name} is one of the policy's metrics, so it is private and cannot choose or divide "
             "clients; use something that the platform already knows, such as a country"

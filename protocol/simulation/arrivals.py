@@ -7,7 +7,7 @@ import numpy as np
 from msgspec.structs import asdict, replace
 from numpy.typing import ArrayLike
 
-from ledger.errors import InputError
+from ledger.errors import InputError, argument
 from protocol.estimators import Estimate, Setting
 from protocol.query import Query
 from protocol.round_plan import Integers
@@ -22,6 +22,7 @@ from protocol.simulation.accuracy import (
 from protocol.simulation.collection import Traffic, collect_once
 from protocol.simulation.truth import exact
 from protocol.strata import Conclusion, SegmentEstimate, check_collectable, fewest_arrivals
+from protocol.strata.conclusion import Baseline, baseline_of
 from protocol.strata.needs import TOTALS
 
 ARRIVALS = ("shuffled", "in-order")
@@ -35,6 +36,7 @@ class SegmentSimulation(Simulation, frozen=True, kw_only=True):
     """
 
     number: int
+    segment: dict[str, str | None] | None = None  # Its attributes, if it came from a table.
     withheld: int
     difference: float | list[float] | None = None
     differences: list[Any] | None = None
@@ -58,7 +60,7 @@ def simulate_collection(
     *,
     arrivals: str = "shuffled",
     segments: ArrayLike | None = None,
-    baseline: int | None = None,
+    baseline: Baseline = None,
     clients: int | None = None,
     repeat: int = 100,
     seed: int | None = None,
@@ -80,21 +82,25 @@ def simulate_collection(
         raise InputError("give one whole segment number for each row")
     rows = np.flatnonzero(numbers >= 0)
     if not len(rows):
-        raise InputError("no row passes the filter; loosen --where")
+        raise InputError(f"no row passes the filter; loosen {argument('where')}")
     size = len(rows) if clients is None else clients
     _check(query, population, arrivals, size, repeat, seed, traffic, min(min_cohort, min_cell))
     rng = np.random.default_rng(seed)
     if size != len(rows):
         rows = np.sort(rng.choice(rows, size, replace=size > len(rows)))
     cohort, numbers = _rows_of(population, rows), numbers[rows].astype(np.int64)
-    if baseline is not None and baseline not in numbers:
-        raise InputError("no client is in the baseline segment; name another with --baseline")
+    if isinstance(baseline, int) and baseline not in numbers:
+        raise InputError(
+            f"no client is in the baseline segment; give another {argument('baseline')}"
+        )
+    if isinstance(baseline, Sequence):  # The draw may have left the last segments empty.
+        baseline = [each if each in numbers else None for each in baseline]
     setting = setting_for(query, cohort, min_cohort, min_cell)
     check_collectable(setting.query, setting.domains)
     if size < (least := fewest_arrivals(setting)):
         raise InputError(
             f"this query needs {least:,} clients under these minimums, and there are {size:,}; "
-            "raise --clients (rows are then drawn again) or lower --min-cohort"
+            f"raise {argument('clients')} (rows are then drawn again) or lower {argument('min_cohort')}"
         )
 
     def in_turn(count: int) -> Integers:
@@ -138,15 +144,20 @@ def _check(
     minimum: int,
 ) -> None:
     if arrivals not in ARRIVALS:
-        raise InputError(f"--arrivals must be {' or '.join(ARRIVALS)}")
+        raise InputError(f"{argument('arrivals')} must be {' or '.join(ARRIVALS)}")
     widest = max(query.bits_per_client, *(domain.length or 1 for domain in population.domains))
     for name, number, least, most in (
-        ("--clients", size, 1, MAX_ANSWERS // widest),
-        ("--repeat", repeat, 1, MAX_REPEAT),
-        ("--dropouts", traffic.dropouts, 0, 0.99),
-        ("--liars", traffic.liars, 0, size),
-        ("the smaller of --min-cohort and --min-cell", minimum, 1, MAX_ANSWERS),
-        ("--seed", seed or 0, 0, 2**128),
+        (argument("clients"), size, 1, MAX_ANSWERS // widest),
+        (argument("repeat"), repeat, 1, MAX_REPEAT),
+        (argument("dropouts"), traffic.dropouts, 0, 0.99),
+        (argument("liars"), traffic.liars, 0, size),
+        (
+            f"the smaller of {argument('min_cohort')} and {argument('min_cell')}",
+            minimum,
+            1,
+            MAX_ANSWERS,
+        ),
+        (argument("seed"), seed or 0, 0, 2**128),
     ):
         if not least <= number <= most:
             raise InputError(f"{name} is {number}; give a number from {least} to {most:,}")
@@ -175,12 +186,11 @@ def _segments(
     setting: Setting,
     cohort: Population,
     numbers: Integers,
-    baseline: int | None,
+    baseline: Baseline,
     periods: Sequence[tuple[Conclusion, int, Integers]],
 ) -> list[SegmentSimulation]:
     query, results = setting.query, []
     nothing = Estimate(stat=query.stat, method=setting.method)
-    base = _rows_of(cohort, np.flatnonzero(numbers == baseline))
     for number in np.unique(numbers).tolist():
         members = _rows_of(cohort, np.flatnonzero(numbers == number))
         runs = [each.segments[number] for each, _, _ in periods]
@@ -194,6 +204,7 @@ def _segments(
             withheld=sum(run.estimate is None for run in runs),
         )
         if any(run.difference is not None for run in runs):
+            base = _rows_of(cohort, np.flatnonzero(numbers == baseline_of(number, baseline)))
             result = replace(result, **_differences(query, members, base, runs))
         results.append(result)
     return results

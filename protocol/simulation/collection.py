@@ -11,6 +11,7 @@ from protocol.estimators import Setting
 from protocol.round_plan import Integers, Tally, tally
 from protocol.simulation.vectorised import answer_all, packed
 from protocol.strata import Conclusion, Design, Outlook, Stratum, assign, conclude, plan_round
+from protocol.strata.conclusion import Baseline
 from protocol.strata.seating import Seating
 from protocol.wire.domain import Domain
 
@@ -41,7 +42,7 @@ def collect_once(
     rng: np.random.Generator,
     *,
     segments: Integers | None = None,
-    baseline: int | None = None,
+    baseline: Baseline = None,
     traffic: Traffic | None = None,
     prior: bytes | None = None,
 ) -> Period:

@@ -7,7 +7,7 @@ from statistics import NormalDist
 import numpy as np
 
 from ledger.budget.cost import Cost, Noise
-from ledger.errors import InputError
+from ledger.errors import InputError, argument
 from protocol.query import Query
 from protocol.simulation.accuracy import MAX_REPEAT, Population, setting_for
 from protocol.simulation.collection import Traffic, collect_once
@@ -41,15 +41,15 @@ def plan_experiment(
     parts, that is for the hardest; and a `relative` difference is a share of their typical size.
     """
     if not 0 < difference < math.inf:
-        raise InputError("the difference must be above 0, like --difference 2%")
+        raise InputError(f"{argument('difference')} must be above 0")
     if query.stat in TOTALS:
         raise InputError(f"a {query.stat} differs with an arm's size; plan for a mean or geomean")
     for name, number, least, most in (
-        ("--arms", arms, 2, MOST_ARMS),
-        ("--power", power, 0.5, 0.999),
-        ("--repeat", repeat, 2, MAX_REPEAT),
-        ("--dropouts", dropouts, 0, 0.99),
-        ("--seed", seed or 0, 0, 2**128),
+        (argument("arms"), arms, 2, MOST_ARMS),
+        (argument("power"), power, 0.5, 0.999),
+        (argument("repeat"), repeat, 2, MAX_REPEAT),
+        (argument("dropouts"), dropouts, 0, 0.99),
+        (argument("seed"), seed or 0, 0, 2**128),
     ):
         if not least <= number <= most:
             raise InputError(f"{name} is {number}; give a number from {least} to {most:,}")

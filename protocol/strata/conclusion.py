@@ -21,6 +21,9 @@ from protocol.strata.ranks import Distribution
 from protocol.strata.scope import scope_of
 from protocol.strata.statistics import estimate_of
 
+# The number of the segment that all are compared with, or one for each segment.
+Baseline = int | Sequence[int | None] | None
+
 
 class SegmentEstimate(msgspec.Struct, frozen=True, kw_only=True):
     """A segment's statistic, None if it is withheld, and how it differs from the baseline's."""
@@ -45,7 +48,7 @@ def conclude(
     strata: Sequence[Stratum],
     *,
     segments: int = 1,
-    baseline: int | None = None,
+    baseline: Baseline = None,
     prior: bytes | None = None,
 ) -> Conclusion:
     """Weight the strata by their size. With nothing to release, the prior is handed on as it is."""
@@ -74,13 +77,19 @@ def conclude(
         else None
         for group in groups
     ]
-    base = None if baseline is None else estimates[baseline]
+    bases = [baseline_of(number, baseline) for number in range(segments)]
     results = (
-        _compared(estimate, group.used, None if number == baseline else base)
-        for number, (estimate, group) in enumerate(zip(estimates, groups, strict=True))
+        _compared(estimate, group.used, None if base is None else estimates[base])
+        for estimate, group, base in zip(estimates, groups, bases, strict=True)
     )
     used = everyone.used if overall.estimate is not None else 0
     return Conclusion(overall=overall, segments=tuple(results), used=used, prior=prior)
+
+
+def baseline_of(segment: int, baseline: Baseline) -> int | None:
+    """Return the segment that this one is compared with, if it is not a baseline itself."""
+    number = baseline[segment] if isinstance(baseline, Sequence) else baseline
+    return None if number == segment else number
 
 
 def _included(groups: list[Group], min_cohort: int) -> list[Group]:

@@ -115,3 +115,43 @@ def test_simulate_and_plan_combine_the_rows_of_an_id(cli, tmp_path):
     assert (found["truth"], found["clients"]) == (5, 200)
     assert result(cli("plan", *options, "--combine", "sum", "--error", "90%"))["reached"]
     assert "--combine" in cli("simulate", *options).stderr
+
+
+def test_simulate_and_plan_take_arrivals_segments_and_experiments(cli, tmp_path):
+    ages = {("DE", "control"): 10, ("DE", "new"): 50, ("FR", "control"): 70, ("FR", "new"): 70}
+    rows = [
+        f"{age + n % 9},{country},{arm}" for (country, arm), age in ages.items() for n in range(400)
+    ]
+    (table := tmp_path / "arms.csv").write_text("\n".join(["age,country,arm", *rows]))
+    common = (
+        table,
+        "--column",
+        "age",
+        "--min",
+        0,
+        "--max",
+        127,
+        "--repeat",
+        6,
+        "--seed",
+        1,
+        "--json",
+    )
+    flags = "--arrivals", "in-order", "--by", "country", "--by", "arm", "--baseline", "control"
+    segments = json.loads(cli("simulate", *common, *flags).stdout)["segments"]
+    assert [tuple(each["segment"].values()) for each in segments] == list(ages)
+    assert [each["difference"] and round(each["difference"]) for each in segments] == [
+        None,
+        40,
+        None,
+        0,
+    ]
+    assert segments[1]["difference_found"] == 1
+    french = json.loads(cli("simulate", *common, "--where", "country=FR", "--sample", 0.5).stdout)
+    assert (french["clients"], round(french["truth"])) == (400, 74)
+    assert cli("simulate", *common, "--by", "age").returncode == 2
+    small, large = (
+        json.loads(cli("plan", *common, "--difference", d).stdout) for d in ("20%", "8%")
+    )
+    assert small["reached"] and 2 * small["clients"] < large["clients"]
+    assert cli("plan", *common, "--error", "1%", "--arms", 3).returncode == 2

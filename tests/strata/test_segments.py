@@ -106,7 +106,7 @@ def test_differences_have_the_shape_of_the_estimate():
 def test_a_filter_keeps_only_its_rows(years):
     result = in_order(numbers(years), 1, segments=np.where(years > 30, 0, -1))
     assert result.truth == pytest.approx(years[years > 30].mean())
-    with pytest.raises(InputError, match="loosen --where"):
+    with pytest.raises(InputError, match="loosen `where`"):
         in_order(numbers(years), 1, segments=np.full(len(years), -1))
 
 

@@ -28,7 +28,7 @@ def conclude_collection(
             setting,
             strata,
             segments=len(collection.segments),
-            baseline=baselines(collection.segments, collection.baseline)[0],
+            baseline=baselines(collection.segments, collection.baseline),
             prior=collection.prior,
         )
         notes = (*found.overall.notes, *_coverage(state, collection))
