@@ -1,3 +1,5 @@
+import { formatTime } from "./format/units.js";
+
 /** Every error that this package raises on purpose. None holds a value or an answer. */
 export class BitmeterError extends Error {
   override name = "BitmeterError";
@@ -46,5 +48,20 @@ export class ServiceError extends BitmeterError {
   /** Whether the same request may succeed later. */
   get isPassing(): boolean {
     return this.status === null || PASSING_TROUBLE.includes(this.status);
+  }
+}
+
+/** Another device was enrolled for this one's client. Enrolling again would lock that one out. */
+export class DeviceReplacedError extends ServiceError {
+  override name = "DeviceReplacedError";
+
+  constructor(readonly time: number) {
+    super(
+      `another device was enrolled for this client at ${formatTime(time)}, and has taken this ` +
+        "one's place. Nothing needs mending: a client has one device at a time. To use both, ask " +
+        "the platform for a separate client for each; if you know of no other device, tell the " +
+        "platform",
+      401,
+    );
   }
 }
