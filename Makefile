@@ -2,6 +2,7 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
+PACKAGE = clients/typescript
 # Or each of the many processes that tests and benchmarks start would compile the source again.
 unexport PYTHONDONTWRITEBYTECODE
 
@@ -10,7 +11,7 @@ LOWEST_TESTS = tests/released tests/tables tests/cli/test_main_job.py tests/poli
 	tests/service/test_authorise.py tests/service/test_http_client.py tests/service/test_page.py \
 	tests/service/test_schema.py tests/trust/test_encrypted_keys.py
 
-.PHONY: demo test lowest lint bench accuracy soak fuzz mutate clean
+.PHONY: demo test test-typescript lowest lint bench accuracy soak fuzz mutate clean
 .PRECIOUS: $(VENV)/.with-%
 
 demo: $(VENV)/.with-core
@@ -18,6 +19,11 @@ demo: $(VENV)/.with-core
 
 test: $(VENV)/.with-test
 	$(BIN)/pytest --numprocesses auto --maxprocesses 4 --dist loadfile
+
+# These alone need Node, 20.19 or later.
+test-typescript: $(VENV)/.with-test $(PACKAGE)/node_modules/.package-lock.json
+	cd $(PACKAGE) && npm run --silent lint && npm test
+	$(BIN)/pytest tests/typescript
 
 # The lowest stated version of every requirement, under tests that use each one.
 lowest: | $(BIN)/python
@@ -48,7 +54,10 @@ mutate: $(VENV)/.with-test
 	$(BIN)/python -m tests.mutation.run
 
 clean:
-	rm -rf $(VENV) $(VENV)-lowest build dist .*_cache .hypothesis
+	rm -rf $(VENV) $(VENV)-lowest build dist .*_cache .hypothesis $(PACKAGE)/node_modules $(PACKAGE)/dist
+
+$(PACKAGE)/node_modules/.package-lock.json: $(PACKAGE)/package-lock.json
+	cd $(PACKAGE) && npm ci --no-audit --no-fund
 
 $(BIN)/python:
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "bitmeter needs Python 3.11 or later: make PYTHON=python3.11")'
