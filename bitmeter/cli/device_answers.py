@@ -15,7 +15,7 @@ from ledger.errors import InputError
 
 if TYPE_CHECKING:
     from bitmeter.remote import RemoteDevice
-    from bitmeter.remote.device import Visit
+    from bitmeter.remote.calling_device import Visit
 
 DeviceDir = Annotated[Path, typer.Argument(metavar="DIR", help="The device's folder.")]
 ValuesFile = Annotated[
