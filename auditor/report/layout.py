@@ -21,9 +21,10 @@ def stylesheet() -> str:
     return files("auditor.report").joinpath("templates/style.css").read_text(encoding="utf-8")
 
 
-def content_security_policy() -> str:
-    """Return a policy under which a page runs no script, loads nothing and has only our style."""
-    digest = format_base64(hashlib.sha256(stylesheet().encode()).digest())
+@cache
+def content_security_policy(style: str) -> str:
+    """Return a policy under which a page runs no script, loads nothing and has only `style`."""
+    digest = format_base64(hashlib.sha256(style.encode()).digest())
     return f"default-src 'none'; style-src 'sha256-{digest}'; base-uri 'none'; form-action 'self'"
 
 
@@ -45,7 +46,7 @@ def templates(*packages: str) -> Environment:
     environment.filters.update(amount=phrases.amount, number="{:,}".format)
     environment.globals.update(
         stylesheet=Markup(stylesheet()),
-        content_security_policy=content_security_policy(),
+        content_security_policy=content_security_policy(stylesheet()),
         budget_bar=plots.budget_bar,
         column_chart=plots.column_chart,
         histogram=plots.histogram,

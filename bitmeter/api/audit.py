@@ -3,7 +3,7 @@
 from collections.abc import Callable, Sequence
 from concurrent.futures import BrokenExecutor, Executor
 from contextlib import ExitStack, closing, suppress
-from datetime import UTC, date, datetime, timedelta
+from datetime import date, datetime
 from functools import partial
 from pathlib import Path
 
@@ -18,6 +18,7 @@ from ledger.formats.askers import MAX_ASKERS_BYTES, parse_askers
 from ledger.formats.checkpoint import Checkpoint
 from ledger.formats.note import Note, SignerKey
 from ledger.formats.tiles import TileSource
+from ledger.formats.units import parse_time
 from ledger.keys.files import Keys, read_keys, read_signer_keys
 from ledger.ledger import Ledger
 from ledger.lifecycle.repair import verify_cache
@@ -201,16 +202,4 @@ def _saved(path: Path) -> bytes | None:
 def _milliseconds(moment: Moment | None, whole_day: bool = False) -> int | None:
     if moment is None:
         return None
-    if not isinstance(moment, date):
-        text = str(moment).strip()  # numpy's datetime64 prints as ISO 8601 too.
-        try:
-            moment = (date if len(text) <= len("2026-01-31") else datetime).fromisoformat(text)
-        except ValueError:
-            raise InputError(
-                f"{text[:40]!r} is not a time; write 2026-01-31 or 2026-01-31T09:30:00Z"
-            ) from None
-    extra = timedelta()
-    if not isinstance(moment, datetime):
-        moment, extra = datetime.combine(moment, datetime.min.time()), timedelta(days=whole_day)
-    elapsed = moment.replace(tzinfo=moment.tzinfo or UTC) - datetime.fromtimestamp(0, UTC)
-    return (elapsed + extra) // timedelta(milliseconds=1)
+    return parse_time(moment, repr(str(moment).strip()[:40]), day_ends=whole_day)

@@ -6,7 +6,7 @@ import re
 import shutil
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import nullcontext
-from datetime import UTC, date, datetime, timedelta
+from datetime import date
 from numbers import Integral
 from pathlib import Path
 from tempfile import TemporaryFile
@@ -16,7 +16,7 @@ from urllib.parse import urlencode
 from bitmeter.remote.messages import GATHERING, QueryList, QueryStatus
 from ledger.budget.cost import plain_count
 from ledger.errors import InputError, VerificationError, argument
-from ledger.formats.units import DAY, format_time
+from ledger.formats.units import format_time, parse_time
 from ledger.stores.result_tables import Position, Selection
 from protocol.coordinator.results import Heading, Part, heading_of, heading_without_result, parts_of
 from protocol.coordinator.state import LAST_TIME, Status, is_query_name
@@ -34,7 +34,6 @@ COLUMNS = (
 
 Moment = int | str | date  # A number is Unix milliseconds.
 
-_EPOCH = datetime.fromtimestamp(0, UTC)
 _CURSOR = re.compile(r"([0-9]{1,15})-([!-~]{1,64})")
 # What a spreadsheet would run as a formula. One set for semicolons also begins a cell after each.
 _FORMULA = re.compile(r"(^|[;\t\r\n])(?=[\s\"]*[=+\-@\uff1d\uff0b\uff0d\uff20])")
@@ -165,23 +164,8 @@ def _inert(cell: object) -> object:
 
 
 def _milliseconds(moment: Moment, what: str, day_ends: bool = False) -> int:
-    if isinstance(moment, str):
-        text = moment.strip().upper()
-        try:
-            moment = (date if len(text) <= len("2026-01-31") else datetime).fromisoformat(text)
-        except ValueError:
-            raise _not_a_time(what) from None
-    if isinstance(moment, datetime):
-        elapsed = moment.replace(tzinfo=moment.tzinfo or UTC) - _EPOCH
-        time = elapsed // timedelta(milliseconds=1)
-    elif isinstance(moment, date):
-        time = (moment - _EPOCH.date()).days * DAY + (DAY if day_ends else 0)
-    elif isinstance(moment, Integral):
+    if isinstance(moment, Integral):
         time = int(moment)
     else:
-        raise _not_a_time(what)
+        time = parse_time(moment, argument(what), day_ends=day_ends)
     return min(max(time, 0), LAST_TIME)
-
-
-def _not_a_time(what: str) -> InputError:
-    return InputError(f"{argument(what)} is not a time; write 2026-01-31 or 2026-01-31T09:30:00Z")

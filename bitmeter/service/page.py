@@ -1,7 +1,6 @@
 """The web pages. A viewer's shows the log's public facts, and only an analyst's shows results."""
 
 import asyncio
-import hashlib
 import time
 from collections import Counter
 from collections.abc import Mapping, Sequence
@@ -13,7 +12,7 @@ from markupsafe import Markup
 from starlette.requests import Request
 from starlette.responses import Response
 
-from auditor.report.layout import stylesheet, templates
+from auditor.report.layout import content_security_policy, stylesheet, templates
 from bitmeter.service.problems import ProblemError
 from bitmeter.service.queries.listing import page_of
 from bitmeter.service.queries.query_service import QueryService
@@ -22,7 +21,6 @@ from ledger.admin.fleet_status import fleet_status
 from ledger.budget.decisions import explain_rule
 from ledger.errors import StoreError
 from ledger.formats.entries import GrantEntry, RefusalEntry
-from ledger.formats.signing import format_base64
 from ledger.formats.units import DAY, HOUR, MINUTE, SECOND, format_time
 from ledger.policies.explain import explain_policy
 from ledger.policies.writing import format_policy
@@ -156,18 +154,11 @@ def _stylesheet() -> str:
     return stylesheet() + own.read_text(encoding="utf-8")
 
 
-@cache
-def _security_policy() -> str:
-    """A page runs no script, loads nothing and has only our style."""
-    digest = format_base64(hashlib.sha256(_stylesheet().encode()).digest())
-    return f"default-src 'none'; style-src 'sha256-{digest}'; base-uri 'none'; form-action 'self'"
-
-
 def _template(name: str, **facts: object) -> str:
     template = templates("bitmeter.service").get_template(name)
     return template.render(
         stylesheet=Markup(_stylesheet()),
-        content_security_policy=_security_policy(),
+        content_security_policy=content_security_policy(_stylesheet()),
         when=format_time,
         explain_rule=explain_rule,
         limit=RECENT_ENTRIES,
@@ -176,8 +167,9 @@ def _template(name: str, **facts: object) -> str:
 
 
 def _html(text: str, status: int = 200) -> Response:
+    policy = content_security_policy(_stylesheet())
     headers = {
-        "Content-Security-Policy": f"{_security_policy()}; frame-ancestors 'none'",
+        "Content-Security-Policy": f"{policy}; frame-ancestors 'none'",
         "Cache-Control": "no-store",
         "Referrer-Policy": "no-referrer",
         "X-Content-Type-Options": "nosniff",

@@ -1,7 +1,7 @@
 """Text forms of amounts (integer millionths), windows and times (integer milliseconds)."""
 
 import re
-from datetime import UTC, datetime, timedelta
+from datetime import UTC, date, datetime, timedelta
 from decimal import Decimal
 
 from ledger.errors import InputError
@@ -52,6 +52,25 @@ def format_window(window: int | None) -> str:
         if window % unit == 0 and (window, unit) != (DAY, DAY):
             return f"{window // unit}{suffix}"
     return f"{window}ms"
+
+
+def parse_time(moment: object, what: str, *, day_ends: bool = False) -> int:
+    """Read a date or a time, or its ISO 8601 text, as Unix time. Without an offset it is in UTC.
+
+    A date is its day's start, or with `day_ends` its end. `what` names the moment in an error.
+    """
+    if not isinstance(moment, date):
+        text = str(moment).strip().upper()  # numpy's datetime64 prints as ISO 8601 too.
+        try:
+            moment = (date if len(text) <= len("2026-01-31") else datetime).fromisoformat(text)
+        except ValueError:
+            raise InputError(
+                f"{what} is not a time; write 2026-01-31 or 2026-01-31T09:30:00Z"
+            ) from None
+    if isinstance(moment, datetime):
+        elapsed = moment.replace(tzinfo=moment.tzinfo or UTC) - _EPOCH
+        return elapsed // timedelta(milliseconds=1)
+    return (moment - _EPOCH.date()).days * DAY + (DAY if day_ends else 0)
 
 
 def format_time(milliseconds: int) -> str:
