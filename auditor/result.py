@@ -116,6 +116,7 @@ class TierUse(msgspec.Struct, frozen=True):
     left: int
     refusals: int  # Those that name one of the tier's own limits.
     bits: BitUse
+    joined_late: int  # Joins by a client that had been granted bits earlier in the period.
 
 
 class MechanismUse(msgspec.Struct, frozen=True):

@@ -151,6 +151,7 @@ class Usage(msgspec.Struct):
     mechanisms: dict[str, Declared] = {}
     joins: dict[str, int] = {}
     leaves: dict[str, int] = {}
+    late_joins: dict[str, int] = {}  # Those after a grant in the period.
 
     def use(self, scope: str) -> Use:
         """Return a scope's counts, to add to."""
@@ -158,10 +159,12 @@ class Usage(msgspec.Struct):
             use = self.uses[scope] = Use()
         return use
 
-    def tier_change(self, tier: str, is_join: bool) -> None:
+    def tier_change(self, account: Account, tier: str, is_join: bool) -> None:
         """Count a join or a leave."""
         counts = self.joins if is_join else self.leaves
         counts[tier] = counts.get(tier, 0) + 1
+        if is_join and account.bits:
+            self.late_joins[tier] = self.late_joins.get(tier, 0) + 1
 
     def answers(self, cost: Cost, tiers: tuple[str, ...], number: int) -> None:
         """Count signed answers, from clients that were in `tiers` when they were granted."""

@@ -241,7 +241,7 @@ class Replay:
             tiers.add(entry.tier)
         account.tiers = shared(tuple(sorted(tiers)))
         if self._in_period:
-            self._usage.tier_change(entry.tier, entry.action == "join")
+            self._usage.tier_change(account, entry.tier, entry.action == "join")
 
     def _round(self, entry: log.RoundEntry) -> None:
         state, policy = self.state, self._in_force

@@ -126,7 +126,7 @@ def revocations(audit: Audit) -> str:
     refused = counted(did.refusals_by_rule.get("revoked", 0), "request")
     parts = [f"The period has {revoked}, and {refused} refused for a revoked device."]
     if audit.ok:
-        parts.append("No device was granted anything, or heard from, after it was revoked.")
+        parts.append("The log has no grant to a device, or answer from one, after its revocation.")
     parts.append(
         "The log does not show who asked for a revocation, how long they waited, or what was erased."
     )

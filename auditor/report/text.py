@@ -96,7 +96,7 @@ def _disclosures(audit: Audit, full: bool) -> Iterator[str]:
     rows = [["", *map(str.lower, phrases.EVIDENCE)], row("in all", use.total)]
     rows += [row(f"metric {each.name}", each) for each in use.by_metric]
     rows += [row(f"purpose {each.name}", each) for each in use.by_purpose]
-    rows += [row(f"tier {each.name}", each.bits) for each in use.by_tier]
+    rows += [row(f"tier {each.name}, while a member", each.bits) for each in use.by_tier]
     yield from _columns(rows)
     for each in use.mechanisms:
         yield (

@@ -60,12 +60,14 @@ def _tiers(
 ) -> Iterator[TierUse]:
     members: Counter[str] = Counter()
     joined: Counter[str] = Counter()
+    late: Counter[str] = Counter()
     left: Counter[str] = Counter()
     refusals: Counter[str | None] = Counter()
     for audited in audits:
         members.update(audited.spread.members if audited.spread else {})
     for usage in usages:
         joined.update(usage.joins)
+        late.update(usage.late_joins)
         left.update(usage.leaves)
         for rule, count in usage.refusals.items():
             refusals[names.tier_of_rule(rule)] += count
@@ -74,7 +76,14 @@ def _tiers(
     for name in sorted(listed.union(members, joined, left, spent)):
         use = _bit_use(name, uses.get(tier_scope(name), Use()))
         yield TierUse(
-            name, name in listed, members[name], joined[name], left[name], refusals[name], use
+            name,
+            name in listed,
+            members[name],
+            joined[name],
+            left[name],
+            refusals[name],
+            use,
+            late[name],
         )
 
 

@@ -1,15 +1,19 @@
 """What a lay reader would miss, though it breaks no rule. It goes on the report's first page."""
 
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 
 from auditor.checks.replay_state import State
-from auditor.result import Audit, Disclosures, Flag, PolicyRecord, Queries
+from auditor.result import Activity, Audit, Disclosures, Flag, PolicyRecord, Queries
+from auditor.summary.readings import Readings
 from ledger.formats.policy import Policy
-from ledger.formats.units import format_time
+from ledger.formats.units import format_time, to_decimal
 from ledger.util.text import counted, listed
 
 _MAX_OF_A_KIND = 5
 _MAX_NAMES = 3
+# Noise that leaves an answer true 99 times in 100 is noise in name only. Both are in millionths.
+_SLIGHT_NOISE_KEEP = 980_000
+_SLIGHT_NOISE_EPSILON = 4_595_120  # ln(99)
 
 
 def flags(
@@ -17,7 +21,7 @@ def flags(
     *,
     excused: int,
     value_sizes: Mapping[str, int],
-    most_bits: Callable[[str], int],
+    readings: Readings,
     stops_at: int | None,
     unkept_tiers: Sequence[str],
 ) -> Iterator[Flag]:
@@ -27,8 +31,8 @@ def flags(
         "minimum_missed": _minimums(excused),
         "loosened": _loosened(audit.policies),
         "queries_omitted": _omitted(audit.queries),
-        "whole_value": _whole_values(use, value_sizes, most_bits),
-        "no_noise": _noise(use),
+        "whole_value": _whole_values(use, value_sizes, readings),
+        "no_noise": [*_noise(use), *_slight_noise(audit.activity)],
         "declared": _declared(use),
         "only_permitted": _permitted(use),
         "tier": [*_tiers(use), *unkept_tiers],
@@ -83,19 +87,27 @@ def _omitted(queries: Queries) -> Iterator[str]:
 
 
 def _whole_values(
-    use: Disclosures, value_sizes: Mapping[str, int], most_bits: Callable[[str], int]
+    use: Disclosures, value_sizes: Mapping[str, int], readings: Readings
 ) -> Iterator[str]:
     for metric in sorted(use.by_metric, key=lambda metric: value_sizes.get(metric.name, 0)):
         name, size = metric.name, value_sizes.get(metric.name)
         noiseless = metric.signed_noiseless + metric.permitted_noiseless + metric.declared_noiseless
+        if not size:
+            continue
+        is_exposed = noiseless or readings.most_epsilon(name) >= size * _SLIGHT_NOISE_EPSILON
         if size == 1 and noiseless:
             yield (
                 f"The limit on {name} is an empty guarantee: one bit is the whole value, and it "
                 "was granted with no noise."
             )
+        elif size == 1 and is_exposed:
+            yield (
+                f"The limit on {name} may be an empty guarantee: one bit is the whole value, and "
+                "a device has been granted enough, or with so little noise, to tell it."
+            )
         elif size == 1:
             yield f"One bit is the whole value of {name}, so only the noise protects it."
-        elif size and noiseless and (most := most_bits(name)) >= size:
+        elif is_exposed and (most := readings.most_bits(name)) >= size:
             yield (
                 f"A value of {name} fits in {size} bits, and a device has been granted {most:,}, "
                 "which may be enough to tell it exactly if it did not change."
@@ -115,6 +127,16 @@ def _noise(use: Disclosures) -> Iterator[str]:
         yield (
             f"No noise was required for {share(part, whole)} of the bits that were only permitted "
             f"({part:,} of {whole:,})."
+        )
+
+
+def _slight_noise(activity: Activity) -> Iterator[str]:
+    lowest = to_decimal(_SLIGHT_NOISE_KEEP)
+    if part := sum(level.bits for level in activity.noise if lowest <= level.keep < 1):
+        whole = sum(level.bits for level in activity.noise)
+        yield (
+            f"Of the yes-or-no answers granted, {share(part, whole)} ({part:,} of {whole:,}) had "
+            "almost no noise: such an answer is left true at least 99 times in 100."
         )
 
 
@@ -147,6 +169,12 @@ def _tiers(use: Disclosures) -> Iterator[str]:
             )
         elif tier.in_policy and not tier.members:
             yield f"The tier {tier.name} has no members, so its limits protect nobody."
+        if tier.joined_late:
+            yield (
+                f"In {tier.joined_late:,} of {counted(tier.joined, 'case')}, a device was put in the "
+                f"tier {tier.name} only after it had been granted bits. A tier's limits, and its "
+                "figures here, cover only grants to those who were members at the time."
+            )
 
 
 def unkept_tiers(states: Sequence[State], against: Policy | None) -> Iterator[str]:

@@ -45,6 +45,10 @@ class Readings:
         """Return the most bits of a metric that any device has been granted."""
         return self.worst(Gauge(metric_scope(metric), None, "private_bits")) // MILLION
 
+    def most_epsilon(self, metric: str) -> int:
+        """Return the most epsilon, in millionths, that any device has been charged on a metric."""
+        return self.worst(Gauge(metric_scope(metric), None, "epsilon"))
+
     def worst(self, gauge: Gauge) -> int:
         """Return any device's highest reading."""
         return max(self.devices.get(gauge, ()), default=0)

@@ -121,7 +121,7 @@ def summarise(
         audit,
         excused=len(excused),
         value_sizes=value_sizes,
-        most_bits=readings.most_bits,
+        readings=readings,
         stops_at=stops_at,
         unkept_tiers=[*unkept_tiers(states, options.against)],
     )

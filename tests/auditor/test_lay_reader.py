@@ -152,6 +152,42 @@ def test_bits_that_add_up_to_a_whole_value_are_flagged():
     assert "fits in 10 bits" in flagged(log.audit(), "whole_value")[0]
 
 
+def test_noise_in_name_only_does_not_quieten_the_flags():
+    smoker = Metric("smoker", ONCE, min="0", max="1")
+    log = Forger(replace(POLICY, per_client=(), metrics=(smoker, POLICY.metric("steps"))))
+    token_noise = {"keep": 999_999, "epsilon": 15 * MILLION}
+    log.spend(log.enrol(), "steps", bits=9, **NOISY)
+    assert flagged(log.audit(), "no_noise") == []
+    log.spend(log.enrol(), "smoker", **token_noise)
+    log.spend(log.enrol(), "steps", bits=10, **token_noise)
+    audit = log.audit()
+    of_smoker, of_steps = flagged(audit, "whole_value")
+    assert audit.ok and "may be an empty guarantee" in of_smoker and "fits in 10 bits" in of_steps
+    assert "55% (11 of 20) had almost no noise" in flagged(audit, "no_noise")[0]
+
+
+def test_many_noisy_answers_about_a_one_bit_value_are_not_said_to_protect_it():
+    often = (Budget(None, private_bits=100 * MILLION),)
+    smoker = Metric("smoker", often, min="0", max="1")
+    log = Forger(replace(POLICY, per_client=(), metrics=(smoker,)))
+    log.spend(log.enrol(), "smoker", bits=100, **NOISY)
+    assert "may be an empty guarantee" in flagged(log.audit(), "whole_value")[0]
+
+
+def test_asking_first_and_joining_a_tier_afterwards_is_flagged():
+    log = Forger(TIERED)
+    log.tier(log.enrol(), "minors")
+    assert flagged(log.audit(), "tier") == []
+    log.spend(child := log.enrol(), "steps", purpose="study")
+    log.wait(10)
+    log.tier(child, "minors")
+    audit = log.audit(against=TIERED)
+    assert audit.ok and audit.disclosures.by_tier[0].bits == BitUse("minors")
+    assert "In 1 of 2 cases, a device was put in the tier minors only" in flagged(audit, "tier")[0]
+    assert "tier minors, while a member" in format_text(audit)
+    assert flagged(log.audit(start=log.time), "tier") == []
+
+
 def test_a_share_is_never_rounded_to_none_or_all():
     shares = [share(part, 1000) for part in (1, 250, 999, 1000)]
     assert shares == ["under 1%", "25%", "over 99%", "100%"]
