@@ -160,7 +160,13 @@ def _say_status(state: "DeviceStatus", folder: Path) -> None:
 
 def _say_tiers(state: "DeviceStatus") -> None:
     for tier in state.tiers:
-        say(f"It is in the tier {printable(tier)}.")
+        if tier in state.unlisted_tiers:
+            say(
+                f"It is in the tier {printable(tier)}, which limits nothing in the platform's "
+                "policy: that has no such tier."
+            )
+        else:
+            say(f"It is in the tier {printable(tier)}.")
 
 
 def _say_helper(state: "DeviceStatus") -> None:

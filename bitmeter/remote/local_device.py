@@ -81,6 +81,7 @@ class DeviceStatus(msgspec.Struct, frozen=True):
     alarm: str | None
     helpers: tuple[str, ...] = ()  # It answers only through these. With two, it answers nothing.
     tiers: tuple[str, ...] = ()
+    unlisted_tiers: tuple[str, ...] = ()  # Those of `tiers` whose limits it does not have.
     replaced: int | None = None  # When another device took this one's place, by the log.
     took_over: int | None = None  # When enrolling this one last locked another out.
 
@@ -133,6 +134,7 @@ class LocalDevice:
             alarm=config.alarm,
             helpers=tuple(sorted(device.helpers)),
             tiers=device.tiers,
+            unlisted_tiers=tuple(name for name in device.tiers if not device.policy.tier(name)),
             replaced=config.replaced,
             took_over=config.took_over,
         )

@@ -163,6 +163,20 @@ def test_a_tier_known_only_from_a_policy_that_awaits_consent_cannot_be_taken_bac
     assert "the tier minors is removed" in device.status().proposal.changes[0].message
 
 
+def test_the_owner_is_told_of_a_tier_whose_limits_the_device_never_saw(world, cli):
+    plain = small(tiers="")
+    world.ledger.apply_policy(plain, allow_looser=True)
+    device = world.enrol()
+    world.ledger.apply_policy(small())
+    world.ledger.add_to_tier("minors", ["ann"])
+    world.ledger.apply_policy(plain, allow_looser=True)
+    assert world.declines("height") is None
+    assert "minors, which limits nothing" in cli("device", "status", device.folder).stdout
+    world.ledger.apply_policy(small())
+    assert world.declines("height") == NOT_HEIGHT
+    assert device.status().unlisted_tiers == ()
+
+
 def test_a_tier_pinned_from_outside_holds_though_the_service_never_mentions_it(world, cli):
     for change in (world.ledger.add_to_tier, world.ledger.remove_from_tier):
         change("minors", ["ann"])
