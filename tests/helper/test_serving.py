@@ -2,6 +2,7 @@
 
 import csv
 import os
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack
 from itertools import islice
 
@@ -141,26 +142,34 @@ def test_census_ages_through_a_service_and_a_helper(tmp_path, shared, cli, recor
         helper = stack.enter_context(helper_process(home, service.url, *token))
         assert cli("helper", "attach", folder, helper.url).returncode == 0
         pins = {"key": folder / "log.vkey", "helper": home / "helper.vkey", "patience": 60}
-        for number, each in enumerate(enrolment_tokens(ledger, map(str, range(DEVICES)))):
-            RemoteDevice.enrol(tmp_path / "fleet" / str(number), service.url, each, **pins).close()
+        tokens = enrolment_tokens(ledger, map(str, range(DEVICES)))
+        threads = stack.enter_context(ThreadPoolExecutor(16))
+
+        def enrol(number):
+            own = tmp_path / "fleet" / str(number)
+            RemoteDevice.enrol(own, service.url, tokens[number], **pins).close()
 
         def visit(number):
             with RemoteDevice(tmp_path / "fleet" / str(number)) as device:
                 return device.visit({"age": ages[number]}).sent
 
+        def visit_all(third):
+            numbers = range(third, DEVICES, 3)
+            list(threads.map(lambda number: until(lambda: visit(number), seconds=300), numbers))
+
+        list(threads.map(enrol, range(DEVICES)))
         analyst = service.client()
         query_id = analyst.start(Query(metrics="age"), collect_seconds=3600).id
-        for number in range(DEVICES):
-            if number == DEVICES // 2:
-                helper.kill()
-                helper.wait()
-                assert not visit(number) and len(grants(ledger)) == number
-                port = helper.url.rpartition(":")[2]
-                helper = stack.enter_context(helper_process(home, service.url, *token, port=port))
-            if number == DEVICES * 3 // 4:
-                service.kill()
-                service = stack.enter_context(ServiceProcess(ledger, port=service.port))
-            until(lambda number=number: visit(number))
+        visit_all(0)
+        helper.kill()
+        helper.wait()
+        assert not visit(1) and len(grants(ledger)) == len(range(0, DEVICES, 3))
+        port = helper.url.rpartition(":")[2]
+        stack.enter_context(helper_process(home, service.url, *token, port=port))
+        visit_all(1)
+        service.kill()
+        stack.enter_context(ServiceProcess(ledger, port=service.port))
+        visit_all(2)
         Coordinator(ledger).end_period(query_id)
         result = analyst.wait(query_id)
         audit = bitmeter.audit(service.url, folder / "log.vkey", token=token[1])
