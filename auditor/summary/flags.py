@@ -35,7 +35,7 @@ def flags(
         "no_noise": [*_noise(use), *_slight_noise(audit.activity)],
         "declared": _declared(use),
         "only_permitted": _permitted(use),
-        "tier": [*_tiers(use), *unkept_tiers],
+        "tier": [*_tiers(use), *unkept_tiers, *_late_joins(use)],
         "log_stops": _stops(stops_at, len(audit.shards)),
     }
     for kind, sentences in kinds.items():
@@ -169,6 +169,10 @@ def _tiers(use: Disclosures) -> Iterator[str]:
             )
         elif tier.in_policy and not tier.members:
             yield f"The tier {tier.name} has no members, so its limits protect nobody."
+
+
+def _late_joins(use: Disclosures) -> Iterator[str]:
+    for tier in use.by_tier:
         if tier.joined_late:
             yield (
                 f"In {tier.joined_late:,} of {counted(tier.joined, 'case')}, a device was put in the "
