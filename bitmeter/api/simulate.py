@@ -59,7 +59,8 @@ def simulate(
     """Measure a query's error on a table. `options` are those of `protocol.simulate`.
 
     `metrics` is a `Domain` for each of the query's metrics, or a policy, which also gives the
-    minimums and any compulsory noise. With `arrivals`, "in-order" or "shuffled", the rows visit a
+    minimums, any compulsory noise, `tally_epsilon` and `helper`.
+    With `arrivals`, "in-order" or "shuffled", the rows visit a
     collection one by one. The other arguments are as for `run`.
     """
     trial = _prepare(data, query, metrics, columns, id_column, reading)
@@ -145,6 +146,9 @@ def _prepare(
         policy = as_policy(metrics, "metrics")
         domains, query = _domains(policy, query), _with_compulsory_noise(policy, query)
         minimums = {"min_cohort": policy.min_cohort, "min_cell": policy.min_reports_per_cell}
+        minimums["helper"] = policy.helper is not None
+        if policy.tally_epsilon:
+            minimums["tally_epsilon"] = format_amount(policy.tally_epsilon)
         private = [metric.name for metric in policy.metrics]
     else:
         domains = one_or_many(metrics)

@@ -63,6 +63,13 @@ def _fleet_options(
     min_cell: Annotated[
         int | None, _option("--min-cell", "N", "Its min_reports_per_cell (default 10).")
     ] = None,
+    tally_epsilon: Annotated[
+        str | None, _option("--tally-epsilon", "E", "Its tally_epsilon: noise on each count.")
+    ] = None,
+    helper: Annotated[
+        bool | None,
+        typer.Option("--helper", help="It names a helper, which holds half of each bit."),
+    ] = None,
 ) -> dict[str, Any]:
     """How the fleet and the policy behave. What is not given is left to the library's default."""
     return {name: value for name, value in locals().items() if value is not None}

@@ -11,7 +11,7 @@ from ledger.util.text import counted
 from protocol.coordinator.state import Interval, QueryState, Segment, Status
 from protocol.coordinator.terms import Terms
 from protocol.estimators import Estimate
-from protocol.estimators.result import Numbers, _pairs, _show
+from protocol.estimators.result import Numbers, interval_pairs, rounded_texts
 
 _MANY = 0.1
 
@@ -176,6 +176,6 @@ def describe_parts(estimate: Numbers, interval: Interval) -> list[str]:
         return []
     parts = estimate if isinstance(estimate, tuple) else (estimate,)
     return [
-        "{} ({} to {})".format(*_show(part, *pair))
-        for part, pair in zip(parts, _pairs(interval), strict=True)
+        "{} ({} to {})".format(*rounded_texts(part, *pair))
+        for part, pair in zip(parts, interval_pairs(interval), strict=True)
     ]

@@ -15,7 +15,7 @@ from ledger.stores.result_tables import DAMAGED, ResultTables
 from ledger.stores.schema import RESULT_TABLES
 from protocol.coordinator.result import Period, Result, result_of
 from protocol.coordinator.state import ENDED, Interval, Segment, readable
-from protocol.estimators.result import Numbers, _pairs
+from protocol.estimators.result import Numbers, interval_pairs
 from protocol.query import Query
 
 _Bounded = tuple[float | None, float | None, float | None]
@@ -162,7 +162,7 @@ def _bounded(numbers: Numbers, interval: Interval) -> list[_Bounded]:
     if numbers is None:
         return []
     values = numbers if isinstance(numbers, tuple) else (numbers,)
-    pairs = dict(enumerate(_pairs(interval or ())))
+    pairs = dict(enumerate(interval_pairs(interval or ())))
     found = []
     for place, value in enumerate(values):
         low, high = pairs.get(place, (None, None))

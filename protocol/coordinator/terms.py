@@ -11,6 +11,7 @@ from protocol.aggregation import noise
 from protocol.aggregation.interface import Minimums, strictest
 from protocol.audience import check_audience
 from protocol.estimators import Setting, check_query, minimum_cohort
+from protocol.estimators.checks import check_protection
 from protocol.query import Query
 from protocol.wire import shares
 from protocol.wire.domain import Domain
@@ -54,7 +55,9 @@ class Terms(msgspec.Struct, frozen=True):
         terms = cls(query, cost, metrics, minimums_of(policy), rule, policy.helper)
         if terms.is_listed:
             check_query(query, terms.setting(0).domains)
-        _check_protection(query, policy)
+        check_protection(
+            query, has_helper=bool(policy.helper), has_tally_noise=bool(policy.tally_epsilon)
+        )
         return terms
 
     @property
@@ -89,20 +92,6 @@ class Terms(msgspec.Struct, frozen=True):
 def minimums_of(policy: Policy, *earlier: Minimums) -> Minimums:
     """Return the strictest of a policy's minimums and any that were promised earlier."""
     return strictest(Minimums.of(policy), *earlier)
-
-
-def _check_protection(query: Query, policy: Policy) -> None:
-    """Refuse the options that need more than a helper, or noise on tallies, lets out."""
-    if query.method == "dithering" and (policy.helper or policy.tally_epsilon):
-        raise InputError(
-            "dithering needs the sum of the devices' thresholds, which is not released under a "
-            "policy with a helper or tally_epsilon; use the method threshold"
-        )
-    if policy.helper and query.device_chosen and query.bits_per_client > 1:
-        raise InputError(
-            f"under a helper, {argument('device_chosen')} works with one bit a client: a device "
-            "could draw a rare set of bits, and its report would be withheld"
-        )
 
 
 def refusal_reason(terms: Terms, eligible: int) -> str | None:

@@ -27,12 +27,15 @@ class Answers:
     pairs: Integers  # Two rows of cell numbers, for the pairs that share clients.
     comoments: Floats  # For each pair, its covariance times its reports.
     unpaired: Floats  # For each cell, the pairings whose covariance is unknown.
+    tally_noise: (
+        Floats  # The variance of the tally noise in each cell's ones, from all of its rounds.
+    )
 
     @classmethod
     def none(cls, cells: int) -> "Answers":
         """Return what is known before anyone is asked."""
         zeros = np.zeros(cells)
-        return cls(zeros, zeros, zeros, np.zeros((2, 0), dtype=np.int64), np.zeros(0), zeros)
+        return cls(zeros, zeros, zeros, np.zeros((2, 0), dtype=np.int64), np.zeros(0), zeros, zeros)
 
     def __add__(self, other: "Answers") -> "Answers":
         return Answers(
@@ -42,6 +45,7 @@ class Answers:
             np.concatenate([self.pairs, other.pairs], axis=1),
             np.concatenate([self.comoments, other.comoments]),
             self.unpaired + other.unpaired,
+            self.tally_noise + other.tally_noise,
         )
 
     def moved(self, places: Integers, cells: int) -> "Answers":
@@ -54,7 +58,8 @@ class Answers:
             return np.bincount(places[kept], values[kept], cells).astype(np.float64)
 
         counts = gather(self.reports), gather(self.ones), gather(self.offsets)
-        return Answers(*counts, pairs[:, whole], self.comoments[whole], gather(self.unpaired))
+        joint = pairs[:, whole], self.comoments[whole], gather(self.unpaired)
+        return Answers(*counts, *joint, gather(self.tally_noise))
 
     def means(self, signal: float) -> Floats:
         """Return each cell's unbiased share of true ones, or a half where it is unknown."""
@@ -110,19 +115,19 @@ def together(tasks: Sequence[Task[T]]) -> Task[list[T]]:
         replies = [[next(answers) for _ in blocks] for blocks in requests]
 
 
-def in_rounds(task: Task[T], bits: int) -> Generator[RoundPlan, Tally | None, T]:
+def in_rounds(task: Task[T], setting: Setting) -> Generator[RoundPlan, Tally | None, T]:
     """Turn a task into rounds."""
     try:
         blocks = next(task)
         while True:
-            tally = (yield RoundPlan(tuple(blocks), bits)) or Tally(0, ())
-            blocks = task.send(_unpack(blocks, tally, bits))
+            tally = (yield RoundPlan(tuple(blocks), setting.bits)) or Tally(0, ())
+            blocks = task.send(_unpack(blocks, tally, setting))
     except StopIteration as stop:
         result: T = stop.value
         return result
 
 
-def _unpack(blocks: list[Block], tally: Tally, bits: int) -> list[Answers]:
+def _unpack(blocks: list[Block], tally: Tally, setting: Setting) -> list[Answers]:
     ends = np.cumsum([len(block.cells) for block in blocks]).tolist()
     counts = np.zeros((3, ends[-1]))
     for cell in tally.cells:
@@ -130,11 +135,13 @@ def _unpack(blocks: list[Block], tally: Tally, bits: int) -> list[Answers]:
     pairs = np.array([(p.first, p.second) for p in tally.pairs], dtype=np.int64).reshape(-1, 2).T
     shared = np.array([pair.reports for pair in tally.pairs], dtype=np.float64)
     comoments = shared * [pair.covariance for pair in tally.pairs]
-    unpaired = counts[0] * (bits - 1) - np.bincount(pairs.ravel(), np.tile(shared, 2), ends[-1])
+    unpaired = counts[0] * (setting.bits - 1)
+    unpaired -= np.bincount(pairs.ravel(), np.tile(shared, 2), ends[-1])
+    tally_noise = (counts[0] > 0) * setting.tally_variance
     unpacked = []
     for start, end in zip([0, *ends], ends, strict=False):
         inside = (pairs[0] >= start) & (pairs[0] < end)
         reports, ones, offsets = counts[:, start:end]
         joint = pairs[:, inside] - start, comoments[inside], unpaired[start:end]
-        unpacked.append(Answers(reports, ones, offsets, *joint))
+        unpacked.append(Answers(reports, ones, offsets, *joint, tally_noise[start:end]))
     return unpacked

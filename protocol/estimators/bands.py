@@ -4,6 +4,7 @@ Each client is asked about its own threshold in one band, so a band's share of o
 the average over it of S(t), the share of clients above t, whatever shape S has.
 """
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -17,7 +18,6 @@ from protocol.estimators.targets import Target
 from protocol.round_plan import Cell, Integers
 from protocol.wire.questions import Above
 
-MOST_BANDS = 48
 _LEAST_BY_MASS = 0.05  # This share of clients is always asked where the values are thickest.
 # An old band is crowded if it is due the clients of so many new bands, and of so many old ones.
 _CROWDED_NEW, _CROWDED_OLD = 3, 1.4
@@ -26,6 +26,7 @@ _CROWDED_NEW, _CROWDED_OLD = 3, 1.4
 _FINITE_COHORT_CREDIT = 0.6
 # Under noise a window's ends fall where the noise happened to lean, which costs coverage.
 _NOISY_WIDENING = 1.05
+_SPACING_BY_MASS = 0.33  # Under tally noise, how far bands' edges follow the values.
 _HARMLESS_WIDENING = 1.05  # An interval may grow by this factor to reach the policy's own bound.
 
 
@@ -77,6 +78,17 @@ def share_out(setting: Setting, size: int, wanted: Floats, held: Answers) -> Int
     return counts
 
 
+def spacing(setting: Setting, curve: Curve, density: Floats) -> Floats:
+    """Return amounts of which each band should have an equal part, given the density of clients.
+
+    Tally noise costs most where clients are asked thinly, and a wide band costs most where S falls
+    fast. So under it bands follow the values too, and an empty stretch is cut into few.
+    """
+    if not setting.tally_variance:
+        return density
+    return np.asarray(density ** (1 - _SPACING_BY_MASS) * curve.mass**_SPACING_BY_MASS)
+
+
 def merged(
     fresh: Floats, old: Bands, coarse: np.typing.NDArray[np.bool_]
 ) -> tuple[Floats, Answers]:
@@ -112,6 +124,29 @@ def to_policy_bounds(
     if reaches_bottom and width(0, last) <= _HARMLESS_WIDENING * width(first, last):
         first = 0
     return first, last
+
+
+def without_faint_ends(
+    setting: Setting, bands: Bands, curve: Curve, window: tuple[int, int], span: Span
+) -> Span:
+    """Shrink what each end adds to an estimate, past where clients are surely present.
+
+    Such a stretch is often empty, and adds only tally noise. An area well over that noise is kept
+    nearly whole (Breiman's garrote). The interval is that of the whole sum, so it rests on no guess.
+    """
+    answers, widths = bands.answers, np.diff(bands.edges)
+    offsets = (bands.edges[:-1] + bands.edges[1:] - 1) / 2 - curve.centre
+    places, levels = np.arange(len(widths)), answers.means(setting.signal)
+    counted = (places >= window[0]) & (places < window[1]) & (answers.reports > 0)
+    value = span.value
+    for side, tail, shares in (-1, curve.lower, 1 - levels), (1, curve.upper, levels):
+        faint = counted & (side * offsets > tail.seen)
+        found = float(widths[faint] @ shares[faint])
+        each = widths[faint] / answers.reports[faint] / setting.signal
+        variance = float(each**2 @ answers.tally_noise[faint])
+        kept = found - variance / found if found > math.sqrt(variance) else 0.0
+        value += side * (kept - found)
+    return Span(value, min(span.low, value), max(span.high, value))
 
 
 def area(setting: Setting, bands: Bands, first: int, last: int) -> Span:

@@ -83,6 +83,20 @@ def check_query(query: Query, domains: Sequence[Domain]) -> None:
     _check_method(query, domains, method)
 
 
+def check_protection(query: Query, *, has_helper: bool, has_tally_noise: bool) -> None:
+    """Refuse the options that need more than a helper, or noise on tallies, lets out."""
+    if query.method == "dithering" and (has_helper or has_tally_noise):
+        raise InputError(
+            "dithering needs the sum of the devices' thresholds, which is not released under a "
+            "policy with a helper or tally_epsilon; use the method threshold"
+        )
+    if has_helper and query.device_chosen and query.bits_per_client > 1:
+        raise InputError(
+            f"under a helper, {argument('device_chosen')} works with one bit a client: a device "
+            "could draw a rare set of bits, and its report would be withheld"
+        )
+
+
 def _choice(option: str, value: str) -> str:
     return argument(f"{option}={value!r}")
 
@@ -189,7 +203,7 @@ def minimum_cohort(setting: Setting) -> int:
     query, domain = setting.query, setting.domains[0]
 
     def one_round(cells: int) -> int:
-        return max(setting.min_cohort, setting.min_cell * cells)
+        return max(setting.min_cohort, setting.least_cell * cells)
 
     if domain.categories is not None:
         cells = category_cells(setting) if query.method == "hadamard" else domain.steps

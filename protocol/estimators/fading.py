@@ -7,8 +7,9 @@ from typing import NamedTuple
 import numpy as np
 
 from protocol.estimators.answers import Floats
+from protocol.estimators.evidence import surprise
 from protocol.estimators.setting import Setting
-from protocol.estimators.sketch import Sketch, surprise
+from protocol.estimators.sketch import Sketch
 
 # Tails are extrapolated by averaging over Weibull laws, exp(-depth * distance^shape) / 2. A shape
 # of 1 is exponential; a normal tail looks like 1.5, and incomes or costs like 0.4.
@@ -36,6 +37,7 @@ _ORDINARY_SPREAD = 1 / 4
 # `_MISLEADING_RATE` of the answers are ones anyway, when every band is a chance to be misled.
 _EVIDENCE, _EVIDENCE_FOR_A_LEAP, _EVIDENCE_IF_MISLEADING = 2, 2, 1.5
 _MISLEADING_RATE = 0.01
+_EVIDENCE_UNDER_TALLY_NOISE = 1.5  # Tally noise makes every band such a chance too.
 
 
 @dataclass(frozen=True)
@@ -54,6 +56,7 @@ class Outward(NamedTuple):
     distances: Floats
     reports: Floats
     ones: Floats
+    tally_noise: Floats
 
 
 def outward(sketch: Sketch, centre: float, side: int) -> Outward:
@@ -64,9 +67,9 @@ def outward(sketch: Sketch, centre: float, side: int) -> Outward:
     reports = sketch.reports[places]
     ones = (sketch.ones if side > 0 else sketch.reports - sketch.ones)[places]
     # The outermost answers that one device could have given are ignored: it cannot set the range.
-    its_own = np.minimum(ones, np.ceil(reports / setting.round_room))[::-1]
+    its_own = np.clip(ones, 0, np.ceil(reports / setting.round_room))[::-1]
     ones = ones - np.diff(np.minimum(its_own.cumsum(), setting.bits), prepend=0)[::-1]
-    return Outward(places, distances, reports, ones)
+    return Outward(places, distances, reports, ones, sketch.tally_noise[places])
 
 
 def fit_tail(
@@ -96,7 +99,7 @@ def fit_tail(
     stops = np.geomspace(max(seen, 0.5), reach, _LAW_POINTS)
     law = np.exp(np.interp(away, stops, np.log(belief @ _laws(stops / scale) + 1e-30)))
     # A cliff fits no such law, but the empty bands past it still bound what is there.
-    bounds = _bounds(setting, bands.reports[sure:], bands.ones[sure:], level)
+    bounds = _bounds(setting, bands, sure, level)
     law = np.minimum(law, np.interp(away, bands.distances[sure:], bounds)) * (away <= reach)
     tail = Tail(seen, faded, float(belief @ (_SHAPES * _DEPTHS)))
     return tail, np.where(away < faded, np.maximum(shares, law), law)
@@ -107,6 +110,12 @@ def _belief(setting: Setting, bands: Outward, start: float, scale: float) -> Flo
     used = bands.distances >= start
     rates = _laws(bands.distances[used] / scale) * setting.signal + setting.empty_rate
     ones, zeros = bands.ones[used], (bands.reports - bands.ones)[used]
+    # Adding the noise's variance to a count, and to what a law expects of it, gives it that variance.
+    tally_noise, reports = bands.tally_noise[used], bands.reports[used]
+    rates = (rates + tally_noise / reports) / (1 + 2 * tally_noise / reports)
+    ones, zeros = (
+        np.clip(count + tally_noise, 0, reports + 2 * tally_noise) for count in (ones, zeros)
+    )
     fit = np.log(rates) @ ones + np.log1p(-rates) @ zeros + _LAW_PRIOR
     belief = np.exp(fit - fit.max())
     return np.asarray(belief / belief.sum())
@@ -117,11 +126,16 @@ def _laws(distances: Floats) -> Floats:
     return np.exp(-np.minimum(_DEPTHS[:, None] * distances ** _SHAPES[:, None], _DEEPEST)) / 2
 
 
-def _bounds(setting: Setting, reports: Floats, ones: Floats, level: float) -> Floats:
-    """Roughly bound the share at each of some bands that look empty, pooling outwards."""
-    pooled, flips = reports.cumsum(), (1 - setting.signal) / 2
-    excess = np.maximum(ones.cumsum() / pooled - flips, 0) / setting.signal
-    doubt = 0.5 / pooled + _HIDDEN_DEVIATIONS * np.sqrt(setting.noise / pooled)
+def _bounds(setting: Setting, bands: Outward, start: int, level: float) -> Floats:
+    """Roughly bound the share at each band from `start` on, which look empty, pooling outwards."""
+    pooled, ones, tally_noise = (
+        each[start:].cumsum() for each in (bands.reports, bands.ones, bands.tally_noise)
+    )
+    flips = (1 - setting.signal) / 2
+    excess = np.maximum(ones / pooled - flips, 0) / setting.signal
+    doubt = 0.5 / pooled + _HIDDEN_DEVIATIONS * np.sqrt(
+        setting.noises(pooled, tally_noise) / pooled
+    )
     return np.minimum.accumulate(np.minimum(excess + doubt, level))
 
 
@@ -130,13 +144,15 @@ def quartile_distance(sketch: Sketch, centre: float, bands: Outward) -> float:
 
     Each doubling past an ordinary distance must be paid for with evidence.
     """
-    setting, (_, distances, reports, ones) = sketch.setting, bands
+    setting, (_, distances, reports, ones, tally_noise) = sketch.setting, bands
     if not len(distances):
         return 0.5
     ordinary = _ORDINARY_SPREAD * abs(centre - sketch.target.origin)
     beyond_a_quarter = (ones - reports / 2) / setting.signal + reports / 4
     # Roughly the log likelihood ratio of "a half are beyond" against "none are", up to each band.
-    evidence = beyond_a_quarter.cumsum() / (2 * setting.noise + 1 / 4)
+    unblurred = 2 * setting.flip_noise + 1 / 4
+    worth = unblurred / (2 * setting.noises(reports, tally_noise) + 1 / 4)
+    evidence = (beyond_a_quarter * worth).cumsum() / unblurred
     gains = evidence - np.log2(np.maximum(distances / max(distances[0], ordinary), 1))
     return float(distances[np.argmax(gains)]) if gains.max() > 0 else 0.5
 
@@ -145,10 +161,15 @@ def count_sure(bands: Outward, quartile: float, rate: float) -> int:
     """Count the bands, from the centre out, whose share of ones is surely above `rate`."""
     distances, sure = np.maximum(bands.distances, quartile), 0
     misleading = _EVIDENCE_IF_MISLEADING if rate > _MISLEADING_RATE else 0
+    if bands.tally_noise.any():
+        misleading = _EVIDENCE_UNDER_TALLY_NOISE
     while sure < len(distances):
         octaves = np.log2(distances[sure:] / distances[max(sure - 1, 0)])
         needed = _EVIDENCE + _EVIDENCE_FOR_A_LEAP * np.log2(1 + octaves) + misleading
-        gains = surprise(bands.reports[sure:].cumsum(), bands.ones[sure:].cumsum(), rate) - needed
+        reports, ones, tally_noise = (
+            each[sure:].cumsum() for each in (bands.reports, bands.ones, bands.tally_noise)
+        )
+        gains = surprise(reports, ones, tally_noise, rate) - needed
         best = int(np.argmax(gains))
         if gains[best] <= 0:
             break

@@ -54,6 +54,8 @@ def weighted_sum(
     from what was seen: Wilson's interval, for many cells. So a cell of zeros still counts as
     uncertain, but forty of them are not all taken to be unlucky at once. An unknown cell may be
     anything. `saved` is variance that the caller knows the binomial model to overstate.
+
+    Tally noise is independent of the answers, so its reach adds to theirs in quadrature.
     """
     value = float(weights @ answers.means(signal))
     known = (answers.reports > 0) & (weights != 0)
@@ -61,18 +63,25 @@ def weighted_sum(
     if not known.any():
         return Span(value, value, value).widened(slack)
     reports = np.maximum(answers.reports, 1)
-    rates = answers.ones / reports
+    rates = np.clip(answers.ones / reports, 0, 1)
     each = np.where(known, weights / signal / reports, 0.0)  # What one report adds to the sum.
     spread = each**2 * rates * (1 - rates)
     variance = float(spread @ reports)
     # Bits of one client move together. Where a joint count is withheld, assume the worst.
     shared = 2 * each[answers.pairs[0]] * each[answers.pairs[1]] @ answers.comoments
     extra = float(shared + spread @ answers.unpaired) - saved
+    for_noise = z * math.sqrt(float(each**2 @ answers.tally_noise))
     if variance > 0:
         z *= math.sqrt(max(1 + extra / variance, _LEAST_VARIANCE_KEPT))
     cells = reports[known], rates[known], each[known]
     down, up = _reach(cells[0], cells[1], -cells[2], z), _reach(*cells, z)
-    return Span(value, value - down, value + up).widened(slack)
+    if not for_noise:
+        return Span(value, value - down, value + up).widened(slack)
+    # Noise can carry the sum past what is possible, which must not leave an interval of no width.
+    possible = float(np.clip(value, np.minimum(weights, 0).sum(), np.maximum(weights, 0).sum()))
+    low = min(value, possible) - math.hypot(down, for_noise)
+    high = max(value, possible) + math.hypot(up, for_noise)
+    return Span(value, low, high).widened(slack)
 
 
 def _reach(reports: Floats, rates: Floats, each: Floats, z: float) -> float:

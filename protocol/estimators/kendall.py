@@ -40,7 +40,7 @@ _LEAST_LEAN, _LEAN_POWER = 0.35, 4
 def kendall(setting: Setting) -> Task[Span | None]:
     """Learn each metric's quantiles, then ask "is exactly one of the two above its threshold?"."""
     query = setting.query
-    least = max(setting.min_cohort, setting.min_cell * ((query.bins or 2) ** 2 - 1))
+    least = max(setting.min_cohort, setting.least_cell * ((query.bins or 2) ** 2 - 1))
     first = first_phase_size(setting, _FIRST_PHASE, least)
     targets = [Target.of(domain, index) for index, domain in enumerate(setting.domains)]
     rounds = rounds_to_locate(max(target.depth for target in targets)) + _REFINING_ROUNDS

@@ -73,7 +73,7 @@ class Laws:
         averaging = (overlap / np.maximum(overlap.sum(axis=1, keepdims=True), 1)).T
         seen = 0.5 + (bands.ones / bands.reports - 0.5) / setting.signal
         smooth = 0.5 + sign * (sketch.survival()[bands.places] - 0.5)
-        variances = (setting.noise + smooth * (1 - smooth)) / bands.reports
+        variances = (sketch.noises[bands.places] + smooth * (1 - smooth)) / bands.reports
         precision = (far > near) / (variances + (_MISFIT * smooth) ** 2)
 
         # With normal errors, the log likelihoods of all pairs take one product of matrices.

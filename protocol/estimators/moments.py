@@ -59,7 +59,7 @@ def _needed_to_centre(setting: Setting) -> float:
 def first_phase_size(setting: Setting, share: float, least_after: int) -> int:
     """Size a phase that learns where the values are, leaving `least_after` clients at least."""
     wanted = max(share * setting.cohort, min(_needed_to_centre(setting), setting.cohort / 2))
-    least = max(setting.min_cohort, setting.min_cell * len(setting.domains))
+    least = max(setting.min_cohort, setting.least_cell * len(setting.domains))
     return max(min(int(wanted), setting.cohort - least_after), least)
 
 
@@ -102,7 +102,9 @@ def _in_two_phases(setting: Setting) -> Task[tuple[Span, list[Mean]]]:
     share = _SQUARES_SHARE if highest == 2 else _HIGHER_SHARE
     if query.raw:
         share = _RAW_SHARE
-    size = first_phase_size(setting, share, max(setting.min_cohort, setting.min_cell * len(powers)))
+    size = first_phase_size(
+        setting, share, max(setting.min_cohort, setting.least_cell * len(powers))
+    )
     depth = max(domain.steps.bit_length() for domain in domains)
     rounds = schedule(
         setting,

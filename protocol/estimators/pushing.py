@@ -8,9 +8,9 @@ import numpy as np
 
 from protocol.estimators.answers import Answers, Floats, Task, allocate, ask
 from protocol.estimators.clipped_mean import Mean
+from protocol.estimators.evidence import least_bound
 from protocol.estimators.intervals import Span, weighted_sum
 from protocol.estimators.setting import Setting, apportion, bit_places
-from protocol.estimators.sketch import least_bound
 from protocol.estimators.targets import Target, Window
 from protocol.round_plan import Cell, Integers
 from protocol.wire.questions import Bit
@@ -21,6 +21,7 @@ DELTA = 1 / 3
 # A bit that was always 0 is planned for in full up to this many times the highest that varied,
 # and beyond that less, by this power.
 _DOUBT_REACH, _DOUBT_DECAY = 4, 3
+_VARIED_DEVIATIONS = 3  # Under tally noise, a bit has varied only if its count shows it by so many.
 _DRAWN_ROOM = 1.5  # Devices that draw their own bits fill cells unevenly, and need more room.
 _MOST_FOR_FLOORS = 0.8  # Room for dropouts is cut back if it would take more of a round than this.
 
@@ -94,7 +95,8 @@ def _doubt(digits: Digits, answers: Answers) -> Floats:
     That is half a report, fading fast above the highest bit that was seen to vary.
     """
     magnitudes = np.abs(digits.weights)
-    varied = (answers.ones > 0) & (answers.ones < answers.reports)
+    margin = _VARIED_DEVIATIONS * np.sqrt(answers.tally_noise)
+    varied = (answers.ones > margin) & (answers.ones < answers.reports - margin)
     highest = magnitudes[varied].max(initial=1.0)
     fading = np.minimum(_DOUBT_REACH * highest / magnitudes, 1) ** _DOUBT_DECAY
     return np.where(answers.reports > 0, 0.5 * fading / (answers.reports + 1), 0.0)
@@ -110,7 +112,7 @@ def _share_at(setting: Setting, digits: Digits, answers: Answers, end: int) -> f
         ]
     )
     matching = np.where(own, answers.ones, answers.reports - answers.ones)
-    return least_bound(answers.reports, matching, setting.signal)
+    return least_bound(answers.reports, matching, answers.tally_noise, setting.signal)
 
 
 def _optimal(setting: Setting, digits: Digits, means: Floats) -> Floats:
@@ -134,6 +136,8 @@ def _counts(setting: Setting, size: int, shares: Floats) -> Integers:
 def _squashed(setting: Setting, answers: Answers) -> np.typing.NDArray[np.bool_]:
     if not setting.query.squash:
         return np.zeros(len(answers.reports), dtype=bool)
-    deviation = np.sqrt(setting.noise / np.maximum(answers.reports, 1))
+    deviation = np.sqrt(
+        setting.noises(answers.reports, answers.tally_noise) / np.maximum(answers.reports, 1)
+    )
     faint = answers.means(setting.signal) < setting.query.squash * deviation
     return faint & (answers.reports > 0)

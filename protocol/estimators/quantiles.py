@@ -6,10 +6,11 @@ import numpy as np
 
 from protocol.estimators.answers import Task
 from protocol.estimators.curve import Curve
+from protocol.estimators.evidence import surprise
 from protocol.estimators.intervals import Span
 from protocol.estimators.ranging import affordable, ask_points, next_points
 from protocol.estimators.setting import Setting, apportion
-from protocol.estimators.sketch import Sketch, surprise
+from protocol.estimators.sketch import Sketch
 from protocol.estimators.targets import Target
 
 # Several pools of neighbouring thresholds are tested, so each test is stricter than 1.96.
@@ -68,7 +69,9 @@ def read_quantile(sketch: Sketch, q: float, pools: Sequence[int] = _POOLS) -> Sp
 def _bracket(sketch: Sketch, q: float, z: float, pools: Sequence[int] = _POOLS) -> tuple[int, int]:
     """Return the grid values that no pool of neighbouring thresholds rules out. Pools double."""
     rate = 0.5 + (0.5 - q) * sketch.setting.signal
-    reports, ones = np.r_[0, sketch.reports.cumsum()], np.r_[0, sketch.ones.cumsum()]
+    reports, ones, tally_noise = (
+        np.r_[0, each.cumsum()] for each in (sketch.reports, sketch.ones, sketch.tally_noise)
+    )
     low, high = sketch.target.low, sketch.target.high
     firsts, lasts = sketch.first, sketch.last  # The outermost thresholds of each pool.
     for pool in pools:
@@ -76,7 +79,8 @@ def _bracket(sketch: Sketch, q: float, z: float, pools: Sequence[int] = _POOLS) 
             break
         asked, seen = reports[pool:] - reports[:-pool], ones[pool:] - ones[:-pool]
         # Half an answer is conceded, since a count near zero moves in large steps.
-        evidence = surprise(asked, seen - np.clip(seen - rate * asked, -0.5, 0.5), rate)
+        seen -= np.clip(seen - rate * asked, -0.5, 0.5)
+        evidence = surprise(asked, seen, tally_noise[pool:] - tally_noise[:-pool], rate)
         needed = np.where(_SMALL_POOL_PARTS * asked < reports[-1], _SMALL_POOL_Z, z) ** 2 / 2
         if pool > 1:
             half = pool // 2

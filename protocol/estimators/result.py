@@ -50,7 +50,7 @@ def describe(estimate: Estimate) -> list[str]:
     """Return lines for a terminal: the estimate, its interval and its notes."""
     lines = _headline(estimate)
     for each in estimate.quantiles:
-        numbers = _show(each.estimate, *each.interval)
+        numbers = rounded_texts(each.estimate, *each.interval)
         lines.append("  {:.0%} of values are at most {} ({} to {})".format(each.q, *numbers))
     return lines + [f"note: {note}" for note in estimate.notes]
 
@@ -61,11 +61,11 @@ def _headline(estimate: Estimate) -> list[str]:
         title += f", with {100 * estimate.trim:.6g}% capped at each end"
     if estimate.estimate is None or estimate.interval is None:
         return [f"{title}: no estimate"]
-    intervals = _pairs(estimate.interval)
-    unclipped = _pairs(estimate.interval_unclipped or estimate.interval)
+    intervals = interval_pairs(estimate.interval)
+    unclipped = interval_pairs(estimate.interval_unclipped or estimate.interval)
     cautions = list(map(_caution, intervals, unclipped))
     if not isinstance(estimate.estimate, tuple):
-        numbers = _show(estimate.estimate, *intervals[0])
+        numbers = rounded_texts(estimate.estimate, *intervals[0])
         line = "{}: {} (95% interval {} to {})".format(title, *numbers)
         if cautions[0] and not estimate.trim:
             line += f" with values clipped{_caps(estimate)}{cautions[0]}"
@@ -76,12 +76,12 @@ def _headline(estimate: Estimate) -> list[str]:
     lines = [f"{title}{clipped}, with 95% intervals:"]
     rows = zip(labels, estimate.estimate, intervals, cautions, strict=True)
     for label, value, interval, caution in rows:
-        numbers = _show(value, *interval)
+        numbers = rounded_texts(value, *interval)
         lines.append("  {}  {} ({} to {}){}".format(label.ljust(width), *numbers, caution))
     return lines
 
 
-def _pairs(intervals: tuple[float | tuple[float, float], ...]) -> list[tuple[float, ...]]:
+def interval_pairs(intervals: tuple[float | tuple[float, float], ...]) -> list[tuple[float, ...]]:
     """Return one pair for each part of a statistic, even if it has only one."""
     ends = tuple(each for each in intervals if not isinstance(each, tuple))
     return [ends] if ends else [each for each in intervals if isinstance(each, tuple)]
@@ -91,7 +91,7 @@ def _caution(interval: tuple[float, ...], unclipped: tuple[float, ...]) -> str:
     (low, high), (least, most) = interval, unclipped
     if most - least <= _WIDENING_THAT_MATTERS * (high - low):
         return ""
-    shown = [_show(end, low, high)[0] for end in unclipped]
+    shown = [rounded_texts(end, low, high)[0] for end in unclipped]
     return "; unclipped, it may be {} to {}".format(*shown)
 
 
@@ -101,7 +101,7 @@ def _caps(estimate: Estimate) -> str:
     return ""
 
 
-def _show(value: float, *ends: float) -> list[str]:
+def rounded_texts(value: float, *ends: float) -> list[str]:
     """Write numbers to the digit at which the interval has three."""
     width = max(ends) - min(ends)
     numbers = value, *ends

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
 
 from ledger.formats.units import MILLION
 from protocol.query import Query
@@ -26,6 +26,19 @@ _LOCATING_PER_ROOT = 3.5  # A range-finding round's clients, for each root of th
 _STRAY_ONES = 0.3
 _SMALL_COHORT = 1000
 
+# Under tally noise a cell is dealt this many clients for each deviation of that noise. With under
+# `_LEAST_DEVIATIONS`, its interval would span every share from 0 to 1.
+_ROOM_DEVIATIONS, _LEAST_DEVIATIONS = 20, 5
+# Each band adds a draw of that noise, and a wide one places its clients and the window's ends
+# poorly. These balance near so many bands for each root of the answers over the noise's variance.
+_BANDS_PER_ROOT = 0.3
+_LEAST_BANDS = 4
+# Plans allow for this many times the noise of one draw on an average band. A band is asked in two
+# rounds or more, and each client added to it lowers the noise on all of its answers.
+_THIN_BAND_WEIGHT = 5
+_LOCATING_CELLS = 14  # A range-finding round has room for so many cells of the size that it needs.
+
+MOST_BANDS = 48
 MOST_FOR_HADAMARD = 1023  # Categories; the work grows with their square.
 
 
@@ -42,6 +55,7 @@ class Setting:
     # Of the independent noise on each cell's count of ones, which may then be below 0 or above its
     # reports. With it, or under a helper, a tally has no pairs and no offsets.
     tally_variance: float = 0.0
+    helper: bool = False  # Only a simulation reads this: no plan or interval depends on it.
 
     @cached_property
     def method(self) -> str:
@@ -52,9 +66,10 @@ class Setting:
         if domain.categories is not None:
             # Noise on one category's question swamps its rare ones; on a parity it is shared.
             count = len(domain.categories)
-            fits = self.cohort * self.bits >= 2 ** count.bit_length() * self.cell_room
+            answers = self.cohort * self.bits
+            fits = answers >= 2 ** count.bit_length() * _with_room(self.min_cell)
             fits &= count <= MOST_FOR_HADAMARD
-            swamped = count > 2 and self.noise * count > _HADAMARD_NOISE
+            swamped = count > 2 and self.noise_in(answers / count) * count > _HADAMARD_NOISE
             return "hadamard" if fits and swamped else "direct"
         if query.trim is not None:
             return "threshold"
@@ -64,7 +79,7 @@ class Setting:
         if query.device_chosen or not query.caching or any(o is not None for o in tuned):
             return "adaptive"
         whole_value = 1 < len(bit_places(0, domain.origin, domain.steps)) == self.bits
-        if whole_value and query.stat in ("mean", "sum") and not self.noise:
+        if whole_value and query.stat in ("mean", "sum") and not self.flip_noise:
             return "weighted"
         return "threshold"
 
@@ -79,14 +94,45 @@ class Setting:
         return self.keep / MILLION
 
     @property
-    def noise(self) -> float:
+    def flip_noise(self) -> float:
         """The variance that randomized response adds to each unbiased answer."""
         return (1 / self.signal**2 - 1) / 4
+
+    def noise_in(self, reports: float) -> float:
+        """Return the variance that both noises add to each unbiased answer, in a cell of this size."""
+        return self.flip_noise + self.tally_variance / max(reports, 1) / self.signal**2
+
+    def noises(
+        self, reports: NDArray[np.float64], tally_noise: NDArray[np.float64]
+    ) -> NDArray[np.float64]:
+        """Return the same for some counts, each with the tally noise that it really has."""
+        return self.flip_noise + tally_noise / np.maximum(reports, 1) / self.signal**2
+
+    @cached_property
+    def noise(self) -> float:
+        """The same in a band at the edge of a window, which is what plans allow for."""
+        reports = self.cohort * self.bits / self.most_bands(self.cohort)
+        return self.noise_in(reports / _THIN_BAND_WEIGHT)
+
+    def most_bands(self, size: int) -> int:
+        """Return how many bands are worth their tally noise, in a round of `size` clients."""
+        worth = (
+            _BANDS_PER_ROOT * math.sqrt(size * self.bits / self.tally_variance)
+            if self.tally_variance
+            else math.inf
+        )
+        # A client's bits are in different cells, so there are that many draws in any case.
+        return int(min(max(worth, _LEAST_BANDS, self.bits), MOST_BANDS))
 
     @property
     def noise_factor(self) -> float:
         """How many answers it takes to say as much of an even share as one without noise."""
         return 1 + 4 * self.noise
+
+    @property
+    def has_false_ones(self) -> bool:
+        """Whether either noise gives an empty band ones, so that a few prove nothing."""
+        return self.is_noisy or self.tally_variance > 0
 
     @property
     def empty_rate(self) -> float:
@@ -96,12 +142,19 @@ class Setting:
     @property
     def is_noisy(self) -> bool:
         """Whether over about one answer in a hundred is false, so an empty band may look full."""
-        return self.noise > _NOISY
+        return self.flip_noise > _NOISY
 
     @cached_property
     def cell_room(self) -> int:
         """How many clients a cell should be dealt."""
-        return _with_room(self.min_cell)
+        return max(
+            _with_room(self.min_cell), math.ceil(_ROOM_DEVIATIONS * math.sqrt(self.tally_variance))
+        )
+
+    @property
+    def least_cell(self) -> int:
+        """The fewest reports with which a cell is released and says anything."""
+        return max(self.min_cell, math.ceil(_LEAST_DEVIATIONS * math.sqrt(self.tally_variance)))
 
     @cached_property
     def round_room(self) -> int:
@@ -113,7 +166,8 @@ class Setting:
         """How many clients are worth spending on a round that only finds where values lie."""
         # Few will do, but noise needs more, and a large cohort can look further into the tails.
         noiseless = _LOCATING_PER_ROOT * math.sqrt(self.cohort / self.bits)
-        return max(self.round_room, noiseless * self.noise_factor)
+        for_noise = _LOCATING_CELLS * _ROOM_DEVIATIONS * math.sqrt(self.tally_variance) / self.bits
+        return max(self.round_room, noiseless * self.noise_factor, for_noise)
 
 
 def bit_places(low: int, start: int, high: int) -> list[tuple[int, int]]:

@@ -3,13 +3,13 @@
 from dataclasses import dataclass, replace
 
 import numpy as np
+from numpy.typing import NDArray
 
 from protocol.estimators.answers import Answers, Floats
+from protocol.estimators.evidence import least_bound, surprise
 from protocol.estimators.setting import Setting
 from protocol.estimators.targets import Target, Window
 
-# The best of several pooled bounds is reported, so each is stricter than a lone 95% bound.
-_BOUND_Z = 2.6
 # The log likelihood ratio, about three deviations, from which a share is called measured.
 _EVIDENCE_OF_A_SHARE = 4.5
 
@@ -24,11 +24,12 @@ class Sketch:
     last: Floats
     reports: Floats
     ones: Floats
+    tally_noise: Floats
 
     @classmethod
     def blank(cls, setting: Setting, target: Target) -> "Sketch":
         """Return the sketch of a target that nobody has been asked about."""
-        return cls(setting, target, *np.zeros((4, 0)))
+        return cls(setting, target, *np.zeros((5, 0)))
 
     def __len__(self) -> int:
         return len(self.reports)
@@ -38,18 +39,29 @@ class Sketch:
         """Where each band is taken to lie."""
         return (self.first + self.last) / 2
 
+    @property
+    def noises(self) -> Floats:
+        """The variance that noise adds to each unbiased answer, in each band."""
+        return self.setting.noises(self.reports, self.tally_noise)
+
     def including(self, first: Floats, last: Floats, answers: Answers) -> "Sketch":
         """Add the bands that have reports."""
-        old = np.stack([self.first, self.last, self.reports, self.ones])
-        new = np.stack([first, last, answers.reports, answers.ones])[:, answers.reports > 0]
+        old = np.stack([self.first, self.last, self.reports, self.ones, self.tally_noise])
+        new = np.stack([first, last, answers.reports, answers.ones, answers.tally_noise])
+        new = new[:, answers.reports > 0]
         rows = np.concatenate([old, new], axis=1)
         rows = rows[:, np.lexsort((rows[0], rows[0] + rows[1]))]
         if not rows.size:
             return self
         starts = np.flatnonzero(np.r_[True, (rows[:2, 1:] != rows[:2, :-1]).any(axis=0)])
-        reports, ones = np.add.reduceat(rows[2:], starts, axis=1)
+        reports, ones, tally_noise = np.add.reduceat(rows[2:], starts, axis=1)
         return replace(
-            self, first=rows[0, starts], last=rows[1, starts], reports=reports, ones=ones
+            self,
+            first=rows[0, starts],
+            last=rows[1, starts],
+            reports=reports,
+            ones=ones,
+            tally_noise=tally_noise,
         )
 
     def survival(self) -> Floats:
@@ -59,39 +71,34 @@ class Sketch:
 
     def window(self, low: int, high: int) -> Window:
         """Bound the shares beyond low and high. As S falls, any band inside them bounds it."""
-        under, over = self.last <= high, self.first >= low - 1
-        signal = self.setting.signal
-        below = _pooled_bound(self.reports[over], (self.reports - self.ones)[over], signal)
-        above = _pooled_bound(self.reports[under][::-1], self.ones[under][::-1], signal)
-        past_low, past_high = self.last < low, self.first >= high
-        zeros = self.reports - self.ones
-        found_below = self._found(self.reports[past_low][::-1], zeros[past_low][::-1])
-        found_above = self._found(self.reports[past_high], self.ones[past_high])
+        signal, zeros = self.setting.signal, self.reports - self.ones
+
+        def pooled(
+            ones: Floats, chosen: NDArray[np.bool_], step: int
+        ) -> tuple[Floats, Floats, Floats]:
+            places = np.flatnonzero(chosen)[::step]
+            return (
+                self.reports[places].cumsum(),
+                ones[places].cumsum(),
+                self.tally_noise[places].cumsum(),
+            )
+
+        below = least_bound(*pooled(zeros, self.first >= low - 1, 1), signal)
+        above = least_bound(*pooled(self.ones, self.last <= high, -1), signal)
+        found_below = self._found(*pooled(zeros, self.last < low, -1))
+        found_above = self._found(*pooled(self.ones, self.first >= high, 1))
         return Window(low, high, below, above, min(found_below, below), min(found_above, above))
 
-    def _found(self, reports: Floats, ones: Floats) -> float:
-        """Measure the share beyond a cap, from the bands past it, nearest first. 0 if unsure."""
+    def _found(self, reports: Floats, ones: Floats, tally_noise: Floats) -> float:
+        """Measure the share beyond a cap, from growing pools of the bands past it. 0 if unsure."""
         setting = self.setting
-        reports, ones = reports.cumsum(), ones.cumsum()
-        evidence = surprise(reports, np.maximum(ones - setting.bits, 0), setting.empty_rate)
+        evidence = surprise(
+            reports, np.maximum(ones - setting.bits, 0), tally_noise, setting.empty_rate
+        )
         if evidence.max(initial=0) < _EVIDENCE_OF_A_SHARE:
             return 0.0
         best = np.argmax(evidence)
         return float(0.5 + (ones[best] / reports[best] - 0.5) / setting.signal)
-
-
-def _pooled_bound(reports: Floats, ones: Floats, signal: float) -> float:
-    return least_bound(reports.cumsum(), ones.cumsum(), signal)
-
-
-def least_bound(reports: Floats, ones: Floats, signal: float) -> float:
-    """Return the lowest of Wilson's upper bounds on the true shares behind these counts."""
-    square = _BOUND_Z**2
-    spread = np.sqrt(ones * (reports - ones) / np.maximum(reports, 1) + square / 4)
-    rate = float(((ones + square / 2 + _BOUND_Z * spread) / (reports + square)).min(initial=1))
-    # Under noise a lucky count can put the bound below zero, which no sample could justify.
-    floor = square / (float(reports.max(initial=0)) + square)
-    return min(max(0.5 + (rate - 0.5) / signal, floor), 1.0)
 
 
 def falling_fit(values: Floats, weights: Floats) -> Floats:
@@ -109,10 +116,3 @@ def falling_fit(values: Floats, weights: Floats) -> Floats:
         masses.append(mass)
         lengths.append(length)
     return np.repeat(np.array(means, dtype=np.float64), lengths)
-
-
-def surprise(reports: Floats, ones: Floats, rate: float) -> Floats:
-    """Return the log likelihood ratio against `rate`, negative where fewer ones were seen."""
-    seen = np.clip(ones / reports, 1e-300, 1 - 1e-16)
-    ratio = ones * np.log(seen / rate) + (reports - ones) * np.log((1 - seen) / (1 - rate))
-    return np.where(seen > rate, ratio, -ratio)

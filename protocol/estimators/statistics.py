@@ -39,7 +39,7 @@ def steps(setting: Setting) -> Generator[RoundPlan, Tally | None, Estimate]:
     check_query(setting.query, setting.domains)
     if setting.cohort < (least := minimum_cohort(setting)):
         raise InputError(f"this query needs {least:,} clients, and there are {setting.cohort:,}")
-    return in_rounds(_statistic(setting), setting.bits)
+    return in_rounds(_statistic(setting), setting)
 
 
 def _statistic(setting: Setting) -> Task[Estimate]:

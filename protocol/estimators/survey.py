@@ -6,7 +6,6 @@ import numpy as np
 
 from protocol.estimators.answers import Answers, Floats, Task
 from protocol.estimators.bands import (
-    MOST_BANDS,
     Bands,
     area,
     ask_bands,
@@ -63,12 +62,20 @@ def noisy_mean(sketch: Sketch, sizes: Sequence[int]) -> Task[Mean]:
     sketch, bands = yield from survey(sketch, sizes, aim)
     if bands is None:
         return Mean.unknown(target)
-    tails, reports = Tails.fit(sketch), bands.answers.reports
-    first, last = to_policy_bounds(setting, target, bands, *tails.window(bands.edges, reports))
+    tails, reports, tally_noise = (
+        Tails.fit(sketch),
+        bands.answers.reports,
+        bands.answers.tally_noise,
+    )
+    first, last = to_policy_bounds(
+        setting, target, bands, *tails.window(bands.edges, reports, tally_noise)
+    )
     window = sketch.window(int(bands.edges[first]), int(bands.edges[last]))
     span = area(setting, bands, first, last).within(window.low, window.high)
     levels = bands.answers.means(setting.signal)[first:last]
-    span = tails.adjusted(span, bands.edges[first : last + 1], levels, reports[first:last])
+    span = tails.adjusted(
+        span, bands.edges[first : last + 1], levels, reports[first:last], tally_noise[first:last]
+    )
     gaps = not reports[first:last].all()
     span = span.within(target.low, target.high)
     return Mean(span, window, gaps=gaps, curve=tails.curve, sketch=sketch)
@@ -99,7 +106,9 @@ def _plan(
 ) -> tuple[Bands, Integers]:
     """Cut bands of equal density, keeping old ones unless too coarse, and share out clients."""
     target = curve.target
-    count = int(np.clip(_BANDS_OF_AFFORDABLE * affordable(setting, size, None), 1, MOST_BANDS))
+    count = int(
+        np.clip(_BANDS_OF_AFFORDABLE * affordable(setting, size, None), 1, setting.most_bands(size))
+    )
     shares = np.r_[_UNASKED, np.arange(1, count) / count, 1 - _UNASKED]
     edges = np.rint(curve.split(density, shares))
     low, high = edges[0], edges[-1]

@@ -123,16 +123,16 @@ class Tails:
                 needed += short * laws.totalled(looks / looks.sum(), offsets)
         return needed
 
-    def variances(self, edges: Floats, reports: Floats) -> Floats:
+    def variances(self, edges: Floats, reports: Floats, tally_noise: Floats) -> Floats:
         """Return the variance of each band's area. One with no reports counts as having few."""
         setting, curve, widths = self.sketch.setting, self.curve, np.diff(edges)
         levels = np.clip(curve.between(curve.levels * np.diff(curve.edges), edges) / widths, 0, 1)
-        each = setting.noise + levels * (1 - levels)
+        each = setting.noises(reports, tally_noise) + levels * (1 - levels)
         return np.asarray(widths**2 * each / np.maximum(reports, setting.min_cell))
 
-    def window(self, edges: Floats, reports: Floats) -> tuple[int, int]:
+    def window(self, edges: Floats, reports: Floats, tally_noise: Floats) -> tuple[int, int]:
         """Return the first and last edge to count between: those of the least expected loss."""
-        variances = self.variances(edges, reports)
+        variances = self.variances(edges, reports, tally_noise)
         middle = int(np.clip(np.searchsorted(edges, self.centre, "right") - 1, 0, len(edges) - 2))
         below = _bands_to_count(
             self.lower, self.upper, self.centre - edges[middle::-1], variances[:middle][::-1]
@@ -142,7 +142,9 @@ class Tails:
         )
         return middle - below, middle + 1 + above
 
-    def adjusted(self, span: Span, edges: Floats, levels: Floats, reports: Floats) -> Span:
+    def adjusted(
+        self, span: Span, edges: Floats, levels: Floats, reports: Floats, tally_noise: Floats
+    ) -> Span:
         """Turn the sum of a window's bands into a result. The interval only ever grows.
 
         The estimate leans on the laws where answers are few, and takes in the tail just past the
@@ -150,7 +152,7 @@ class Tails:
         """
         value = span.value
         if reports.all():
-            value = edges[0] + self._blended_area(edges, levels, reports)
+            value = edges[0] + self._blended_area(edges, levels, reports, tally_noise)
         reaches = []
         for laws, end, own in (
             (self.lower, edges[0], span.value - span.low),
@@ -166,7 +168,9 @@ class Tails:
         low, high = span.value - reaches[0], span.value + reaches[1]
         return Span(float(value), float(min(low, value)), float(max(high, value)))
 
-    def _blended_area(self, edges: Floats, levels: Floats, reports: Floats) -> float:
+    def _blended_area(
+        self, edges: Floats, levels: Floats, reports: Floats, tally_noise: Floats
+    ) -> float:
         """Average, by their precision, what the bands and the laws say of each octave's area."""
         offsets, measured = edges - self.centre, np.diff(edges) * levels
         below, above = (
@@ -178,7 +182,7 @@ class Tails:
         octaves = np.sign(middles) * np.floor(np.log2(1 + np.abs(middles)))
         groups = np.unique(octaves, return_inverse=True)[1]
         gaps = np.bincount(groups, expected - measured)
-        variances = np.bincount(groups, self.variances(edges, reports))
+        variances = np.bincount(groups, self.variances(edges, reports, tally_noise))
         law_variances = (_LAW_ERROR * np.bincount(groups, below + above)) ** 2
         return float(measured.sum() + gaps @ (variances / (variances + law_variances)))
 

@@ -10,7 +10,6 @@ import numpy as np
 
 from protocol.estimators.answers import Answers, Floats, Task
 from protocol.estimators.bands import (
-    MOST_BANDS,
     Bands,
     area,
     ask_bands,
@@ -18,7 +17,9 @@ from protocol.estimators.bands import (
     merged,
     share_by_mass,
     share_out,
+    spacing,
     to_policy_bounds,
+    without_faint_ends,
 )
 from protocol.estimators.clipped_mean import Mean
 from protocol.estimators.curve import Curve
@@ -104,6 +105,8 @@ def measure(
     window = sketch.window(int(bands.edges[first]), int(bands.edges[last]))
     gaps = not bands.answers.reports[first:last].all()
     span = area(setting, bands, first, last)
+    if bands.answers.tally_noise.any():
+        span = without_faint_ends(setting, bands, curve, (first, last), span)
     return Mean(span, window, gaps=gaps, curve=curve, sketch=sketch), bands
 
 
@@ -129,8 +132,8 @@ def _plan(
     density = (1 - by_mass) * curve.inside(cost, low, high)
     density += by_mass * curve.inside(curve.mass, low, high)
     used = _FINE_BANDS if fine else _BANDS + _EXTRA_BANDS_IF_VAGUE * curve.vagueness
-    count = int(np.clip(most * used, 1, MOST_BANDS))
-    cuts = np.rint(curve.split(density, np.arange(1, count) / count))
+    count = int(np.clip(most * used, 1, setting.most_bands(size)))
+    cuts = np.rint(curve.split(spacing(setting, curve, density), np.arange(1, count) / count))
     edges = np.r_[low, np.clip(cuts, low, high), high]
     for side, tail, end in (-1, curve.lower, low), (1, curve.upper, high):
         posts, share = _lookouts(setting, curve, side, tail, end, most, high - low)

@@ -9,12 +9,13 @@ import msgspec
 import numpy as np
 from msgspec.structs import replace
 
-from ledger.budget.cost import Noise
+from ledger.budget.cost import MAX_EPSILON_A_BIT, Noise, Number
 from ledger.errors import InputError, argument
 from ledger.formats.units import MILLION
+from protocol.aggregation.noise import variance
 from protocol.estimators import Estimate, Setting, check_query, minimum_cohort
 from protocol.estimators.answers import Floats
-from protocol.estimators.checks import MANY_BIT_METHODS
+from protocol.estimators.checks import MANY_BIT_METHODS, check_protection
 from protocol.estimators.pushing import Digits
 from protocol.estimators.result import Intervals
 from protocol.estimators.targets import Target, Window
@@ -111,11 +112,14 @@ def simulate(
     liars: int = 0,
     min_cohort: int = 100,
     min_cell: int = 10,
+    tally_epsilon: Number | None = None,
+    helper: bool = False,
     progress: Callable[[str, int, int], None] | None = None,
 ) -> Simulation:
     """Draw one cohort (by default everyone) and run the query on it `repeat` times.
 
     Each client drops out with chance `dropouts`; `liars` clients always answer 1.
+    `tally_epsilon` is the policy's, and `helper` says whether it names one.
     """
     size = len(population) if clients is None else clients
     widest = max(query.bits_per_client, *(domain.length or 1 for domain in population.domains))
@@ -134,7 +138,7 @@ def simulate(
             )
     rng = np.random.default_rng(seed)
     cohort = population if size == len(population) else population.sample(size, rng)
-    setting = setting_for(query, cohort, min_cohort, min_cell)
+    setting = setting_for(query, cohort, min_cohort, min_cell, tally_epsilon, helper)
     if size < (least := fewest_clients(setting)):
         raise InputError(
             f"this query needs {least:,} clients under these minimums, and there are {size:,}; "
@@ -156,11 +160,25 @@ def simulate(
     return summary_of(query, cohort, runs)
 
 
-def setting_for(query: Query, cohort: Population, min_cohort: int, min_cell: int) -> Setting:
+def setting_for(
+    query: Query,
+    cohort: Population,
+    min_cohort: int,
+    min_cell: int,
+    tally_epsilon: Number | None = None,
+    helper: bool = False,
+) -> Setting:
     """Check a query as a simulation takes it, which allows a little more than devices do."""
     domains, noise = cohort.domains, Noise.of(query.epsilon, query.keep)
     plain_mean = query.stat in ("mean", "sum") and len(domains) == 1 and not domains[0].categories
+    millionths = None if tally_epsilon is None else _millionths(tally_epsilon)
+    check_protection(query, has_helper=helper, has_tally_noise=bool(millionths))
     if query.method in MANY_BIT_METHODS:
+        if helper or millionths:
+            raise InputError(
+                f"method {query.method} has no bits for a helper to hold or counts to add noise to; "
+                "compare it without a helper or tally_epsilon"
+            )
         check_query(replace(query, method="rounding"), domains)
         if not plain_mean or domains[0].length or query.bits_per_client != 1:
             raise InputError(f"method {query.method} gives only the mean or sum of one number")
@@ -172,7 +190,21 @@ def setting_for(query: Query, cohort: Population, min_cohort: int, min_cell: int
         if query.method == "optimal" and query.bit_means is None and plain_mean:
             query = replace(query, bit_means=_true_bit_means(query, cohort))
         check_query(query, domains)
-    return Setting(query, domains, len(cohort), noise.keep, min_cohort, min_cell)
+    spread = variance(millionths, query.bits_per_client)
+    return Setting(query, domains, len(cohort), noise.keep, min_cohort, min_cell, spread, helper)
+
+
+def _millionths(tally_epsilon: Number) -> int:
+    try:
+        epsilon = float(tally_epsilon)
+    except (TypeError, ValueError, OverflowError):
+        epsilon = math.nan
+    if not 1 / MILLION <= epsilon <= MAX_EPSILON_A_BIT:
+        raise InputError(
+            f"{argument('tally_epsilon')} is {str(tally_epsilon)[:40]!r}; give a number from "
+            f"0.000001 to {MAX_EPSILON_A_BIT}, like 1"
+        )
+    return round(epsilon * MILLION)
 
 
 def fewest_clients(setting: Setting) -> int:

@@ -7,6 +7,7 @@ import numpy as np
 from msgspec.structs import asdict, replace
 from numpy.typing import ArrayLike
 
+from ledger.budget.cost import Number
 from ledger.errors import InputError, argument
 from protocol.estimators import Estimate, Setting
 from protocol.query import Query
@@ -68,6 +69,8 @@ def simulate_collection(
     yesterday: Population | None = None,
     min_cohort: int = 100,
     min_cell: int = 10,
+    tally_epsilon: Number | None = None,
+    helper: bool = False,
     progress: Callable[[str, int, int], None] | None = None,
 ) -> CollectionSimulation:
     """Draw one cohort (by default everyone) and collect from it `repeat` times.
@@ -95,7 +98,7 @@ def simulate_collection(
         )
     if isinstance(baseline, Sequence):  # The draw may have left the last segments empty.
         baseline = [each if each in numbers else None for each in baseline]
-    setting = setting_for(query, cohort, min_cohort, min_cell)
+    setting = setting_for(query, cohort, min_cohort, min_cell, tally_epsilon, helper)
     check_collectable(setting.query, setting.domains)
     if size < (least := fewest_arrivals(setting)):
         raise InputError(

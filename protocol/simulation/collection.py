@@ -8,8 +8,9 @@ import numpy as np
 
 from ledger.formats.units import MILLION
 from protocol.estimators import Setting
-from protocol.round_plan import Integers, Tally, tally
-from protocol.simulation.vectorised import answer_all, packed
+from protocol.round_plan import Integers, Tally
+from protocol.simulation.release import released
+from protocol.simulation.vectorised import answer_all
 from protocol.strata import Conclusion, Design, Outlook, Stratum, assign, conclude, plan_round
 from protocol.strata.conclusion import Baseline
 from protocol.strata.seating import Seating
@@ -102,20 +103,24 @@ def _tally(
     rng: np.random.Generator,
 ) -> Tally | None:
     seating = assign(design, rng.bytes(32), seats)
-    bits = seated_bits(seating, setting.domains, values)
+    bits = seated_bits(seating, setting.domains, values, rng if setting.helper else None)
     if setting.keep < MILLION:
         bits ^= rng.random(bits.shape) < (1 - setting.signal) / 2
     bits[lying] = True
     slots = np.flatnonzero(answered)
-    choices = np.zeros(len(slots), dtype=np.uint64)
-    minimums = {"min_cohort": setting.min_cohort, "min_cell": setting.min_cell}
-    return tally(seating, slots, packed(bits[slots]), choices, **minimums)
+    return released(setting, seating, slots, bits[slots], np.zeros_like(slots), rng)
 
 
 def seated_bits(
-    seating: Seating, domains: Sequence[Domain], values: Sequence[Integers]
+    seating: Seating,
+    domains: Sequence[Domain],
+    values: Sequence[Integers],
+    own_draws: np.random.Generator | None = None,
 ) -> np.typing.NDArray[np.bool_]:
-    """Return the true bits, one row a slot, of the devices that hold `values`."""
+    """Return the true bits, one row a slot, of the devices that hold `values`.
+
+    With `own_draws` they draw their own thresholds and coordinates, as under a helper.
+    """
     kinds, offsets = (table[seating.rows].ravel() for table in (seating.kinds, seating.offsets))
     order = np.argsort(kinds, kind="stable")
     ends = np.bincount(kinds, minlength=len(seating.asked)).cumsum().tolist()
@@ -125,8 +130,12 @@ def seated_bits(
             continue
         places = order[start:end]
         slots = places // seating.plan.bits
+        if own_draws:
+            offsets[places] = own_draws.integers(cell.width, size=len(places))
         if cell.coordinates:
             coordinates = seating.draws[seating.rows[slots]] % cell.coordinates
+            if own_draws:
+                coordinates = own_draws.integers(cell.coordinates, size=len(places))
             own = [values[0][slots, coordinates]]
         else:
             own = [value[slots] for value in values]

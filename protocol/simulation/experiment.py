@@ -6,7 +6,7 @@ from statistics import NormalDist
 
 import numpy as np
 
-from ledger.budget.cost import Cost, Noise
+from ledger.budget.cost import Cost, Noise, Number
 from ledger.errors import InputError, argument
 from protocol.query import Query
 from protocol.simulation.accuracy import MAX_REPEAT, Population, setting_for
@@ -32,6 +32,8 @@ def plan_experiment(
     dropouts: float = 0.0,
     min_cohort: int = 100,
     min_cell: int = 10,
+    tally_epsilon: Number | None = None,
+    helper: bool = False,
     progress: Callable[[str, int, int], None] | None = None,
 ) -> Plan:
     """Find how many clients, over all of some equal arms, show a `difference` from the baseline.
@@ -53,7 +55,7 @@ def plan_experiment(
     ):
         if not least <= number <= most:
             raise InputError(f"{name} is {number}; give a number from {least} to {most:,}")
-    setting = setting_for(query, population, min_cohort, min_cell)
+    setting = setting_for(query, population, min_cohort, min_cell, tally_epsilon, helper)
     check_collectable(setting.query, setting.domains)
     fewest, rng = arms * fewest_arrivals(setting), np.random.default_rng(seed)
     cost = Cost(

@@ -9,7 +9,7 @@ import msgspec
 import numpy as np
 from msgspec.structs import replace
 
-from ledger.budget.cost import Cost, Noise, Spent
+from ledger.budget.cost import Cost, Noise, Number, Spent
 from ledger.errors import InputError, argument
 from protocol.query import Query
 from protocol.simulation.accuracy import (
@@ -57,6 +57,8 @@ def plan(
     dropouts: float = 0.0,
     min_cohort: int = 100,
     min_cell: int = 10,
+    tally_epsilon: Number | None = None,
+    helper: bool = False,
     progress: Callable[[str, int, int], None] | None = None,
 ) -> Plan:
     """Find how many clients bring the error down to `error`, on values like the population's.
@@ -69,6 +71,7 @@ def plan(
         raise InputError(f"the wanted error must be above 0, like {example}")
     seed = int(np.random.default_rng().integers(2**63)) if seed is None else seed
     common: dict[str, Any] = {"min_cohort": min_cohort, "min_cell": min_cell, "dropouts": dropouts}
+    common |= {"tally_epsilon": tally_epsilon, "helper": helper}
 
     def attempt(query: Query, size: int) -> Plan:
         simulated = min(size, max(MOST_SIMULATED, 20 * least))
@@ -102,7 +105,9 @@ def plan(
             extrapolated=simulated < size,
         )
 
-    least = fewest_clients(setting_for(query, population, min_cohort, min_cell))
+    least = fewest_clients(
+        setting_for(query, population, min_cohort, min_cell, tally_epsilon, helper)
+    )
     if clients is not None:
         return _least_budget(query, lambda each: attempt(each, clients))
     if not relative and query.stat in ("sum", "logproduct"):

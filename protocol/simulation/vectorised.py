@@ -5,8 +5,10 @@ from collections.abc import Sequence
 import numpy as np
 
 from ledger.formats.units import MILLION
+from protocol.aggregation.whole_cells import in_groups
 from protocol.estimators import Estimate, Setting, steps
-from protocol.round_plan import Assignment, Integers, Words, coordinate_of, deal, tally
+from protocol.round_plan import Assignment, Integers, coordinate_of, deal
+from protocol.simulation.release import released
 from protocol.wire.domain import MAX_STEPS, Domain
 from protocol.wire.questions import (
     LOG_UNIT,
@@ -38,11 +40,13 @@ def run_once(
     order = rng.permutation(setting.cohort)
     lying = np.zeros(setting.cohort, dtype=bool)
     lying[rng.choice(setting.cohort, liars, replace=False)] = True
-    rounds, start, result = steps(setting), 0, None
+    rounds, start = steps(setting), 0
     try:
         plan = next(rounds)
         while True:
             dealt = deal(plan, rng)
+            if setting.helper:
+                dealt = in_groups(dealt, setting.cell_room, setting.min_cell)
             clients, lies = order[start : start + plan.size], lying[start : start + plan.size]
             start += plan.size
             slots = np.flatnonzero(lies | (rng.random(plan.size) >= dropouts))
@@ -51,28 +55,15 @@ def run_once(
             choices = (rng.random(len(slots)) * spans).astype(np.int64)
             choices[lies] = spans[lies] - 1
             values = [grid[clients[slots]] for grid in grids]
-            bits = true_bits(dealt, setting.domains, values, slots, choices)
+            own_draws = rng if setting.helper else None
+            bits = true_bits(dealt, setting.domains, values, slots, choices, own_draws)
             if setting.keep < MILLION:
                 bits ^= rng.random(bits.shape) < (1 - setting.signal) / 2
             bits[lies] = True
-            result = tally(
-                dealt,
-                slots,
-                packed(bits),
-                choices.astype(np.uint64),
-                min_cohort=setting.min_cohort,
-                min_cell=setting.min_cell,
-            )
-            plan = rounds.send(result)
+            plan = rounds.send(released(setting, dealt, slots, bits, choices, rng))
     except StopIteration as stop:
         estimate: Estimate = stop.value
         return estimate
-
-
-def packed(bits: np.typing.NDArray[np.bool_]) -> Words:
-    """Return each row of bits as one number, the first lowest."""
-    shifted = bits.astype(np.uint64) << np.arange(bits.shape[1], dtype=np.uint64)
-    return np.asarray(shifted.sum(axis=1, dtype=np.uint64))
 
 
 def true_bits(
@@ -81,8 +72,12 @@ def true_bits(
     values: Sequence[Integers],
     slots: Integers,
     choices: Integers,
+    own_draws: np.random.Generator | None = None,
 ) -> np.typing.NDArray[np.bool_]:
-    """Return the true bits, one row a slot, of clients who hold `values` and made `choices`."""
+    """Return the true bits, one row a slot, of clients who hold `values` and made `choices`.
+
+    With `own_draws` they draw their own thresholds and coordinates, as under a helper.
+    """
     rows = dealt.choice_ranges(slots)[0] + choices
     numbers, offsets = dealt.table[rows].ravel(), dealt.offsets[rows].ravel()
     keys = numbers.astype(np.uint16) if len(dealt.cells) < 2**16 else numbers  # Sorts by radix.
@@ -93,8 +88,12 @@ def true_bits(
     bits = np.zeros(len(numbers), dtype=bool)
     for cell, start, end in zip(dealt.cells, [0, *ends], ends, strict=False):
         places, own = order[start:end], [value[start:end] for value in held]
+        if own_draws:
+            offsets[places] = own_draws.integers(cell.width, size=len(places))
         if cell.coordinates:
             coordinates = coordinate_of(slots[owners[start:end]], cell.coordinates)
+            if own_draws:
+                coordinates = own_draws.integers(cell.coordinates, size=len(places))
             own = [np.take_along_axis(own[0], coordinates[:, None], axis=1)]
         bits[places] = answer_all(cell.probe, domains, own, offsets[places])
     return bits.reshape(len(slots), dealt.plan.bits)

@@ -53,7 +53,7 @@ def _differs(sketch: Sketch, pooled: Sketch, curve: Curve, misfit: float) -> boo
     levels = np.clip((ends[1] - ends[0]) / (sketch.last + 1 - sketch.first), 0, 1)
     rates = 0.5 + (np.clip(levels, 0.01, 0.99) - 0.5) * setting.signal
     excess = sketch.ones - sketch.reports * (0.5 + (levels - 0.5) * setting.signal)
-    variances = sketch.reports * rates * (1 - rates)
+    variances = sketch.reports * rates * (1 - rates) + sketch.tally_noise
     variances *= max(1 - sketch.reports.sum() / pooled.reports.sum(), _LEAST_OWN_VARIANCE)
     body = np.sqrt(levels * (1 - levels))
     # The body shows a shift. Either side of the median shows a change of spread, or a far jump.

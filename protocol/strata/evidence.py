@@ -2,7 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -115,6 +115,7 @@ class Evidence:
             np.concatenate([answers.pairs for answers in each], axis=1),
             np.concatenate([answers.comoments for answers in each]),
             np.concatenate([answers.unpaired for answers in each]),
+            np.concatenate([answers.tally_noise for answers in each]),
         )
         used = [round_ for round_ in self.rounds if round_.reports]
         turnout = sum(one.reports for one in used) / max(sum(one.granted for one in used), 1)
@@ -125,6 +126,11 @@ class Evidence:
     def levels(self) -> Floats:
         """Each cell's unbiased share of true ones."""
         return self.answers.means(self.setting.signal)
+
+    @cached_property
+    def noises(self) -> Floats:
+        """The variance that noise adds to each unbiased answer, in each cell."""
+        return self.setting.noises(self.answers.reports, self.answers.tally_noise)
 
     def parts_of(self, round_: Round) -> list[Part]:
         """Return a round's segments."""
@@ -174,6 +180,7 @@ class Evidence:
             np.searchsorted(numbers, answers.pairs[:, inside]),
             answers.comoments[inside],
             answers.unpaired[numbers],
+            answers.tally_noise[numbers],
         )
 
     def _known(self, bands: Bands) -> Bands:
@@ -195,7 +202,7 @@ class Evidence:
             places[first : first + len(own_places[number])] = count + own_places[number]
             starts[segment] = count
             count += len(design.layouts[number].cells)
-        answers = _answers_of(tally, len(places), design.bits).moved(places, count)
+        answers = _answers_of(tally, len(places), self.setting).moved(places, count)
 
         def devices(start: int, cells: int) -> float:
             return float(answers.reports[start : start + cells].sum()) / design.bits
@@ -209,8 +216,7 @@ class Evidence:
             reports = devices(start, len(index.cells))
             self.parts.append(Part(round_, segment, index, offset + start, granted, reports))
         self._count += count
-        counts = answers.reports, answers.ones, answers.offsets
-        return Answers(*counts, answers.pairs + offset, answers.comoments, answers.unpaired)
+        return replace(answers, pairs=answers.pairs + offset)
 
     def _estimate_answered(self, round_: Round, usual_turnout: float) -> None:
         """Share out a round's reports among its segments, by what their own cells show."""
@@ -226,12 +232,16 @@ class Evidence:
             part.answered *= scale
 
 
-def _answers_of(tally: Tally, cells: int, bits: int) -> Answers:
+def _answers_of(tally: Tally, cells: int, setting: Setting) -> Answers:
     reports, ones = np.zeros((2, cells))
     for cell in tally.cells:
         reports[cell.cell], ones[cell.cell] = cell.reports, cell.ones
     rows = [(pair.first, pair.second, pair.reports, pair.covariance) for pair in tally.pairs]
     table = np.array(rows, dtype=np.float64).reshape(-1, 4).T
     pairs, together = table[:2].astype(np.int64), table[2]
-    unpaired = reports * (bits - 1) - np.bincount(pairs.ravel(), np.tile(together, 2), cells)
-    return Answers(reports, ones, np.zeros(cells), pairs, together * table[3], unpaired)
+    unpaired = reports * (setting.bits - 1)
+    unpaired -= np.bincount(pairs.ravel(), np.tile(together, 2), cells)
+    tally_noise = np.where(reports > 0, setting.tally_variance, 0.0)
+    return Answers(
+        reports, ones, np.zeros(cells), pairs, together * table[3], unpaired, tally_noise
+    )

@@ -1,5 +1,7 @@
 """Fitting a curve to bands, which are far wider here than a whole cohort's are."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from protocol.estimators.answers import Answers
@@ -31,8 +33,10 @@ def fit(sketch: Sketch) -> Curve:
     places = np.rint(
         sketch.first + np.where(upper, along, 1 - along) * (sketch.last - sketch.first)
     )
-    none = Answers.none(len(sketch))
-    answers = Answers(
-        sketch.reports, sketch.ones, none.offsets, none.pairs, none.comoments, none.unpaired
+    answers = replace(
+        Answers.none(len(sketch)),
+        reports=sketch.reports,
+        ones=sketch.ones,
+        tally_noise=sketch.tally_noise,
     )
     return Curve.fit(Sketch.blank(sketch.setting, target).including(places, places, answers))

@@ -195,8 +195,9 @@ class Group:
         bands = self.evidence.own_bands(part, target.expression)
         levels = np.clip(np.r_[1, self.evidence.levels[bands.numbers], 0], 0, 1)
         reports = self.evidence.answers.reports[bands.numbers]
+        noises = self.evidence.noises[bands.numbers]
         doubts = 3 / reports + 2 * np.sqrt(
-            (levels * (1 - levels))[1:-1] / reports + self.setting.noise / reports
+            (levels * (1 - levels))[1:-1] / reports + noises / reports
         )
         for at in np.flatnonzero((bands.first < high) & (bands.last >= high)):
             inside, outside = high - bands.first[at], bands.last[at] + 1 - high
@@ -238,7 +239,7 @@ class Group:
             share, usual = self.evidence.levels[number], min(max(level, 0.01), 0.99)
             if at == 0:
                 share, usual = 1 - share, 1 - usual
-            variance = usual * (1 - usual) + self.setting.noise
+            variance = usual * (1 - usual) + self.evidence.noises[number]
             doubt = _CROWDED_Z * math.sqrt(variance / self.evidence.answers.reports[number])
             reach = room if share > _PILED else min(room, _CROWDED_REACH * (high - low))
             allowances.append(max(share - max(usual + doubt, _ORDINARY), 0) * reach)

@@ -41,7 +41,7 @@ def check_collectable(query: Query, domains: Sequence[Domain]) -> None:
 def fewest_arrivals(setting: Setting) -> int:
     """Return the fewest devices with which a segment can expect to be released."""
     cells = fewest_cells(setting)
-    fewest = max(setting.min_cohort, setting.min_cell)
+    fewest = max(setting.min_cohort, setting.least_cell)
     if cells > 1:
         fewest = max(fewest, math.ceil(cells * setting.cell_room / setting.bits))
     if not is_ranged(setting):

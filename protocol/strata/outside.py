@@ -7,7 +7,8 @@ import numpy as np
 
 from protocol.estimators import Setting
 from protocol.estimators.answers import Floats
-from protocol.estimators.sketch import Sketch, surprise
+from protocol.estimators.evidence import surprise
+from protocol.estimators.sketch import Sketch
 from protocol.estimators.tails import ALLOWED_QUANTILE, ALLOWED_REACH, Tails
 
 # Log likelihood ratios: to count a stretch through noise, where a false alarm costs its whole
@@ -38,6 +39,7 @@ class _Outward(NamedTuple):
     ends: Floats
     reports: Floats
     ones: Floats
+    tally_noise: Floats
 
 
 def beyond(sketch: Sketch, low: int, high: int, evidence: float = TO_COUNT) -> Beyond:
@@ -55,10 +57,12 @@ def faint_tails(sketch: Sketch, low: int, high: int) -> tuple[float, float]:
 
     def allowance(bands: _Outward, edge: int, room: int) -> float:
         near = (bands.starts >= edge - width / 3) & (bands.starts < edge + width)
-        if not setting.is_noisy or not (reports := bands.reports[near].sum()):
+        if not setting.has_false_ones or not (reports := bands.reports[near].sum()):
             return 0.0
         share = 0.5 + (bands.ones[near].sum() / reports - 0.5) / setting.signal
-        share += _FAINT_Z * math.sqrt(setting.noise / reports)
+        share += _FAINT_Z * math.sqrt(
+            setting.noises(reports, bands.tally_noise[near].sum()) / reports
+        )
         return float(max(share, 0) * min(width, room))
 
     below, above = _outwards(sketch)
@@ -86,8 +90,10 @@ def narrowed(sketch: Sketch, planned: tuple[int, int], needed: tuple[int, int]) 
 def _outwards(sketch: Sketch) -> tuple[_Outward, _Outward]:
     """Return the bands going down, mirrored, and going up."""
     starts, ends, reports, ones = sketch.first, sketch.last + 1, sketch.reports, sketch.ones
-    below = _Outward(-ends[::-1], -starts[::-1], reports[::-1], (reports - ones)[::-1])
-    return below, _Outward(starts, ends, reports, ones)
+    below = _Outward(
+        -ends[::-1], -starts[::-1], reports[::-1], (reports - ones)[::-1], sketch.tally_noise[::-1]
+    )
+    return below, _Outward(starts, ends, reports, ones, sketch.tally_noise)
 
 
 def _faded(setting: Setting, bands: _Outward, wanted: int) -> float:
@@ -95,12 +101,14 @@ def _faded(setting: Setting, bands: _Outward, wanted: int) -> float:
 
     S never rises, so a part of the way along a band it is at most the band's average over that part.
     """
-    starts, ends, reports, ones = bands
+    starts, ends, reports, ones, tally_noise = bands
     shares = np.maximum(0.5 + (ones / reports - 0.5) / setting.signal, 0) + 1 / reports
-    shares += np.sqrt(setting.noise / reports)
-    small = _FADED + 2 * np.sqrt(setting.noise / reports.sum())
+    shares += np.sqrt(setting.noises(reports, tally_noise) / reports)
+    small = _FADED + 2 * np.sqrt(setting.flip_noise / reports.sum())
     places = np.where(shares <= small, starts + (ends - starts) * shares / small, np.inf)
-    places = np.where(ones <= setting.empty_rate * reports, np.minimum(places, ends), places)
+    # Tally noise may hide a few ones, so a count of none shows little unless the band is full.
+    is_empty = (ones <= setting.empty_rate * reports) & (np.sqrt(tally_noise) <= _FADED * reports)
+    places = np.where(is_empty, np.minimum(places, ends), places)
     return max(float(np.ceil(places.min())), wanted)
 
 
@@ -116,11 +124,12 @@ def _upper_end(
     ends = np.maximum.accumulate(bands.ends[outside])
     octaves = np.log2((ends - low) / (ends[0] - low))
     # The answers that one device could have given are ignored: it cannot set the range.
-    its_own = np.minimum(bands.ones[outside][::-1].cumsum(), setting.bits)[::-1]
+    its_own = np.minimum(np.maximum(bands.ones[outside][::-1], 0).cumsum(), setting.bits)[::-1]
     others = ones - (its_own[0] - np.r_[its_own[1:], 0])
-    scores = surprise(reports, others, setting.empty_rate) - _PER_OCTAVE * octaves
+    tally_noise = bands.tally_noise[outside].cumsum()
+    scores = surprise(reports, others, tally_noise, setting.empty_rate) - _PER_OCTAVE * octaves
     best = int(np.argmax(scores))
-    if setting.is_noisy:
+    if setting.has_false_ones:
         counted = scores[best] > evidence
     else:
         counted = others[-1] > 0
@@ -146,4 +155,5 @@ def _is_piled(setting: Setting, bands: _Outward, high: int) -> bool:
     if not len(bands.ends) or bands.ends[-1] < high:
         return False
     share = 0.5 + (bands.ones[-1] / bands.reports[-1] - 0.5) / setting.signal
-    return bool(share - 2 * math.sqrt(setting.noise / bands.reports[-1]) > _PILED)
+    noise = setting.noises(bands.reports, bands.tally_noise)[-1]
+    return bool(share - 2 * math.sqrt(noise / bands.reports[-1]) > _PILED)

@@ -115,6 +115,9 @@ def _own_layouts(
         multiples *= 2  # Here a coarse grid costs more than a short cell would.
     if len(totals) > 1:
         multiples = np.minimum(multiples, np.sqrt(totals * setting.bits) / _ROOTS_A_BAND)
+    if setting.tally_variance and guesses and setting.method == "threshold":
+        worth = [setting.most_bands(int(each / fewest)) for each in devices]
+        multiples = np.minimum(multiples, worth)
     rates = {}
     if not guesses or setting.method == "adaptive":
         rates = evidence.rates(evidence.parts)

@@ -30,6 +30,7 @@ class _Counts(NamedTuple):
     reports: Floats
     levels: Floats
     shares: Floats  # Of the part's bits.
+    tally_noise: Floats  # Of the part's share of the count.
 
 
 class Distribution:
@@ -64,7 +65,7 @@ class Distribution:
         pooled = self._group.evidence.sketch_of(target, every)
         guide = np.interp(knots, *_anchored(target, pooled.middles, pooled.survival()))
         above = np.zeros(len(knots))
-        for weight, (bands, reports, levels, _) in zip(
+        for weight, (bands, reports, levels, *_) in zip(
             self._group.weights, self._counts, strict=True
         ):
             fitted = np.clip(falling_fit(levels, reports), 0, 1)
@@ -81,16 +82,20 @@ class Distribution:
             bands = Bands.joined([bands, evidence.shared_bands(round_, self._target)])
         shared = bands.numbers < round_.start + len(round_.shared.cells)
         reports = evidence.answers.reports[bands.numbers]
-        reports = reports * np.where(shared, part.granted / round_.granted, 1)
+        own = np.where(shared, part.granted / round_.granted, 1)
+        # Parts that share a cell share its noise too, so each must answer for more than its own.
+        reports, tally_noise = reports * own, evidence.answers.tally_noise[bands.numbers] * own
         bits = max(part.answered, 1) * evidence.setting.bits
-        return _Counts(bands, reports, evidence.levels[bands.numbers], reports / bits)
+        return _Counts(bands, reports, evidence.levels[bands.numbers], reports / bits, tally_noise)
 
     def _is_surely_past(self, points: Floats, q: float, side: int) -> np.typing.NDArray[np.bool_]:
         """Mark where S is surely under 1 - q (side 1), or surely over it (side -1)."""
         setting, weights = self._group.setting, np.array(self._group.weights)[:, None, None]
-        shares, reports = np.zeros((2, len(self._counts), len(_POOLS), len(points)))
+        shares, reports, tally_noise = np.zeros((3, len(self._counts), len(_POOLS), len(points)))
         for place, counts in enumerate(self._counts):
-            shares[place], reports[place] = _pooled(counts, points, side, setting.bits)
+            shares[place], reports[place], tally_noise[place] = _pooled(
+                counts, points, side, setting.bits
+            )
         # A shared cell stands for the group only as far as the group fills it.
         others = [1 - self._group.fraction(part.round) for part in self._group.parts]
         slack = sum(
@@ -104,6 +109,7 @@ class Distribution:
         # As in a score test, the variance is also taken at the shares that are being ruled out.
         rates = 0.5 + (np.clip([shares, shares + margin], 0, 1) - 0.5) * setting.signal
         variances = (rates * (1 - rates)).max(axis=0) / setting.signal**2 / reports
+        variances += tally_noise / setting.signal**2
         deviation = np.sqrt((weights**2 * variances).sum(axis=0))
         half_an_answer = (weights / reports).max(axis=0) / 2 / setting.signal
         return np.asarray((margin - half_an_answer > _POOL_Z * deviation).any(axis=0))
@@ -113,25 +119,32 @@ def _anchored(target: Target, middles: Floats, levels: Floats) -> tuple[Floats, 
     return np.r_[target.low - 1, middles, target.high], np.r_[1, levels, 0]
 
 
-def _pooled(counts: _Counts, points: Floats, side: int, bits: int) -> tuple[Floats, Floats]:
+def _pooled(counts: _Counts, points: Floats, side: int, bits: int) -> tuple[Floats, Floats, Floats]:
     """Bound the share beyond each point by pools of the bands just short of it.
 
-    Returns the pools' shares, and their worth in independent reports.
+    Returns the pools' shares, their worth in independent reports, and their variance from tally noise.
     """
-    bands, reports, levels, shares = counts
+    bands, reports, levels, shares, tally_noise = counts
     if side > 0:
         ends = np.searchsorted(bands.last, points, "right")
     else:
         ends = len(reports) - np.searchsorted(bands.first, points)
-        reports, levels, shares = reports[::-1], 1 - levels[::-1], shares[::-1]
-    totals = np.zeros((3, len(reports) + 1))
-    totals[:, 1:] = np.cumsum([reports, reports * levels, shares], axis=1)
-    asked, beyond, spread = totals[:, None, ends] - totals[:, np.maximum(ends - _POOLS, 0)]
+        reports, levels, shares, tally_noise = (
+            reports[::-1],
+            1 - levels[::-1],
+            shares[::-1],
+            tally_noise[::-1],
+        )
+    totals = np.zeros((4, len(reports) + 1))
+    totals[:, 1:] = np.cumsum([reports, reports * levels, shares, tally_noise], axis=1)
+    asked, beyond, spread, tally_noise = (
+        totals[:, None, ends] - totals[:, np.maximum(ends - _POOLS, 0)]
+    )
     repeats = np.clip(np.ceil(spread * bits - 0.2), 1, bits)  # One device may be in several bands.
     known = asked > 0
-    return np.where(known, beyond / np.where(known, asked, 1), 1), np.where(
-        known, asked / repeats, np.inf
-    )
+    asked = np.where(known, asked, 1)
+    worth = np.where(known, asked / repeats, np.inf)
+    return np.where(known, beyond / asked, 1), worth, tally_noise / asked**2
 
 
 def kendall(group: Group) -> Span | None:

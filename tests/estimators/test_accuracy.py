@@ -53,7 +53,7 @@ def test_the_variance_on_fresh_draws_is_lemma_1(alpha, keep):
 
 def test_one_cell_gets_wilsons_interval():
     counts = np.array([40.0]), np.array([3.0]), np.zeros(1)
-    answers = Answers(*counts, np.zeros((2, 0), int), np.zeros(0), np.zeros(1))
+    answers = Answers(*counts, np.zeros((2, 0), int), np.zeros(0), *np.zeros((2, 1)))
     span = weighted_sum(answers, np.ones(1), 1.0, z=1.96)
     assert span == pytest.approx((0.075, 0.02584, 0.19865), abs=1e-4)
 

@@ -13,7 +13,8 @@ from protocol.estimators import Estimate, Setting, check_query, describe, minimu
 from protocol.estimators.checks import METHODS, OF_TWO, STATS
 from protocol.query import Query
 from protocol.round_plan import Assignment, Tally, deal, tally
-from protocol.simulation.vectorised import packed, true_bits
+from protocol.simulation.release import packed
+from protocol.simulation.vectorised import true_bits
 from protocol.wire.domain import Domain
 from protocol.wire.questions import check_question, format_question, parse_question, true_answer
 

@@ -95,7 +95,7 @@ def test_a_share_beyond_the_cap_is_called_measured_only_if_it_was(ones, said):
     population = numbers(AGES, high=1000)
     setting = Setting(query_of(population), population.domains, 10_000)
     counts = np.array([2000.0, 2000.0]), np.array([ones, ones], float), np.zeros(2)
-    answers = Answers(*counts, np.zeros((2, 0), int), np.zeros(0), np.zeros(2))
+    answers = Answers(*counts, np.zeros((2, 0), int), np.zeros(0), *np.zeros((2, 2)))
     sketch = Sketch.blank(setting, Target.of(population.domains[0]))
     sketch = sketch.including(np.array([90.0, 100.0]), np.array([99.0, 200.0]), answers)
     [note] = mean_notes("x", Mean(Span(1, 0, 2), sketch.window(0, 100)), float, 1000)

@@ -40,14 +40,14 @@ def counted(bench, **options):
 
 @pytest.mark.parametrize("has_helper", [False, True])
 def test_every_count_has_noise_and_nothing_joint_is_kept(pair, has_helper):
-    made = pair(tally_epsilon=1000)
+    made = pair(tally_epsilon=MILLION // 2)
     if not has_helper:
         made.change_policy(helper=None)
-    tally = counted(bench := made.bench(60))
+    tally = counted(bench := made.bench(100))
     assert (tally.pairs, {cell.mean_offset for cell in tally.cells}) == ((), {0})
-    assert bench.state.terms.setting(0).tally_variance == pytest.approx(2 * 7000**2)
+    assert bench.state.terms.setting(0).tally_variance == pytest.approx(2 * 14**2, rel=1e-3)
     ones = np.array([cell.ones for cell in tally.cells])
-    assert len(ones) == 7 and len(set(ones)) >= 5 and 500 < np.abs(ones).mean() < 40_000
+    assert len(ones) == 7 and len(set(ones)) >= 3 and 1 < np.abs(ones).mean() < 100
 
 
 def test_noise_that_a_new_policy_asks_for_applies_to_a_round_that_is_open(pair):
