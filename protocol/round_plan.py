@@ -87,6 +87,10 @@ class Assignment:
     def _ends(self) -> Integers:
         return np.cumsum([block.size for block in self.plan.blocks])
 
+    def cell_at(self, row: int, column: int) -> Cell:
+        """Return a cell whole, before any threshold or coordinate is dealt in it."""
+        return self.cells[int(self.table[row, column])]
+
     def question(self, slot: int) -> Question:
         """Return what the client in this slot is asked."""
         row = int(self.rows[slot])

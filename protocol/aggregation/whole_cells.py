@@ -3,7 +3,7 @@
 import hashlib
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -40,7 +40,7 @@ def _asked(secret: bytes, assignment: Assignment, row: int, choices: int) -> Ask
     starts = np.flatnonzero(np.r_[True, run[1:] != run[:-1]])
     numbers, cells = tuple(run[starts].tolist()), []
     for start, number in zip(starts.tolist(), numbers, strict=True):
-        cell = _cell_at(assignment, row + start % choices, start // choices)
+        cell = assignment.cell_at(row + start % choices, start // choices)
         # A salt for each cell keeps segments apart, without telling a device which is its own.
         salt = hashlib.blake2s(b"%d" % number, key=secret, person=b"bm-cell1").digest()
         cells.append(WholeCell(salt[:SALT_BYTES], cell.probe, cell.width, cell.coordinates))
@@ -48,12 +48,6 @@ def _asked(secret: bytes, assignment: Assignment, row: int, choices: int) -> Ask
         return Asked(CellQuestion(tuple(cells)), numbers)
     weights = tuple(np.diff(np.r_[starts, len(run)]).tolist())
     return Asked(CellQuestion(tuple(cells), weights, assignment.plan.bits), numbers)
-
-
-def _cell_at(assignment: Any, row: int, column: int) -> Any:
-    if hasattr(assignment, "kinds"):  # The seats of a collection.
-        return assignment.asked[assignment.kinds[row, column]]
-    return assignment.cells[assignment.table[row, column]]
 
 
 def in_groups(assignment: Assignment, room: int, min_cell: int) -> Assignment:

@@ -11,9 +11,9 @@ from protocol.estimators import Setting
 from protocol.round_plan import Integers, Tally
 from protocol.simulation.release import released
 from protocol.simulation.vectorised import answer_all
-from protocol.strata import Conclusion, Design, Outlook, Stratum, assign, conclude, plan_round
+from protocol.strata import Conclusion, Outlook, Stratum, assign, conclude, plan_round
 from protocol.strata.conclusion import Baseline
-from protocol.strata.seating import Seating
+from protocol.strata.seating import Seating, group_counts
 from protocol.wire.domain import Domain
 
 
@@ -77,7 +77,13 @@ def collect_once(
         rows = slice(start, min(end, start + (traffic.longest or count)))
         seats = _seats(lanes[rows], segments[rows], traffic.lanes)
         values = [grid[rows] for grid in grids]
-        counted = _tally(setting, design, seats, values, answered[rows], lying[rows], rng)
+        groups = (
+            group_counts(design, outlook(start).expected, setting.cell_room)
+            if setting.helper
+            else ()
+        )
+        seating = assign(design, rng.bytes(32), seats, groups)
+        counted = _tally(setting, seating, values, answered[rows], lying[rows], rng)
         granted = np.bincount(segments[rows], minlength=len(totals))
         strata.append(Stratum(design, tuple(granted.tolist()), counted))
         start = rows.stop
@@ -95,14 +101,12 @@ def _seats(lanes: Integers, segments: Integers, lane_count: int) -> Integers:
 
 def _tally(
     setting: Setting,
-    design: Design,
-    seats: Integers,
+    seating: Seating,
     values: Sequence[Integers],
     answered: np.typing.NDArray[np.bool_],
     lying: np.typing.NDArray[np.bool_],
     rng: np.random.Generator,
 ) -> Tally | None:
-    seating = assign(design, rng.bytes(32), seats)
     bits = seated_bits(seating, setting.domains, values, rng if setting.helper else None)
     if setting.keep < MILLION:
         bits ^= rng.random(bits.shape) < (1 - setting.signal) / 2

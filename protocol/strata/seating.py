@@ -7,6 +7,7 @@ earlier ones left. So every seat has the same chances, and any prefix of a round
 """
 
 import hashlib
+import math
 import struct
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -22,6 +23,7 @@ from protocol.strata.design import Design, Layout
 from protocol.wire.questions import Above, Question, Value
 
 _BLOCK = 16  # Seats. A short block stays balanced even while values drift quickly.
+_AMPLE_ROOM = 2  # Times the room of a cell, since a round may get half of its forecast.
 _GOLDEN = 0x9E3779B97F4A7C15  # Multiples of this, modulo 2^64, are spread most evenly.
 
 
@@ -38,6 +40,10 @@ class Seating(Assignment):
     def table(self) -> Integers:
         """The number of the cell at each row and column."""
         return self.numbers
+
+    def cell_at(self, row: int, column: int) -> Cell:
+        """Return a cell whole, before any threshold or coordinate is dealt in it."""
+        return self.asked[int(self.kinds[row, column])]
 
     def question(self, slot: int) -> Question:
         """Return what the device in this slot is asked."""
@@ -66,14 +72,20 @@ class Seating(Assignment):
 
 
 def assign(
-    design: Design, seed: bytes, seats: Sequence[tuple[int, int, int]] | Integers
+    design: Design,
+    seed: bytes,
+    seats: Sequence[tuple[int, int, int]] | Integers,
+    groups: Sequence[int] = (),
 ) -> Seating:
     """Deal cells to seats: (lane, segment, position). Slot i is seats[i].
 
-    A seat's question depends on the design, the seed and that seat alone.
+    A seat's question depends on the design, the seed and that seat alone. Under a helper, give
+    the round's `group_counts`, so that no whole question is rare.
     """
     lanes, segments, positions = np.asarray(seats, dtype=np.int64).reshape(-1, 3).T
     points, draws = _points(seed, lanes, segments, positions)
+    if groups:
+        points = _in_groups(seed, segments, points, groups)
     # `tally` counts joint answers over runs of rows that hold the same cells.
     order = np.lexsort((points, segments)) if design.bits > 1 else np.arange(len(points))
     rows = np.empty_like(order)
@@ -94,6 +106,35 @@ def assign(
         places[own], kinds[own] = place, first + place
     numbers = places + (places >= shared) * segments[:, None] * stride
     return Seating(RoundPlan((), design.bits), rows, offsets, asked, kinds, numbers, draws[order])
+
+
+def group_counts(design: Design, expected: Sequence[int], cell_room: int) -> tuple[int, ...]:
+    """Say among how many whole questions each segment's seats may be shared, with several bits.
+
+    A helper leaves out a rare one. So a group is no smaller than the smallest cell, which was planned
+    to fill, unless the forecast leaves it ample room. Shared cells fill from all segments together,
+    and count only for one that is alone.
+    """
+    if design.bits == 1:
+        return ()
+    counts = []
+    for segment, arrivals in enumerate(expected):
+        own = design.layouts[design.layout_number(segment)]
+        layouts = [own, design.shared] if len(expected) == 1 or not own.cells else [own]
+        shares = [np.divide(each.shares, each.copies(design.bits)) for each in layouts]
+        fewest = math.ceil(1 / (np.concatenate(shares).min(initial=1) * design.bits) - 1e-9)
+        seats = min(design.size * arrivals / max(sum(expected), 1), arrivals)
+        counts.append(max(fewest, int(seats / (_AMPLE_ROOM * cell_room))))
+    return tuple(counts)
+
+
+def _in_groups(
+    seed: bytes, segments: Integers, points: NDArray[np.float64], groups: Sequence[int]
+) -> NDArray[np.float64]:
+    """Move each point to its segment's grid, whose random shift gives every cell its share."""
+    stream = hashlib.shake_128(b"grid" + seed).digest(4 * len(groups))
+    shifts, steps = np.frombuffer(stream, "<u4")[segments] / 2**32, np.array(groups)[segments]
+    return np.asarray((np.floor(points * steps) + shifts) / steps)
 
 
 class _Ruler(NamedTuple):

@@ -12,8 +12,11 @@ from ledger.errors import InputError, VerificationError
 from ledger.formats.entries import CloseEntry, RoundEntry
 from ledger.policies.reading import parse_policy
 from protocol.aggregation.whole_cells import in_groups, whole_questions
+from protocol.estimators import Setting
 from protocol.query import Query
 from protocol.round_plan import Block, Cell, RoundPlan, deal
+from protocol.strata import Outlook, assign, plan_round
+from protocol.strata.seating import group_counts
 from protocol.wire import cells, shares
 from protocol.wire.describe import describe_question
 from protocol.wire.domain import Domain
@@ -136,3 +139,15 @@ def test_the_label_in_the_specification_and_its_question_in_words():
 def test_a_cell_that_does_not_fit_its_metric_is_a_lie(cell):
     with pytest.raises(VerificationError):
         cells.check_cells(CellQuestion((cell,)), [Domain.of(policy().metric("age"))], 1)
+
+
+@pytest.mark.parametrize("expected", [(3000,), (2400, 600)])
+def test_in_a_collection_too_no_whole_question_is_rare(expected):
+    domain, query = Domain.of(policy().metric("age")), Query(metrics="age", bits_per_client=3)
+    setting = Setting(query, [domain], 0)
+    design = plan_round(setting, [], [], Outlook((0,) * len(expected), expected), None)
+    sizes = [design.size * count // sum(expected) for count in expected]
+    seats = [(0, segment, place) for segment, size in enumerate(sizes) for place in range(size)]
+    seating = assign(design, bytes(32), seats, group_counts(design, expected, setting.cell_room))
+    which = whole_questions(bytes(32), seating, range(len(seats)))[1]
+    assert min(Counter(which).values()) >= setting.min_cell

@@ -37,6 +37,7 @@ from protocol.coordinator.state import (
 from protocol.coordinator.terms import minimums_of
 from protocol.estimators import Setting
 from protocol.strata import Outlook, Stratum, fewest_arrivals, plan_round
+from protocol.strata.seating import group_counts
 
 # A larger round takes too long to open for visitors to wait for its tally.
 _MOST_AWAITED = 4000
@@ -223,7 +224,9 @@ class Collector:
             Outlook(tuple(arrived), tuple(expected), len(self._shards)),
             collection.prior,
         )
-        script = msgspec.msgpack.encode(Script(design, os.urandom(_SEED_BYTES)))
+        room = self.setting(state).cell_room
+        groups = group_counts(design, expected, room) if state.terms.helper else ()
+        script = msgspec.msgpack.encode(Script(design, os.urandom(_SEED_BYTES), groups))
         with self._rounds.swept():
             deadline = pacing.deadline_from(collection, now)
             round_ = self._rounds.plan(state.terms, policy, design.size, deadline)
@@ -295,7 +298,7 @@ class Collector:
         # A client that was forgotten meanwhile has lost its seat, and its report with it.
         payloads = [(client, sealed) for client, sealed in payloads if client in slots]
         if payloads:
-            self._rounds.count(state, round_, script.assign(round_, places), slots, payloads)
+            self._rounds.count(state, round_, script.assign(places), slots, payloads)
         else:
             self._rounds.abandon(state.terms, round_)
 

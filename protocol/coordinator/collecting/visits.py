@@ -28,10 +28,11 @@ class Script(msgspec.Struct, frozen=True, tag="script1"):
 
     design: Design
     seed: bytes
+    groups: tuple[int, ...] = ()  # Under a helper; see `group_counts`.
 
-    def assign(self, round_: RoundState, seats: Sequence[tuple[int, int, int]]) -> Assignment:
+    def assign(self, seats: Sequence[tuple[int, int, int]]) -> Assignment:
         """Deal cells to some of the round's seats: (lane, segment, position)."""
-        return assign(self.design, self.seed, seats)
+        return assign(self.design, self.seed, seats, self.groups)
 
 
 class Standing(NamedTuple):
@@ -184,7 +185,7 @@ class Seating:
             if not own:
                 return {}, has_room
             places = [(lane, seat.segment, seat.position) for seat in own.values()]
-            assignment = script.assign(round_, places)
+            assignment = script.assign(places)
             slots = {client: slot for slot, client in enumerate(own)}
             if not (openings := self._rounds.openings(state.terms, round_, assignment, slots)):
                 return {}, False
