@@ -12,6 +12,7 @@ import pytest
 from tests.service.conftest import serve, shared_service  # noqa: F401
 from tests.support.needs import need
 from tests.typescript.bridge import Node, Tab, devices_in
+from tests.typescript.meter_page import context, context_of, enrol, settings_site  # noqa: F401
 
 HERE = Path(__file__).parent
 PACKAGE = HERE.parents[1] / "clients" / "typescript"

@@ -109,10 +109,28 @@ export interface Spent {
   publicBits: number;
 }
 
+/** What a change is about, as data, so that it can be told in other words. */
+export type ChangeTopic =
+  /** A budget that comes, goes or changes. */
+  | { kind: "budget"; scope: Scope; tier: string | null; was: Limit | null; now: Limit | null }
+  /** A metric that goes, or that comes with these limits. */
+  | { kind: "metric"; metric: string; limits: Limit[] }
+  /** Which of its values can be told apart, whether having none shows, or its `max_epsilon`. */
+  | { kind: "values" | "absence" | "noise"; metric: string }
+  | { kind: "min_cohort" | "min_reports_per_cell"; was: number; now: number }
+  /** A purpose that comes or goes. */
+  | { kind: "purpose"; purpose: string }
+  | { kind: "purpose_metrics"; purpose: string; metrics: string[] }
+  /** A tier that comes or goes, its metrics, its `max_epsilon`, or this device leaving it. */
+  | { kind: "tier" | "tier_metrics" | "tier_noise" | "leaving"; tier: string }
+  /** `helper` and `purposes` are for having any at all. */
+  | { kind: "helper" | "helper_replaced" | "tally_epsilon" | "purposes" | "other" };
+
 /** One difference between two policies, in English, and what it does to the promise. */
 export interface Change {
   effect: "tighter" | "looser" | "neither";
   message: string;
+  topic: ChangeTopic;
 }
 
 /** A looser policy, or leaving tiers, that awaits the owner. `code` names exactly this. */

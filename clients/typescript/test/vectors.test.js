@@ -98,7 +98,11 @@ const RUNNERS = {
     return { decisions, budgets };
   },
 
-  looser: (given) => diffPolicies(readPolicy(given.old), readPolicy(given.new)).map(Object.values),
+  looser: (given) =>
+    diffPolicies(readPolicy(given.old), readPolicy(given.new)).map(({ effect, message }) => [
+      effect,
+      message,
+    ]),
 
   async tickets({ seed, client, key, policy, witnesses = [], steps }) {
     let stored = newState(seed, client, firstTrust(key, witnesses, witnesses.length), policy);

@@ -1,6 +1,7 @@
 /** What a change of policy means. A device decides by it, so doubt counts as looser. */
 
 import {
+  limitOf,
   type Metric,
   type Policy,
   type Rule,
@@ -15,16 +16,26 @@ import { Ratio } from "../format/ratio.js";
 import { canonical, same } from "../format/schema.js";
 import { sameList, sortedSet } from "../format/text.js";
 import { formatAmount, formatWindow } from "../format/units.js";
-import type { Change } from "../types.js";
+import type { Change, ChangeTopic } from "../types.js";
 import { coarsens, gridOf, linesUp, nearestPoint, numberAt, standInOf } from "./grids.js";
 import { Limits } from "./implication.js";
 
 type Changes = Iterable<Change>;
 
-const looser = (message: string): Change => ({ effect: "looser", message });
-const tighter = (message: string): Change => ({ effect: "tighter", message });
-const neither = (message: string): Change => ({ effect: "neither", message });
-const looserIf = (isLooser: boolean, message: string) => (isLooser ? looser : tighter)(message);
+const OTHER: ChangeTopic = { kind: "other" };
+
+function change(effect: Change["effect"]) {
+  return (message: string, topic: ChangeTopic = OTHER): Change => ({ effect, message, topic });
+}
+
+const [looser, tighter, neither] = [change("looser"), change("tighter"), change("neither")];
+const looserIf = (isLooser: boolean, message: string, topic?: ChangeTopic) =>
+  (isLooser ? looser : tighter)(message, topic);
+
+/** Give a topic to those of the changes that have none. */
+function about(topic: ChangeTopic, changes: Changes): Change[] {
+  return [...changes].map((each) => (each.topic === OTHER ? { ...each, topic } : each));
+}
 
 /** Return every change of meaning from `old` to `next`. Order and spelling are not changes. */
 export function diffPolicies(old: Policy, next: Policy): Change[] {
@@ -69,19 +80,26 @@ function* settings(old: Policy, next: Policy): Changes {
   if (old.name !== next.name) yield neither(`the name changes from ${old.name} to ${next.name}`);
   for (const key of ["min_cohort", "min_reports_per_cell"] as const) {
     const [was, now] = [old[key], next[key]];
-    if (was !== now) yield looserIf(now < was, `${key} goes from ${was} to ${now}`);
+    if (was !== now)
+      yield looserIf(now < was, `${key} goes from ${was} to ${now}`, { kind: key, was, now });
   }
 }
 
 function* aggregation(old: Policy, next: Policy): Changes {
   if (old.helper === undefined) {
-    if (next.helper) yield tighter(`the helper ${next.helper} now holds half of each answer`);
+    if (next.helper)
+      yield tighter(`the helper ${next.helper} now holds half of each answer`, { kind: "helper" });
   } else if (next.helper === undefined) {
-    yield looser("the helper is removed, so one server can read each answer");
+    yield looser("the helper is removed, so one server can read each answer", { kind: "helper" });
   } else if (old.helper !== next.helper) {
-    yield looser(`the helper changes from ${old.helper} to ${next.helper}`);
+    yield looser(`the helper changes from ${old.helper} to ${next.helper}`, {
+      kind: "helper_replaced",
+    });
   }
-  yield* cap("tally_epsilon", old.tally_epsilon, next.tally_epsilon);
+  yield* about(
+    { kind: "tally_epsilon" },
+    cap("tally_epsilon", old.tally_epsilon, next.tally_epsilon),
+  );
 }
 
 /** Compare two upper limits on epsilon, either of which may be absent. */
@@ -103,17 +121,18 @@ function byName<T extends { name: string }>(olds: T[] = [], news: T[] = []) {
 function* metrics(before: Limits, after: Limits): Changes {
   for (const { name, old, next } of byName(before.policy.metrics, after.policy.metrics)) {
     if (!old) {
-      yield looser(`the metric ${name} is new`);
+      const limits = rulesOf(after.policy)
+        .filter(({ scope }) => scope.kind === "metric" && scope.name === name)
+        .map(limitOf);
+      yield looser(`the metric ${name} is new`, { kind: "metric", metric: name, limits });
     } else if (!next) {
-      yield tighter(`the metric ${name} is removed`);
+      yield tighter(`the metric ${name} is removed`, { kind: "metric", metric: name, limits: [] });
     } else {
-      const changes = [...values(old, next)];
+      const changes = about({ kind: "values", metric: name }, values(old, next));
       if (old.max_epsilon !== next.max_epsilon) {
         changes.push(noise(old, next, before.epsilonABit(name), after.epsilonABit(name)));
       }
-      for (const { effect, message } of changes) {
-        yield { effect, message: `metrics.${name}: ${message}` };
-      }
+      yield* changes.map((each) => ({ ...each, message: `metrics.${name}: ${each.message}` }));
     }
   }
 }
@@ -178,23 +197,30 @@ function* categories(old: Metric, next: Metric): Changes {
   }
 }
 
-function* gainsAndLosses(olds: string[], news: string[], gain: string, loss: string): Changes {
+function* gainsAndLosses(
+  olds: string[],
+  news: string[],
+  gain: string,
+  loss: string,
+  topicOf: (names: string[]) => ChangeTopic = () => OTHER,
+): Changes {
   const without = (names: string[], others: Set<string>) =>
-    sortedSet(names.filter((name) => !others.has(name))).join(", ");
+    sortedSet(names.filter((name) => !others.has(name)));
   const [added, removed] = [without(news, new Set(olds)), without(olds, new Set(news))];
-  if (added) yield looser(`${gain} ${added}`);
-  if (removed) yield tighter(`${loss} ${removed}`);
+  if (added.length > 0) yield looser(`${gain} ${added.join(", ")}`, topicOf(added));
+  if (removed.length > 0) yield tighter(`${loss} ${removed.join(", ")}`, topicOf(removed));
 }
 
 /** A stand-in hides a missing or unreadable value among real ones. Moving it parts them. */
 function* missing(old: Metric, next: Metric, keepsStandIn: boolean): Changes {
   const message = `the stand-in for a missing value goes from ${standIn(old)} to ${standIn(next)}`;
+  const absence = { kind: "absence", metric: next.name } as const;
   if (next.skip_missing && !old.skip_missing) {
-    yield looser("missing becomes skip, which makes absence public");
+    yield looser("missing becomes skip, which makes absence public", absence);
   } else if (!keepsStandIn) {
     yield looser(`${message}, which parts it from the values that it looked like`);
   } else if (old.skip_missing && !next.skip_missing) {
-    yield tighter("missing is no longer skip, so absence stays private");
+    yield tighter("missing is no longer skip, so absence stays private", absence);
   } else if (old.missing !== next.missing) {
     yield neither(message);
   }
@@ -207,31 +233,38 @@ function standIn(metric: Metric): string {
 function noise(old: Metric, next: Metric, capBefore: number, capAfter: number): Change {
   const [was, now] = [old.max_epsilon, next.max_epsilon];
   const message = `max_epsilon goes from ${formatAmount(was)} to ${formatAmount(now)}`;
-  if (was && capAfter > was) return looser(message);
-  if (now && capBefore > now) return tighter(message);
-  return neither(`${message}, but an epsilon budget holds each bit as low`);
+  const topic = { kind: "noise", metric: next.name } as const;
+  if (was && capAfter > was) return looser(message, topic);
+  if (now && capBefore > now) return tighter(message, topic);
+  return neither(`${message}, but an epsilon budget holds each bit as low`, topic);
 }
 
 function* purposes(before: Policy, after: Policy): Changes {
   if (same(before.purposes, after.purposes)) return;
   if (!before.purposes) {
     const names = (after.purposes ?? []).map(({ name }) => name).join(", ");
-    yield tighter(`every query must now name a purpose (${names})`);
+    yield tighter(`every query must now name a purpose (${names})`, { kind: "purposes" });
     return;
   }
   if (!after.purposes?.length) {
-    yield looser("purposes are removed, so any query may ask about any metric");
+    yield looser("purposes are removed, so any query may ask about any metric", {
+      kind: "purposes",
+    });
     return;
   }
   for (const { name, old, next } of byName(before.purposes, after.purposes)) {
     if (!old) {
-      yield looser(`the purpose ${name} is new`);
+      yield looser(`the purpose ${name} is new`, { kind: "purpose", purpose: name });
     } else if (!next) {
-      yield tighter(`the purpose ${name} is removed`);
+      yield tighter(`the purpose ${name} is removed`, { kind: "purpose", purpose: name });
     } else {
       const may = `purposes.${name}: it may`;
       const [gain, loss] = [`${may} now ask about`, `${may} no longer ask about`];
-      yield* gainsAndLosses(old.metrics, next.metrics, gain, loss);
+      yield* gainsAndLosses(old.metrics, next.metrics, gain, loss, (metrics) => ({
+        kind: "purpose_metrics",
+        purpose: name,
+        metrics,
+      }));
     }
   }
 }
@@ -239,12 +272,18 @@ function* purposes(before: Policy, after: Policy): Changes {
 function* tiers(before: Limits, after: Limits): Changes {
   for (const { name, old, next } of byName(before.policy.tiers, after.policy.tiers)) {
     if (!old) {
-      yield tighter(`the tier ${name} is new`);
+      yield tighter(`the tier ${name} is new`, { kind: "tier", tier: name });
     } else if (!next) {
-      yield looser(`the tier ${name} is removed, so its members lose its limits`);
+      yield looser(`the tier ${name} is removed, so its members lose its limits`, {
+        kind: "tier",
+        tier: name,
+      });
     } else {
-      yield* tierMetrics(old, next);
-      yield* cap(`tiers.${name}.max_epsilon`, old.max_epsilon, next.max_epsilon);
+      yield* about({ kind: "tier_metrics", tier: name }, tierMetrics(old, next));
+      yield* about(
+        { kind: "tier_noise", tier: name },
+        cap(`tiers.${name}.max_epsilon`, old.max_epsilon, next.max_epsilon),
+      );
       yield* rules(tierRules(old), tierRules(next), before, after);
     }
   }
@@ -274,16 +313,24 @@ function budgets(before: Limits, after: Limits): Changes {
 function* rules(olds: Rule[], news: Rule[], before: Limits, after: Limits): Changes {
   for (const [was, now, message] of paired(onlyIn(olds, news), onlyIn(news, olds))) {
     const [stillHeldBy, alreadyHeldBy] = [was && after.implying(was), now && before.implying(now)];
+    const topic = budgetTopic(was, now);
     if (was && !stillHeldBy) {
-      yield looser(message);
+      yield looser(message, topic);
     } else if (now && !alreadyHeldBy) {
-      yield tighter(message);
+      yield tighter(message, topic);
     } else {
       const others = [stillHeldBy, alreadyHeldBy];
       const holder = others.find((rule) => rule && !same(rule, rule === stillHeldBy ? now : was));
-      yield neither(holder ? `${message}, but ${ruleName(holder)} is as strict` : message);
+      yield neither(holder ? `${message}, but ${ruleName(holder)} is as strict` : message, topic);
     }
   }
+}
+
+function budgetTopic(was: Rule | undefined, now: Rule | undefined): ChangeTopic {
+  const rule = was ?? now;
+  if (!rule) return OTHER;
+  const limits = { was: was ? limitOf(was) : null, now: now ? limitOf(now) : null };
+  return { kind: "budget", scope: { ...rule.scope }, tier: rule.tier, ...limits };
 }
 
 function onlyIn(own: Rule[], others: Rule[]): Rule[] {

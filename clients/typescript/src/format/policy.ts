@@ -1,9 +1,9 @@
 /** A policy as the log stores it: amounts in millionths, and defaults left out. */
 
-import type { MeterName, Scope } from "../types.js";
+import type { Limit, MeterName, Scope } from "../types.js";
 import { type Base64, hash, toBase64 } from "./bytes.js";
 import * as is from "./schema.js";
-import { formatWindow } from "./units.js";
+import { formatAmount, formatWindow } from "./units.js";
 
 export const METERS: readonly MeterName[] = ["private_bits", "fractional_bits", "epsilon"];
 export const MAX_NAME_LENGTH = 200;
@@ -115,6 +115,12 @@ export function rulesOf(rules: Policy, tiers: readonly string[] = []): Rule[] {
     ),
     ...(rules.tiers ?? []).filter(({ name }) => tiers.includes(name)).map(tierRules),
   ].flat();
+}
+
+/** A rule as an owner is shown it, in whole units. */
+export function limitOf({ scope, window, meter, limit }: Rule): Limit {
+  const about = scope.kind === "metric" ? { metric: scope.name } : {};
+  return { ...about, window, meter, limit: Number(formatAmount(limit)) };
 }
 
 export function scopeName(scope: Scope): string {

@@ -118,7 +118,7 @@ export function proposalOf(state: State): Proposal | null {
   let digest = fromBase64(policyDigest(offered));
   for (const { tier, index } of leaving(state)) {
     const message = `this device leaves the tier ${tier}, and its limits`;
-    changes.push({ effect: "looser", message });
+    changes.push({ effect: "looser", message, topic: { kind: "leaving", tier } });
     digest = hash(digest, words64([BigInt(index)]));
   }
   return { code: toHex(digest).slice(0, CODE_DIGITS), changes };

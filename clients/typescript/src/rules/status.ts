@@ -4,7 +4,7 @@ import { amountOn, UNBOUNDED } from "../budget/cost.js";
 import { type Spend, usage } from "../budget/meter.js";
 import { InputError } from "../errors.js";
 import { fromBase64 } from "../format/bytes.js";
-import { CLIENT, METERS, type Rule, ruleName, rulesOf } from "../format/policy.js";
+import { CLIENT, limitOf, METERS, type Rule, ruleName, rulesOf } from "../format/policy.js";
 import { Ratio } from "../format/ratio.js";
 import { formatAmount, MILLION } from "../format/units.js";
 import type { Budget, Disclosure, Limit, MeterName, Status } from "../types.js";
@@ -95,11 +95,6 @@ export function disclosureOf(state: State, answer: Answer): Disclosure {
     question: describeQuestion(asked, draws),
     isSplit,
   };
-}
-
-function limitOf({ scope, window, meter, limit }: Rule): Limit {
-  const about = scope.kind === "metric" ? { metric: scope.name } : {};
-  return { ...about, window, meter, limit: units(limit) };
 }
 
 /** Check an owner's limit. It is rounded down to millionths. */
