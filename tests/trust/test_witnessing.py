@@ -17,7 +17,7 @@ from ledger.ledger import Ledger
 from ledger.witnesses import cosigning as witnessing
 from ledger.witnesses.cosigning import WitnessError, cosign, submit
 from ledger.witnesses.roster import add_witness, remove_witness, set_quorum
-from protocol import fleet
+from protocol import fleet_asking
 from protocol.coordinator.tickets import Issuer
 from protocol.fleet import Fleet
 from protocol.query import Query
@@ -73,14 +73,16 @@ def test_nobody_is_charged_while_the_quorum_is_down(ledger, new_witness):
 
 
 def test_a_run_that_loses_its_quorum_midway_wastes_no_charge(ledger, new_witness, monkeypatch):
-    served, answer_all = new_witness().watch(ledger), fleet._answer_all
-    monkeypatch.setattr(fleet, "_BATCH", 8)
+    served, answer_all = new_witness().watch(ledger), fleet_asking._answer_all
+    monkeypatch.setattr(fleet_asking, "BATCH", 8)
     with monkeypatch.context() as patch, pytest.raises(WitnessError):
-        patch.setattr(fleet, "_answer_all", lambda *errands: served.stop() or answer_all(*errands))
+        patch.setattr(
+            fleet_asking, "_answer_all", lambda *errands: served.stop() or answer_all(*errands)
+        )
         run_fleet(ledger, VALUES)
     assert len(grants(ledger)) == len(entries(ledger, ReceiptEntry)) == 8
     served.start()
-    monkeypatch.setattr(fleet, "_BATCH", 100)
+    monkeypatch.setattr(fleet_asking, "BATCH", 100)
     ids = list(map(str, VALUES))
     assert Fleet(ledger).run(Query(metrics=("age",)), ids, [VALUES], resume=True).reports == 100
 
