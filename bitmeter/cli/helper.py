@@ -125,4 +125,4 @@ def attach(
     if as_json:
         say_json({"ok": True, "helper": readiness.helper, "location": location})
     else:
-        say(f"Attached the helper {readiness.helper.partition('+')[0]}, at {location}")
+        say(f"Attached the helper at {location}, whose key is {readiness.helper}")
