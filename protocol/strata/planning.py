@@ -17,6 +17,7 @@ from protocol.strata.guess import Guess, guess_at
 from protocol.strata.needs import GRIDDED, QUANTILES, fewest_cells, is_wide, targets_of
 from protocol.strata.prior import read_prior
 from protocol.strata.schedule import SPARE, Slot, next_slot, totals_of, typical
+from protocol.strata.sparing import is_modest, spare_for_watch
 from protocol.strata.watch import locating_layout, watching_layout
 from protocol.wire.questions import Parity
 
@@ -58,11 +59,12 @@ def plan_round(
     if measuring and setting.query.stat in GRIDDED:
         sizes = {"size": slot.size, "least_next": slot.least_next, "awaited": slot.awaited}
         return msgspec.structs.replace(measuring[0], **sizes, stage=slot.stage)
-    guesses = [
-        guess_at(evidence, target, summary)
-        for target, summary in zip(targets_of(setting), read_prior(setting, prior), strict=True)
-    ]
-    shared = _shared(setting, guesses, slot)
+    guesses, spare = _guesses(evidence, prior), spare_for_watch(setting, totals, strata)
+    shared = _shared(setting, guesses, slot, spare)
+    if sum(shared.shares) > spare and is_modest(setting):
+        # The whole range needs no watch.
+        whole = replace(setting, query=msgspec.structs.replace(setting.query, find_range=False))
+        guesses, shared = _guesses(Evidence(whole, strata), prior), Layout()
     own = 1 - sum(shared.shares)
     devices = (
         slot.likely * own * (expected / max(expected.sum(), 1) if len(totals) > 1 else np.ones(1))
@@ -89,11 +91,19 @@ def settle_method(setting: Setting, designs: Sequence[Design]) -> Setting:
     return replace(setting, query=msgspec.structs.replace(setting.query, method=method))
 
 
-def _shared(setting: Setting, guesses: Sequence[Guess], slot: Slot) -> Layout:
+def _guesses(evidence: Evidence, prior: bytes | None) -> list[Guess]:
+    setting = evidence.setting
+    return [
+        guess_at(evidence, target, summary)
+        for target, summary in zip(targets_of(setting), read_prior(setting, prior), strict=True)
+    ]
+
+
+def _shared(setting: Setting, guesses: Sequence[Guess], slot: Slot, spare: float) -> Layout:
     if setting.query.stat == "kendall":  # Ranks do not feel a far tail.
         return Layout()
     landmarks = setting.query.stat == "histogram" or setting.method in BIT_METHODS
-    return watching_layout(setting, guesses, slot.likely, landmarks=landmarks)
+    return watching_layout(setting, guesses, slot.likely, spare, landmarks=landmarks)
 
 
 def _own_layouts(

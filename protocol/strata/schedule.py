@@ -19,6 +19,7 @@ from protocol.strata.needs import (
     is_ranged,
     targets_of,
 )
+from protocol.strata.sparing import can_spare_locating
 
 MOST_BANDS = 16  # A round that is cut short loses up to min_cell devices a cell.
 SPARE = 3  # Cells are planned to fill if only one in this many of the expected devices comes.
@@ -83,6 +84,7 @@ def next_slot(
         affordable = (
             spent + size <= max(_MOST_LOCATING * total, size) and rest >= _LEAST_TO_LOCATE * size
         )
+        affordable &= can_spare_locating(setting, totals, typical(totals), spent + size)
         if on_a_grid and not earlier:
             # Whatever the forecast, as a blind grid would have to last the period.
             affordable |= max(target.depth for target in targets_of(setting)) > _HOPELESS_DEPTH

@@ -44,10 +44,11 @@ def locating_layout(evidence: Evidence, size: int) -> Layout:
 
 
 def watching_layout(
-    setting: Setting, guesses: Sequence[Guess], devices: int, *, landmarks: bool
+    setting: Setting, guesses: Sequence[Guess], devices: int, limit: float, *, landmarks: bool
 ) -> Layout:
     """Ask about bands outside each window, at growing distances.
 
+    It keeps within the share `limit`, if one band on each side can do with that.
     With `landmarks`, also about a few thresholds inside it, for a statistic that asks none itself.
     """
     clipped = [each for each in guesses if (each.low, each.high) != (0, each.target.high)]
@@ -63,8 +64,11 @@ def watching_layout(
         share, most = _OPEN_SHARE, 2 * _MOST_BANDS
     elif setting.is_noisy or any(guess.drifting for guess in guesses):
         share = _ALERT_SHARE
+    share = min(share, limit / _MOST_OVERRUN)
     # A small round can spare more, as it is a small part of the whole.
-    spare = max(share, min(_MOST_SHARE, _CHEAP_SHARE * setting.cohort / devices))
+    spare = max(
+        share, min(_MOST_SHARE, _CHEAP_SHARE * setting.cohort / devices, limit / _MOST_OVERRUN)
+    )
     count = int(np.clip(spare / least / len(sides), 1, most))
     cells, nearest = [], []
     for guess, side in sides:

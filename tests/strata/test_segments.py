@@ -3,6 +3,8 @@ import pytest
 from msgspec.structs import replace
 
 from ledger.errors import InputError
+from protocol.simulation.accuracy import setting_for
+from protocol.simulation.collection import Traffic, collect_once
 from protocol.simulation.experiment import plan_experiment
 from protocol.strata import conclude, fewest_arrivals
 from tests.strata.collecting import WIDE, collected, holds, in_order, says, setting_of
@@ -126,3 +128,32 @@ def test_the_planned_size_of_an_experiment_detects_its_difference(years):
     assert 0.65 < np.mean(found) < 1
     with pytest.raises(InputError, match="plan for a mean"):
         plan_experiment(replace(query, stat="sum"), population, 0.1)
+
+
+@pytest.mark.parametrize(
+    ("sizes", "high", "least", "in_turn", "query"),
+    [
+        ([100] * 2, 600, 50, False, {"epsilon": 2}),
+        ([135] * 5, 600, 100, False, {}),
+        ([170, 2000], 600, 100, True, {}),
+        ([170] * 5, 600, 100, True, {"epsilon": 2}),
+        ([200] * 2, WIDE, 100, False, {"epsilon": 2}),
+    ],
+)
+def test_finding_the_range_leaves_each_segment_enough(sizes, high, least, in_turn, query):
+    rng = np.random.default_rng(0)
+    segments = np.sort(shuffled(sizes)) if in_turn else shuffled(sizes)
+    population = numbers(150 + 200 * (segments % 2) + ages(len(segments), rng), high=high)
+    setting = setting_for(query_of(population, **query), population, least, 10)
+    assert min(sizes) >= fewest_arrivals(setting)
+    for lanes in 1, 2:
+        options = {"segments": segments, "traffic": Traffic(lanes=lanes)}
+        result = collect_once(setting, population.grids, rng, **options).conclusion
+        assert all(each.estimate for each in result.segments)
+
+
+def test_the_watch_leaves_a_small_segment_enough():
+    rng, segments = np.random.default_rng(0), shuffled([5000, 170])
+    mostly_zero = (rng.random(len(segments)) < 0.02) * 3
+    result = collected(numbers(mostly_zero, high=WIDE), segments=segments).conclusion
+    assert result.segments[1].estimate is not None
