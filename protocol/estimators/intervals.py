@@ -15,6 +15,8 @@ Z = 2.15
 _LEAST_VARIANCE_KEPT = 0.5
 # An interval's end is found on a ladder of so many doublings, and then between two of its rungs.
 _RUNGS = 25
+# A score interval is too sure of a count this small: one answer may be a one-in-twenty fluke.
+_FEW_ANSWERS = 2
 
 
 class Span(NamedTuple):
@@ -86,25 +88,35 @@ def weighted_sum(
 
 def _reach(reports: Floats, rates: Floats, each: Floats, z: float) -> float:
     """Return how far above the observed sum the score statistic reaches z."""
-    scale = float(np.abs(each).max())
-    each = each / scale
+    # A cell that is at its end cannot move, and however heavy, must not set the ladder's scale.
+    start = np.where(each > 0, rates, 1 - rates)
+    free = start < 1
+    if not free.any():
+        return 0.0
+    reports, start, scale = reports[free], start[free], float(np.abs(each[free]).max())
+    each = np.abs(each[free]) / scale
+    # A continuity correction, for the heaviest cell in which the sum rests on few answers.
+    against = reports * (1 - start)
+    scarce = each * (against < np.minimum(_FEW_ANSWERS + 0.5, reports / 2))
+    heaviest = int(np.argmax(scarce))
+    forgiven = min(0.5, against[heaviest] / 2) if scarce[heaviest] else 0.0
+    start[heaviest] += forgiven / reports[heaviest]
     least = z / math.sqrt(float(each**2 @ reports) / 4)
     pulls = least * np.exp2(np.arange(_RUNGS))
     for _ in range(2):
         # The likeliest rate p under a pull t solves p - rate = t p (1 - p).
-        tilt = pulls[:, None] * np.abs(each)
-        start = np.where(each > 0, rates, 1 - rates)
+        tilt = pulls[:, None] * each
         root = np.sqrt((1 - tilt) ** 2 + 4 * tilt * start)
         moved = np.where(
             tilt > 1,
             (tilt - 1 + root) / (2 * np.maximum(tilt, 1)),
             2 * start / np.maximum(1 - tilt + root, 1e-300),
         )
-        rise = np.maximum(moved - start, 0) @ (np.abs(each) * reports)
+        rise = np.maximum(moved - start, 0) @ (each * reports)
         scores = pulls * rise
         past = int(np.clip(np.searchsorted(scores, z * z), 1, len(pulls) - 1))
         pulls = np.linspace(pulls[past - 1], pulls[past], _RUNGS)
-    return scale * float(np.interp(z * z, scores, rise))
+    return scale * float(np.interp(z * z, scores, rise) + forgiven * each[heaviest])
 
 
 def combine(function: Callable[..., float], parts: Sequence[Span]) -> Span:

@@ -1,5 +1,7 @@
 """Error and coverage, on seeded draws. The full figures come from `benchmarks.accuracy`."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
@@ -49,6 +51,18 @@ def test_the_variance_on_fresh_draws_is_lemma_1(alpha, keep):
     lemma = (4**bits * each / shares).sum() / clients
     assert estimates.var() == pytest.approx(lemma, rel=0.2)
     assert abs(estimates.mean() - grid.mean()) < 4 * np.sqrt(lemma / repeat)
+
+
+@pytest.mark.parametrize(
+    ("reports", "ones", "widths", "truth"),
+    [
+        ([40, 40], [1, 0], [1e8, 9e15], 8e5),  # One such answer comes one time in four,
+        ([14, 16], [14, 1], [1e3, 1e6], 5e3),  # and here one time in sixteen.
+    ],
+)
+def test_one_answer_in_a_wide_band_proves_little(reports, ones, widths, truth):
+    answers = replace(Answers.none(2), reports=np.array(reports), ones=np.array(ones))
+    assert weighted_sum(answers, np.array(widths), 1.0).low < truth
 
 
 def test_one_cell_gets_wilsons_interval():
