@@ -43,7 +43,7 @@ from protocol.wire.messages import (
     Update,
     VisitReply,
 )
-from protocol.wire.ticket import Ticket
+from protocol.wire.ticket import LogTrust, Ticket
 
 LONGEST_PAUSE = 3600.0
 _SHORTEST_PAUSE = 0.05
@@ -51,6 +51,7 @@ _LONGEST_ABSENCE = 7 * 86_400.0
 _PAUSE_WHILE_PAUSED = 2.0
 # Polls in a row: a new policy, the offers, a check-in, two to settle a round's policy, and a spare.
 _MOST_STEPS = 6
+_MOST_TRIES = 4  # To get grants while other processes keep moving the stored device on.
 _MAX_VISIT_REPLY_BYTES = 4 << 20  # The longest question of every query in flight, and a policy.
 _OTHER_POLICY = "the round names another policy than the service shows"
 
@@ -129,14 +130,13 @@ class CallingDevice(LocalDevice):
             visit.pause = _seconds(reply.come_back, _LONGEST_ABSENCE)
 
     def _call_in(
-        self, device: Device, accepted: tuple[str, ...], visit: Visit
+        self, device: Device, accepted: tuple[str, ...], visit: Visit, tries: int = _MOST_TRIES
     ) -> tuple[Device, VisitReply]:
         digest = device.seen_policy.digest if device.seen_policy else NO_POLICY
         poll = Poll(device.trust.size, digest, accepted)
         reply = self._send(device, "visit", poll, VisitReply, _MAX_VISIT_REPLY_BYTES)
         self._offers.hear(reply.offers)
-        if reply.update:
-            device = self._take(device, reply.update)
+        device, trusts = self._hear(device, reply.update)
         if not reply.grants:
             return device, reply
         if reply.update is None:
@@ -145,7 +145,9 @@ class CallingDevice(LocalDevice):
         tickets = {
             each.query: Ticket(news, each.round, each.grant, each.opening) for each in reply.grants
         }
-        device, outcomes = self._answer(tickets, accepted)
+        device, outcomes = self._answer(tickets, accepted, trusts)
+        if not outcomes and tries > 1:
+            return self._call_in(device, accepted, visit, tries - 1)
         if any(map(_names_unseen_policy, outcomes.values())):
             raise VerificationError(_OTHER_POLICY)  # An honest reply brings that policy along.
         self._hand_in(device, outcomes, visit, self._send_together)
@@ -170,10 +172,9 @@ class CallingDevice(LocalDevice):
         reply = self._send(device, "poll", poll, PollReply)
         visit.pause = _seconds(reply.pause, LONGEST_PAUSE)
         self._offers.hear(reply.offers)
-        if reply.update:
-            device = self._take(device, reply.update)
+        device, trusts = self._hear(device, reply.update)
         if ticket := reply.whole_ticket():
-            device, outcomes = self._answer({reply.query or "": ticket}, poll.check_in)
+            device, outcomes = self._answer({reply.query or "": ticket}, poll.check_in, trusts)
             if any(map(_names_unseen_policy, outcomes.values())):
                 self._doubt(ticket.round.index)
             else:
@@ -188,6 +189,12 @@ class CallingDevice(LocalDevice):
     def _stay_away(self, visit: Visit) -> None:
         visit.paused, visit.waiting = True, False
         self._offers.drop()
+
+    def _hear(self, device: Device, update: Update | None) -> tuple[Device, list[LogTrust]]:
+        """Take in any update. Also return the checkpoints from which the reply's proofs hold."""
+        polled = device.trust
+        taken = self._take(device, update) if update else device
+        return taken, [polled, device.trust]
 
     def _take(self, device: Device, update: Update) -> Device:
         trust_before, policy_before = device.trust, device.seen_policy
@@ -217,7 +224,7 @@ class CallingDevice(LocalDevice):
         return device
 
     def _answer(
-        self, tickets: dict[str, Ticket], accepted: tuple[str, ...]
+        self, tickets: dict[str, Ticket], accepted: tuple[str, ...], trusts: list[LogTrust]
     ) -> tuple[Device, dict[str, Report | Breach]]:
         """Answer each query's ticket. One lie among them undoes all the answers."""
         if not tickets.keys() <= set(accepted):
@@ -225,6 +232,9 @@ class CallingDevice(LocalDevice):
         outcomes = {}
         # P1 and P3 rest on this block: a report leaves only after it, when its charge is durable.
         with self._store.edit(NAME) as device:
+            if device.trust not in trusts:
+                # Another process has moved it on. Asked again, the service proves the same grants.
+                return device, {}
             for query in sorted(tickets, key=accepted.index):
                 with self._values.in_fixed_time(device.policy) as value_of:
                     outcomes[query] = device.answer(tickets[query], value_of, self._clock())

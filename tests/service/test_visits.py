@@ -11,6 +11,7 @@ import pytest
 from msgspec.structs import replace
 
 from bitmeter.remote import RemoteDevice, ServiceError
+from bitmeter.remote.calling_device import Visit
 from bitmeter.service import Settings
 from bitmeter.service.queries.query_service import QueryService
 from ledger.admin.key_rotation import prepare_log_keys, rotate_log_keys
@@ -296,3 +297,24 @@ def test_a_paused_device_makes_no_visit(serve):
         device.pause()
         paths(watcher)
         assert (device.visit(ME).paused, paths(watcher)) == (True, [])
+
+
+@pytest.mark.parametrize("way", ["visit", "answer"])
+def test_two_users_of_one_folder_raise_no_false_alarm(serve, monkeypatch, way):
+    service = serve(small_policy(ROOMY))
+    device, other, *_ = service.devices(5)
+    collect(service)
+    send, overtaken = device._send, []
+
+    def slow_reply(*request):
+        reply = send(*request)
+        if not overtaken and (getattr(reply, "grants", None) or getattr(reply, "ticket", None)):
+            overtaken.append(other.visit(ME))  # The log grows, and the twin sees more of it.
+            with RemoteDevice(device.folder) as twin:
+                twin._call_in(twin._device(), (), Visit())
+        return reply
+
+    monkeypatch.setattr(device, "_send", slow_reply)
+    assert [each.receipt for each in getattr(device, way)(ME).sent] == ["accepted"]
+    assert overtaken
+    assert (device.status().alarm, device.compare().matched) == (None, 1)
