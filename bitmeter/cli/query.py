@@ -269,12 +269,12 @@ def _say_pages(pages: list["QueryPage"], as_json: bool) -> None:
 
 def _listed(status: "QueryStatus") -> list[str]:
     from ledger.formats.units import format_time
-    from protocol.coordinator.result import describe_parts
+    from protocol.coordinator.result import describe_figure
     from protocol.coordinator.results import statistic_of
 
     query, result = status.query, status.result
     asked = f"{statistic_of(query)} of {' and '.join(query.metrics)}"
-    parts = describe_parts(result.details.estimate, result.details.interval) if result else []
+    parts = describe_figure(result) if result else []
     return [
         status.id,
         format_time(status.period.start) if status.period else "-",

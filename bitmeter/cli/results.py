@@ -70,7 +70,7 @@ def say_result(result: "Result") -> None:
 
 
 def _say_segments(result: "Result") -> None:
-    from protocol.coordinator.result import describe_parts
+    from protocol.coordinator.result import describe_figure, describe_parts
 
     names, labels = list(result.segments[0].segment), result.details.labels
     has_baseline = any(each.difference is not None for each in result.segments)
@@ -81,7 +81,7 @@ def _say_segments(result: "Result") -> None:
         values = ["(none)" if value is None else value for value in each.segment.values()]
         if each.withheld:
             rows.append([*values, *(["-"] if labels else []), "-", "withheld: too few clients"])
-        estimates = describe_parts(each.estimate, each.interval)
+        estimates = describe_figure(result, each)
         differences = describe_parts(each.difference, each.difference_interval)
         for part, estimate in enumerate(estimates):
             label = [labels[part]] if labels else []

@@ -201,14 +201,12 @@ def _as_dict(status: "ScheduleStatus") -> dict[str, object]:
 
 def _summary(result: "Result | None") -> str:
     from ledger.formats.units import format_time
+    from protocol.coordinator.result import describe_figure
 
     if result is None or result.period is None:
         return "-"
-    outcome = result.status
-    if isinstance(result.estimate, float | int):
-        outcome = f"{result.estimate:.6g}"
-        if isinstance(result.interval, tuple):
-            outcome += " ({:.6g} to {:.6g})".format(*result.interval)
+    parts = describe_figure(result)
+    outcome = parts[0] if len(parts) == 1 else result.status
     return f"{outcome} for {format_time(result.period.start)}, query {result.query}"
 
 

@@ -11,7 +11,7 @@ from ledger.util.text import counted
 from protocol.coordinator.state import Interval, QueryState, Segment, Status
 from protocol.coordinator.terms import Terms
 from protocol.estimators import Estimate
-from protocol.estimators.result import Numbers, interval_pairs, rounded_texts
+from protocol.estimators.result import Numbers, clipping_caution, interval_pairs, rounded_texts
 
 _MANY = 0.1
 
@@ -170,12 +170,20 @@ def _left_out_by_tiers(refusals: dict[str, int]) -> list[str]:
     ]
 
 
-def describe_parts(estimate: Numbers, interval: Interval) -> list[str]:
-    """Write each part of a statistic with its interval, like "34.5 (34.1 to 34.9)"."""
+def describe_parts(estimate: Numbers, interval: Interval, unclipped: Interval = None) -> list[str]:
+    """Write each part like "34.5 (34.1 to 34.9)", and `unclipped` too where that is much wider."""
     if estimate is None or interval is None:
         return []
     parts = estimate if isinstance(estimate, tuple) else (estimate,)
+    rows = zip(parts, interval_pairs(interval), interval_pairs(unclipped or interval), strict=True)
     return [
-        "{} ({} to {})".format(*rounded_texts(part, *pair))
-        for part, pair in zip(parts, interval_pairs(interval), strict=True)
+        "{} ({} to {})".format(*rounded_texts(part, *pair)) + clipping_caution(pair, widest)
+        for part, pair, widest in rows
     ]
+
+
+def describe_figure(result: Result, segment: Segment | None = None) -> list[str]:
+    """Write the parts of a result or of one segment. A trimmed mean is meant to be clipped."""
+    own = segment or result.details
+    unclipped = None if result.details.trim else own.interval_unclipped
+    return describe_parts(own.estimate, own.interval, unclipped)

@@ -63,7 +63,7 @@ def _headline(estimate: Estimate) -> list[str]:
         return [f"{title}: no estimate"]
     intervals = interval_pairs(estimate.interval)
     unclipped = interval_pairs(estimate.interval_unclipped or estimate.interval)
-    cautions = list(map(_caution, intervals, unclipped))
+    cautions = list(map(clipping_caution, intervals, unclipped))
     if not isinstance(estimate.estimate, tuple):
         numbers = rounded_texts(estimate.estimate, *intervals[0])
         line = "{}: {} (95% interval {} to {})".format(title, *numbers)
@@ -87,7 +87,8 @@ def interval_pairs(intervals: tuple[float | tuple[float, float], ...]) -> list[t
     return [ends] if ends else [each for each in intervals if isinstance(each, tuple)]
 
 
-def _caution(interval: tuple[float, ...], unclipped: tuple[float, ...]) -> str:
+def clipping_caution(interval: tuple[float, ...], unclipped: tuple[float, ...]) -> str:
+    """Return words to put after an interval, if allowing for clipped values widens it much."""
     (low, high), (least, most) = interval, unclipped
     if most - least <= _WIDENING_THAT_MATTERS * (high - low):
         return ""

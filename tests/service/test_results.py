@@ -7,19 +7,24 @@ import shutil
 import sqlite3
 import subprocess
 import sys
-from contextlib import closing
+from contextlib import closing, redirect_stdout
 from datetime import UTC, date, datetime
 from pathlib import Path
 
 import pytest
+from msgspec.structs import replace
 
 import bitmeter
 from bitmeter import Ledger, Query
+from bitmeter.cli.results import say_result
+from bitmeter.cli.schedule import _summary
 from bitmeter.remote import ServiceError, write_csv
 from bitmeter.remote.listing import COLUMNS
 from bitmeter.service import query_pages
+from bitmeter.service.trends.series import History
 from ledger.formats.units import DAY, HOUR
 from protocol.coordinator.coordinator import Coordinator
+from protocol.coordinator.result import result_of
 from protocol.coordinator.results import Results
 from tests.support.devices import Bench
 from tests.support.ledgers import Clock, make_ledger, run_fleet
@@ -264,3 +269,21 @@ def test_a_read_only_store_without_the_tables_is_listed_whole(tmp_path, postgres
         assert listed(ledger) == stored
         with ledger.shards[0].store.snapshot() as transaction:
             assert not transaction.has_table("result_queries")
+
+
+def test_no_view_gives_a_clipped_interval_without_its_caution(tmp_path, cli):
+    with make_ledger(tmp_path / "ledger") as ledger:
+        doubtful = replace(segment("DE", 30.0), interval_unclipped=(29.0, 99.0))
+        state = ended(ledger, segments=[doubtful, segment("FR", 50.0)], by="country")
+        state.estimate = replace(state.estimate, interval_unclipped=(39.0, 120.0))
+        store(ledger, [state])
+        history = History(next(iter(query_pages(ledger))))
+    overall = "40 (39 to 41); unclipped, it may be 39 to 120"
+    germany = "30 (29 to 31); unclipped, it may be 29 to 99"
+    plotted = [history.series(key).latest.value.in_words() for key in history.keys()]  # noqa: SIM118
+    assert plotted == [overall, germany, "50 (49 to 51)"]
+    assert overall in cli("query", "list", tmp_path / "ledger").stdout
+    assert _summary(result_of(state)).startswith(overall)
+    with redirect_stdout(io.StringIO()) as printed:
+        say_result(result_of(state))
+    assert germany in printed.getvalue()

@@ -31,7 +31,7 @@ class Scale:
     @classmethod
     def covering(cls, values: Iterable[Value], *, with_zero: bool = False) -> "Scale":
         """Return an axis with round labels that holds every interval."""
-        numbers = [number for value in values for number in value]
+        numbers = [number for each in values for number in (each.estimate, each.low, each.high)]
         if with_zero or not numbers:
             numbers.append(0.0)
         low, high = min(numbers), max(numbers)

@@ -17,15 +17,16 @@ _MEANING = ("metrics", "stat", "purpose", "q", "order", "bins", "trim", "where",
 
 
 class Value(NamedTuple):
-    """A number with its 95% interval."""
+    """A number with its 95% interval, and the one that allows for clipped values."""
 
     estimate: float
     low: float
     high: float
+    unclipped: tuple[float, float] | None = None
 
     def in_words(self) -> str:
         """Write it like "34.5 (34.1 to 34.9)"."""
-        return describe_parts(self.estimate, (self.low, self.high))[0]
+        return describe_parts(self.estimate, (self.low, self.high), self.unclipped)[0]
 
 
 class Point(NamedTuple):
@@ -133,7 +134,7 @@ class History:
             if points and points[-1].end < period.start:
                 points.append(Point(points[-1].end, period.start, absence="not run"))
             part = period.parts.get(key) or period.parts.get(key._replace(part=None))
-            if part and (value := _value(part, of_differences)):
+            if part and (value := _value(period, part, of_differences)):
                 points.append(Point(period.start, period.end, value, part.reports))
                 notes = part.notes
             else:
@@ -150,13 +151,16 @@ def _was_withdrawn(result: Result) -> bool:
     return result.status == Status.CANCELLED and not result.granted
 
 
-def _value(part: Part, is_difference: bool) -> Value | None:
+def _value(period: _Period, part: Part, is_difference: bool) -> Value | None:
     estimate, low, high = part.estimate, part.interval_low, part.interval_high
     if is_difference:
         estimate, low, high = part.difference, part.difference_low, part.difference_high
     if estimate is None or low is None or high is None:
         return None
-    return Value(estimate, low, high)
+    least, most = part.unclipped_low, part.unclipped_high
+    if is_difference or period.result.details.trim or least is None or most is None:
+        return Value(estimate, low, high)
+    return Value(estimate, low, high, (least, most))
 
 
 def _absence(period: _Period, part: Part | None) -> str:
