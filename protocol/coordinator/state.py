@@ -89,6 +89,7 @@ class Collection(msgspec.Struct):
     rounds: list[RoundState] = []  # Those not yet closed, oldest first.
     stopped: str | None = None  # Why asking ended before the period did.
     previous: str | None = None  # The last period's query, until its result has been taken over.
+    gaps: list[tuple[int, int]] = []  # Stretches without a grant that ended in a restart.
     prior: bytes | None = None  # The last period's coarse summary, and at the end this one's.
 
     @property

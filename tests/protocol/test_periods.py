@@ -3,9 +3,10 @@
 import pytest
 
 from bitmeter import Query, audit
-from ledger.formats.units import DAY, HOUR, MINUTE
+from ledger.formats.units import DAY, HOUR, MINUTE, format_time
+from protocol.coordinator.coordinator import Coordinator
 from tests.protocol.test_collections import Visited
-from tests.support.ledgers import Clock, make_ledger, policy
+from tests.support.ledgers import Clock, grants, make_ledger, policy
 
 AGE = Query(metrics="age")
 
@@ -45,6 +46,21 @@ def test_a_late_start_is_said_and_is_not_taken_for_slow_visits(ledger, clock):
     result = fleet.stream(clock, 3 * DAY, group=2)
     assert (result.status, result.granted) == ("done", 150)
     assert any("Asking began late" in note for note in result.notes)
+
+
+@pytest.mark.parametrize(("down", "is_said"), [(10 * MINUTE, True), (HOUR, True), (1000, False)])
+def test_an_outage_in_mid_period_is_said(ledger, clock, down, is_said):
+    fleet = Visited(ledger, 60)
+    end = begin(fleet, clock.time, clock.time + HOUR).collection.end
+    clock.move(10 * MINUTE)
+    fleet.visit(range(40))
+    last_grant = grants(ledger)[-1].time
+    clock.move(down)
+    fleet.coordinator = Coordinator(ledger)
+    fleet.coordinator.advance(fleet.state.id)
+    stretch = f"from {format_time(last_grant)} to {format_time(min(clock.time, end))}"
+    said = [note for note in fleet.result(clock).notes if "restarted" in note]
+    assert [stretch in note for note in said] == [True] * is_said
 
 
 def test_an_outage_is_not_taken_for_slow_visits(ledger, clock):

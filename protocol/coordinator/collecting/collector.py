@@ -14,13 +14,12 @@ import msgspec
 
 from ledger.errors import InputError
 from ledger.formats.entries import shard_of
-from ledger.formats.units import format_time
 from ledger.shard import sealed_rounds
 from ledger.shard.policy_updates import catch_up
 from protocol.aggregation.helper_calls import HelperRefused, HelperUnavailable
 from protocol.aggregation.interface import Minimums, strictest
 from protocol.audience import MAX_SEGMENTS, Audience, SegmentKey, in_order
-from protocol.coordinator.collecting import pacing
+from protocol.coordinator.collecting import gaps, pacing
 from protocol.coordinator.collecting.census import Census, Invited, take_census
 from protocol.coordinator.collecting.conclusion import conclude_collection
 from protocol.coordinator.collecting.seats import Seat, Seats, space
@@ -47,7 +46,6 @@ _LOOKS_A_PERIOD = 48
 _SEED_BYTES = 32
 # Only periods that still run make this search longer, and few of one query can run at once.
 _MOST_PERIODS_BACK = 8
-_LATE_SHARE = 0.01  # A result says so if more of its period than this went by before it began.
 _TOO_SLOW = "devices visited too seldom to fill another round, which may last a day at most"
 
 
@@ -62,6 +60,7 @@ class Collector:
         self._invited = invited
         self._next_census: dict[str, float] = {}
         self._next_look: dict[str, int] = {}
+        self._taken_up: set[str] = set()
 
     def census(self, state: QueryState, end: int) -> Census:
         """Count the devices that a collection could yet ask."""
@@ -106,6 +105,7 @@ class Collector:
         self.seating.forget(query_id)
         self._next_census.pop(query_id, None)
         self._next_look.pop(query_id, None)
+        self._taken_up.discard(query_id)
 
     def step(
         self, state: QueryState, collection: Collection, close: str | None, hurry: bool
@@ -116,6 +116,8 @@ class Collector:
         round opens without the last one's tally.
         """
         now = self._rounds.now()
+        if state.id not in self._taken_up and self._take_up(state, collection, now):
+            return True
         for round_ in collection.rounds:
             if round_.phase is Phase.PLANNED:
                 self._rounds.open(state, round_)
@@ -145,6 +147,22 @@ class Collector:
         if trouble:
             raise trouble
         return False
+
+    def _take_up(self, state: QueryState, collection: Collection, now: int) -> bool:
+        """On first meeting a collection, record any outage that this process may be ending."""
+        times = [pacing.asking_began(state, collection)]
+        for round_ in collection.rounds:
+            times.append(round_.planned)
+            for shard in self._shards:
+                with shard.records.read(space(state.id)) as records:
+                    times.append(Seats(records, state.id).occupancy(round_.id).latest)
+        # Between two rounds, the time of the last grant is not known.
+        is_known = bool(collection.rounds or (collection.segments and not collection.strata))
+        is_asking = not (collection.has_cohort or collection.stopped)
+        has_gap = is_known and is_asking and gaps.record_gap(collection, max(times), now)
+        if not has_gap or self._queries.save(state):
+            self._taken_up.add(state.id)
+        return has_gap
 
     def _is_over(self, state: QueryState, collection: Collection, now: int) -> bool:
         if collection.stopped is None and now < collection.end:
@@ -325,9 +343,7 @@ class Collector:
                 refusals += Seats(records, state.id).refusals()
         state.refusals = dict(refusals)
         conclude_collection(state, collection, self.setting(state), self._strata(state, collection))
-        if state.status is Status.DONE:
-            _note_late_start(state, collection)
-        else:
+        if state.status is not Status.DONE:
             self._inherit(state, collection)  # For the next period to start from.
         return self._saved(state)
 
@@ -349,16 +365,3 @@ class Collector:
         """Save a step. If another process saved first, the next step starts from its state."""
         self._queries.save(state)
         return True
-
-
-def _note_late_start(state: QueryState, collection: Collection) -> None:
-    began = pacing.asking_began(state, collection)
-    slack = max(_LATE_SHARE * (collection.end - collection.start), pacing.drain_time(collection))
-    if state.estimate and began - collection.start > slack:
-        note = (
-            f"Asking began late, at {format_time(began)}. Devices that visited only before then "
-            "are not covered, and may differ."
-        )
-        state.estimate = msgspec.structs.replace(
-            state.estimate, notes=(*state.estimate.notes, note)
-        )

@@ -6,6 +6,7 @@ from msgspec.structs import replace
 
 from ledger.util.text import counted
 from protocol.audience import baselines, in_order
+from protocol.coordinator.collecting.gaps import gap_notes
 from protocol.coordinator.state import Collection, QueryState, Segment, Status
 from protocol.estimators import Setting
 from protocol.strata import SegmentEstimate, Stratum, conclude, fewest_arrivals
@@ -31,7 +32,7 @@ def conclude_collection(
             baseline=baselines(collection.segments, collection.baseline),
             prior=collection.prior,
         )
-        notes = (*found.overall.notes, *_coverage(state, collection))
+        notes = (*found.overall.notes, *_coverage(state, collection), *gap_notes(state, collection))
         state.conclude(replace(found.overall, notes=notes))
         state.unused = max(state.reports - found.used, state.unused)
         state.segments = _segments(state, collection, found.segments)

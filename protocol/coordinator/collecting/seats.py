@@ -29,6 +29,7 @@ class Occupancy(msgspec.Struct, array_like=True):
 
     counts: list[int] = []
     is_frozen: bool = False
+    latest: int = 0  # The time of the last grant.
 
     def take(self, segment: int) -> int:
         """Return a segment's next position."""
@@ -65,6 +66,7 @@ class Seats:
 
     def save(self, round_id: str, occupancy: Occupancy, seats: dict[str, Seat]) -> None:
         """Store new seats. A client that was refused earlier no longer counts as refused."""
+        occupancy.latest = max([occupancy.latest, *(seat.time for seat in seats.values())])
         self._rounds.put({round_id: _encode(occupancy)})
         self._seats.put({client: _encode(seat) for client, seat in seats.items()})
         for client in self.refused_among(list(seats)):
