@@ -19,13 +19,16 @@ from ledger.keys.files import read_keys
 from protocol.wire.ticket import LogTrust
 
 
+def start_node(app, *arguments):
+    pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "encoding": "utf-8"}
+    return subprocess.Popen(["node", *arguments], cwd=app, **pipes)
+
+
 class Node:
     """A Node process, whose devices are in folders."""
 
     def __init__(self, app):
-        self.process = subprocess.Popen(
-            ["node", "in_node.js"], cwd=app, stdin=-1, stdout=-1, encoding="utf-8"
-        )
+        self.process = start_node(app, "in_node.js")
 
     def call(self, request):
         print(json.dumps(request), file=self.process.stdin, flush=True)

@@ -4,6 +4,11 @@ import { Device, indexedDbStorage } from "bitmeter-device";
 
 const devices = [];
 
+Device.prototype.nextChange = async function () {
+  await new Promise((resolve) => this.addEventListener("change", resolve));
+  return this.status();
+};
+
 export async function call({ device, method, args }, storageAt = indexedDbStorage) {
   const told = { read: [], warnings: [] };
   try {

@@ -8,10 +8,11 @@ import { fileStorage } from "bitmeter-device/node";
 
 const [folder, step] = process.argv.slice(2);
 const { link } = files;
-let hasRead = false;
+let [hasRead, hasStopped] = [false, false];
 
 async function stopAt(here) {
-  if (!hasRead || here !== step) return;
+  if (!hasRead || hasStopped || here !== step) return;
+  hasStopped = true;
   console.log(step);
   await new Promise((resolve) => process.stdin.once("data", resolve));
 }
@@ -25,7 +26,8 @@ syncBuiltinESMExports();
 
 const device = await Device.open({ storage: fileStorage(folder), warn() {} });
 await device.visit(async () => {
-  if (!hasRead) await ((hasRead = true), stopAt("reading"));
+  hasRead = true;
+  await stopAt("reading");
   return 40;
 });
 process.exit();

@@ -1,9 +1,11 @@
 """The Python device's tests of a lying service, with every device a TypeScript one.
 
-A lie that is added there is told here too, unless it is listed in `PYTHON_ONLY`.
+A lie that is added there is told here too, unless it uses the command line or is listed in
+`PYTHON_ONLY`. Those have twins below.
 """
 
 import time
+from inspect import signature
 
 import msgspec
 import pytest
@@ -22,24 +24,22 @@ from tests.support.ledgers import policy
 from tests.support.service import Middleman, drive, small_policy, until
 from tests.support.tiers import PLENTY, WEEKLY
 
-# These use the command line, or reach into the Python device. Each has a twin below, but for the
-# second: only 0.1.0 stored such a device.
+# These reach into the Python device. The first has no twin: only 0.1.0 stored such a device.
 PYTHON_ONLY = {
-    "test_a_policy_pinned_from_outside_is_not_loosened_by_the_service",
     "test_a_device_stored_without_a_proved_policy_accepts_nothing_until_it_has_one",
     "test_policy_changes_around_an_open_round_waste_no_grant",
     "test_a_token_never_follows_a_redirect",
     "test_a_reply_is_bounded_and_stays_text",
     "test_trouble_is_retried_with_growing_pauses_and_other_urls",
     "test_an_unsafe_or_malformed_url_is_refused_before_connecting",
-    "test_joining_holds_at_once_and_leaving_awaits_the_owner",
-    "test_a_tier_pinned_from_outside_holds_though_the_service_never_mentions_it",
     "test_a_device_counts_its_earlier_answers_and_refuses_a_real_grant_past_its_tier",
 }
 globals().update(
     (name, test)
     for name, test in (vars(lies) | vars(tier_lies)).items()
-    if name.startswith("test_") and name not in PYTHON_ONLY
+    if name.startswith("test_")
+    and name not in PYTHON_ONLY
+    and "cli" not in signature(test).parameters
 )
 
 

@@ -176,6 +176,8 @@ export interface Status {
   /** The vkeys of the helpers that it answers through. With two, it answers nothing. */
   helpers: string[];
   tiers: string[];
+  /** Those of `tiers` that its policy does not list, and that therefore limit nothing. */
+  unlistedTiers: string[];
   /** When another device took this one's place, by the log. */
   replaced: number | null;
   /** When enrolling this one last locked another out. */

@@ -2,7 +2,7 @@
 
 import { VerificationError } from "../errors.js";
 import { type Base64, fromBase64, hash, join, lines, toHex, toText } from "./bytes.js";
-import { verifies } from "./ed25519.js";
+import { type Signed, verifies } from "./ed25519.js";
 import { bytes32 } from "./schema.js";
 
 const ED25519 = 1;
@@ -85,24 +85,25 @@ function parseSignatureLine(line: string): Note["signatures"][number] {
   return { name, data };
 }
 
-/** Say whether `key` signed. A bad signature in its name sinks the whole note. */
-export function isSignedBy(note: Note, key: VerifierKey): boolean {
+/** What the note says that `key` signed. */
+export function claimsOf(note: Note, key: VerifierKey): Signed[] {
   const own = note.signatures.filter(
     ({ name, data }) => name === key.name && toHex(data.subarray(0, KEY_ID_BYTES)) === key.id,
   );
-  for (const { data } of own) {
-    let signature = data.subarray(KEY_ID_BYTES);
-    let prefix = "";
-    if (key.isWitness) {
-      const seconds = BigInt(`0x${toHex(signature.subarray(0, TIME_BYTES))}`);
-      prefix = lines("cosignature/v1", `time ${String(seconds)}`);
-      signature = signature.subarray(TIME_BYTES);
-    }
-    if (!verifies(key.publicKey, join(prefix, note.text), signature)) {
-      throw new VerificationError(`the signature of ${key.name} does not verify`);
-    }
-  }
-  return own.length > 0;
+  return own.map(({ data }) => {
+    const field = data.subarray(KEY_ID_BYTES);
+    if (!key.isWitness) return [key.publicKey, join(note.text), field];
+    const seconds = BigInt(`0x${toHex(field.subarray(0, TIME_BYTES))}`);
+    const prefix = lines("cosignature/v1", `time ${String(seconds)}`);
+    return [key.publicKey, join(prefix, note.text), field.subarray(TIME_BYTES)];
+  });
+}
+
+/** Say whether `key` signed. A bad signature in its name sinks the whole note. */
+export function isSignedBy(note: Note, key: VerifierKey): boolean {
+  const claims = claimsOf(note, key);
+  if (claims.every((signed) => verifies(...signed))) return claims.length > 0;
+  throw new VerificationError(`the signature of ${key.name} does not verify`);
 }
 
 /** Return a note's checkpoint if `key` signed it for its own origin. Extension lines are ignored. */

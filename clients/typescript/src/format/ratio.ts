@@ -13,7 +13,9 @@ export class Ratio {
 
   /** Read a number such as "-12.5" or "1e-7". */
   static parse(text: string): Ratio {
-    const [, sign, whole = "", fraction = "", exponent = "0"] = DECIMAL.exec(text) ?? [];
+    const parts = DECIMAL.exec(text);
+    if (!parts) throw new SyntaxError("not a decimal number");
+    const [, sign, whole = "", fraction = "", exponent = "0"] = parts;
     const digits = BigInt(whole + fraction);
     const power = Math.min(Math.max(Number(exponent), -LARGEST_EXPONENT), LARGEST_EXPONENT);
     return new Ratio(sign === "-" ? -digits : digits).shifted(power - fraction.length);

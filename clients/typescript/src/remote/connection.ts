@@ -45,13 +45,17 @@ export function jittered(pause: number): number {
 }
 
 /** The Authorization header of a POST. Its label keeps a request from passing for a report. */
-export function authorization({ seed, origin, client, clock }: Signer, path: string, body: string) {
+export async function authorization(
+  { seed, origin, client, clock }: Signer,
+  path: string,
+  body: string,
+) {
   const time = clock();
   const message = join(
     lines("bitmeter/request/v1", origin, client, time, "POST", path),
     hash(body),
   );
-  return `Bitmeter-Device ${client}.${time}.${toHex(sign(fromBase64(seed), message))}`;
+  return `Bitmeter-Device ${client}.${time}.${toHex(await sign(fromBase64(seed), message))}`;
 }
 
 /** Moves to the next of `urls` when one fails. Requests are repeated, so each must be safe to repeat. */
@@ -100,7 +104,7 @@ export class Connection {
     const body = message && JSON.stringify(message);
     const headers: Record<string, string> = { "Bitmeter-Format": LATEST_FORMAT };
     if (body) headers["Content-Type"] = "application/json";
-    if (body && signer) headers.Authorization = authorization(signer, path, body);
+    if (body && signer) headers.Authorization = await authorization(signer, path, body);
     const signal = AbortSignal.timeout(REQUEST_TIME);
     let response, data;
     try {

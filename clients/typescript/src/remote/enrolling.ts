@@ -12,7 +12,7 @@ import { followPolicy, pinTier, provenPolicy, seePolicy, seeTiers } from "../rul
 import { newState, type State } from "../rules/state.js";
 import type { Store } from "../storage/store.js";
 import * as messages from "../wire/messages.js";
-import { requireSealing } from "../wire/sealing.js";
+import { requireWebCrypto } from "../wire/sealing.js";
 import { firstTrust, followLog, meaning, originOf, orLie, type Trust } from "../wire/trust.js";
 import { Connection } from "./connection.js";
 
@@ -97,7 +97,7 @@ export async function enrol(store: Store, options: EnrolOptions, clock: () => nu
   if (!client) {
     throw new InputError("that is not an enrolment token, which starts with bme1_; copy it again");
   }
-  await requireSealing();
+  await requireWebCrypto();
   const seed = await store.editContents((contents) => {
     return contents.device?.seed ?? (contents.enrollingSeed ??= toBase64(randomBytes(SEED_BYTES)));
   });

@@ -11,7 +11,7 @@ import { disclosureOf } from "../rules/status.js";
 import type { ValueReader } from "../rules/values.js";
 import type { Store } from "../storage/store.js";
 import * as messages from "../wire/messages.js";
-import { followLog, type Trust } from "../wire/trust.js";
+import { checkAhead, followLog, type Trust } from "../wire/trust.js";
 import type { Link } from "./link.js";
 import { Offers } from "./offers.js";
 
@@ -169,6 +169,7 @@ export class Visitor {
 
   /** Check an update, and store what it proves. Returns the device as it then is. */
   async #take(before: State, update: messages.Update): Promise<State> {
+    await checkAhead(before.trust, update);
     const trust = followLog(before.trust, update);
     const state = await this.store.edit((stored) => {
       requireCurrent(stored.trust, before.trust, trust);

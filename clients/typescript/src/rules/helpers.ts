@@ -3,7 +3,7 @@
 import type { Breach } from "../budget/meter.js";
 import { VerificationError } from "../errors.js";
 import { fromBase64, hash, join } from "../format/bytes.js";
-import { verifies } from "../format/ed25519.js";
+import { type Signed, verifies, verifyAhead } from "../format/ed25519.js";
 import type { Entry, OfferTerms } from "../format/entries.js";
 import { parseKey } from "../format/note.js";
 import type { Policy } from "../format/policy.js";
@@ -47,14 +47,21 @@ function offerMessage(terms: OfferTerms): Uint8Array {
 }
 
 /** Say why a round's offer, or its lack of one, will not do. An offer that lies throws. */
-export function objectionToRound(state: State, round: Entry<"round">): Breach | null {
+export async function objectionToRound(
+  state: State,
+  round: Entry<"round">,
+): Promise<Breach | null> {
   const helpers = helpersOf(state);
   if (!round.offer) return helpers.length > 0 ? OTHER_HELPER : null;
   const { terms, sig } = round.offer;
-  const signed = (helper: string) =>
-    orLie(() => verifies(parseKey(helper).publicKey, offerMessage(terms), fromBase64(sig))) ===
-    true;
-  if (helpers.length === 0 || !helpers.every(signed)) return OTHER_HELPER;
+  if (helpers.length === 0) return OTHER_HELPER;
+  for (const helper of helpers) {
+    const key = orLie(() => parseKey(helper));
+    if (key instanceof Error) return OTHER_HELPER;
+    const signed: Signed = [key.publicKey, offerMessage(terms), fromBase64(sig)];
+    await verifyAhead(...signed);
+    if (!verifies(...signed)) return OTHER_HELPER;
+  }
   if (terms.round !== round.id || terms.policy !== round.policy || terms.bits !== round.bits) {
     throw new VerificationError("the round carries an offer that the helper made for another");
   }

@@ -114,7 +114,7 @@ export async function answer(
   const breach =
     expired(round, grant, Math.max(now, state.time)) ??
     wouldDecline(state, cost, now) ??
-    objectionToRound(state, round);
+    (await objectionToRound(state, round));
   if (breach) return breach;
   const { opening } = ticket;
   if (!hasShapes(state, opening.metrics, opening.shapes)) return { rule: "other_range" };
@@ -126,7 +126,7 @@ export async function answer(
   for (const metric of metrics) values.push(await reader.read(metric));
   if (await isPubliclyMissing(state, opening.metrics, reader)) return { rule: "no_value" };
   const sealed = await reader.inFixedTime(() => seal(values));
-  const signature = toBase64(sign(fromBase64(state.seed), join(header, hash(sealed))));
+  const signature = toBase64(await sign(fromBase64(state.seed), join(header, hash(sealed))));
   const report = { round: round.id, client: state.client, sealed: toBase64(sealed), signature };
 
   const { question, shapes } = opening;

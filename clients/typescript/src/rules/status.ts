@@ -54,6 +54,7 @@ export function statusOf(state: State, clock: number): Status {
     alarm: state.alarm,
     helpers: helpersOf(state),
     tiers,
+    unlistedTiers: tiers.filter((name) => !policy.tiers?.some((tier) => tier.name === name)),
     replaced: state.replaced,
     tookOver: state.tookOver,
   };

@@ -1,7 +1,7 @@
 /** A device's state in its storage: checked when read, and changed all at once or not at all. */
 
 import { BitmeterError, ErasedError, NotEnrolledError, StorageError } from "../errors.js";
-import { type Base64, hash, toBase64 } from "../format/bytes.js";
+import { type Base64, join, toBase64 } from "../format/bytes.js";
 import type { State } from "../rules/state.js";
 import type { DeviceStorage } from "./interface.js";
 
@@ -15,14 +15,18 @@ export interface Contents {
   isErased?: true;
 }
 
-function pack(contents: Contents): string {
-  const json = JSON.stringify(contents);
-  return [FORMAT, toBase64(hash(json)), json].join("\n");
+async function checksumOf(json: string): Promise<string> {
+  return toBase64(new Uint8Array(await crypto.subtle.digest("SHA-256", join(json).slice())));
 }
 
-function unpack(text: string): Contents {
+async function pack(contents: Contents): Promise<string> {
+  const json = JSON.stringify(contents);
+  return [FORMAT, await checksumOf(json), json].join("\n");
+}
+
+async function unpack(text: string): Promise<Contents> {
   const [format, checksum, json = ""] = text.split("\n");
-  if (format !== FORMAT || checksum !== toBase64(hash(json))) {
+  if (format !== FORMAT || checksum !== (await checksumOf(json))) {
     throw new StorageError(
       "the stored device is damaged, or is from a later version, so it answers nothing; upgrade " +
         "bitmeter-device, or remove the storage and enrol again, which keeps the ledger's budgets",
@@ -54,7 +58,7 @@ export class Store {
 
   async load(): Promise<State> {
     const stored = await guarded(() => this.#storage.read());
-    return deviceIn(stored ? unpack(stored.text) : {});
+    return deviceIn(stored ? await unpack(stored.text) : {});
   }
 
   /**
@@ -70,18 +74,18 @@ export class Store {
 
   editContents<T>(change: (contents: Contents) => T | Promise<T>, always = false): Promise<T> {
     return this.#replace(async (text) => {
-      const contents = text === undefined ? {} : unpack(text);
+      const contents = text === undefined ? {} : await unpack(text);
       const result = await change(contents);
-      const next = pack(contents);
+      const next = await pack(contents);
       return [always || next !== text ? next : null, result];
     });
   }
 
   /** Leave only a mark that keeps another device out. It works on a damaged one too. */
   erase(): Promise<undefined> {
-    return this.#replace((text) => {
+    return this.#replace(async (text) => {
       if (text === undefined) deviceIn({});
-      return Promise.resolve([pack({ isErased: true }), undefined]);
+      return [await pack({ isErased: true }), undefined];
     });
   }
 

@@ -8,6 +8,7 @@ import { Aes128Gcm, CipherSuite, DhkemX25519HkdfSha256, HkdfSha256 } from "@hpke
 
 import { InputError, VerificationError } from "../errors.js";
 import { type Base64, fromBase64, join, randomBytes, words64 } from "../format/bytes.js";
+import { sign } from "../format/ed25519.js";
 import { SEED_BYTES, shard } from "./prio3.js";
 
 const NONCE_BYTES = 16;
@@ -45,13 +46,14 @@ function newSuite(): CipherSuite {
   });
 }
 
-/** Throw unless this platform can seal, so that a device is never charged for what it cannot give. */
-export async function requireSealing(): Promise<void> {
+/** Throw unless this platform can seal and sign, before a token is spent on it. */
+export async function requireWebCrypto(): Promise<void> {
   try {
     await newSuite().kem.generateKeyPair();
+    await sign(randomBytes(SEED_BYTES), new Uint8Array());
   } catch {
     throw new InputError(
-      "a device needs WebCrypto with X25519; serve the page over https, in a current browser",
+      "a device needs WebCrypto with X25519 and Ed25519; serve the page over https, in a current browser",
     );
   }
 }

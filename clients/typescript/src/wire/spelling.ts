@@ -117,7 +117,7 @@ function withoutSign(text: string): [sign: string, rest: string] {
   return text.endsWith("-") ? ["-", text.slice(0, -1)] : ["", text];
 }
 
-/** What trimmed text is worth under each decimal mark that can read it, or null if it is too much. */
+/** What trimmed text is worth under each decimal mark that can read it, or null if it is refused. */
 function readings(given: string): Ratio[] | null {
   if (codePoints(given) > 2 * MAX_DIGITS) return null;
   let text = given.replace(NOT_ASCII, asciiSymbol).replace(/^'/, "");
@@ -131,7 +131,8 @@ function readings(given: string): Ratio[] | null {
   const plain = GRAMMARS.filter(({ pattern }) => pattern.test(digits)).map(({ mark, gaps }) =>
     digits.replace(gaps, "").replace(mark, "."),
   );
-  return plain.some(isTooLarge) ? null : plain.map((each) => Ratio.parse(sign + each));
+  const isReadable = plain.every((each) => PLAIN_NUMBER.test(each) && !isTooLarge(each));
+  return isReadable ? plain.map((each) => Ratio.parse(sign + each)) : null;
 }
 
 /** Read a number as people write it. `1.234` is a fraction; `1,234` could be either, so is null. */

@@ -2,11 +2,12 @@
 
 import { VerificationError } from "../errors.js";
 import { type Base64, fromBase64, hash, join, lines, toBase64 } from "../format/bytes.js";
-import { verifies } from "../format/ed25519.js";
+import { verifies, verifyAhead } from "../format/ed25519.js";
 import { type Entry, parseEntry } from "../format/entries.js";
 import { checkConsistency, checkInclusion, leafHash } from "../format/merkle.js";
 import {
   type Checkpoint,
+  claimsOf,
   isSignedBy,
   parseKey,
   parseNote,
@@ -75,6 +76,13 @@ export function followLog(held: Trust, { news, key_proofs = [] }: News): Trust {
     });
   }
   return { ...trust, ...checkpoint };
+}
+
+/** Make `followLog` quicker for this news. */
+export async function checkAhead({ key, witnesses }: Trust, { news }: News): Promise<void> {
+  const note = parseNote(fromBase64(news.checkpoint));
+  const claims = [key, ...witnesses].flatMap((each) => claimsOf(note, parseKey(each)));
+  await Promise.all(claims.map((signed) => verifyAhead(...signed)));
 }
 
 // One reply's checkpoint is checked for its update and again for each of its tickets.
