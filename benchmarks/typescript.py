@@ -14,6 +14,7 @@ import subprocess
 import tempfile
 import threading
 import time
+from collections import defaultdict
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
@@ -37,15 +38,28 @@ QUIET_FLAGS = (
 
 # It tells what it has done, and is then told what to do next.
 PAGE = b"""<!doctype html><script type="module">
-import { Device } from "/device.js";
+import { Device, indexedDbStorage } from "/device.js";
 const next = async (done) => (await fetch("/", { method: "POST", body: JSON.stringify(done) })).json();
 const device = location.hash ? await Device.enrol(await next(null)) : await Device.open();
-for (let done = null; await next(done); ) {
-  done = (await device.visit({ age: 34 })).sent.map(({ receipt }) => receipt);
+const yardstick = indexedDbStorage("yardstick");
+await yardstick.read();
+
+async function bareRequestsAndWrites(url) {
+  for (let times = 0; times < 3; times++) {
+    await (await fetch(`${url}/v1/log`, { headers: { "Bitmeter-Format": "2" } })).json();
+    const version = ((await yardstick.read())?.version ?? 0) + 1;
+    await yardstick.write({ version, text: "x".repeat(4000) });
+  }
+  return ["accepted"];
+}
+
+const visit = async () => (await device.visit({ age: 34 })).sent.map(({ receipt }) => receipt);
+for (let done = null, order; (order = await next(done)); ) {
+  done = await (order === "visit" ? visit() : bareRequestsAndWrites(order));
 }
 </script>"""
 
-Times = dict[tuple[bool, str], float]
+Times = dict[tuple[str, str], float]
 
 
 def bundle() -> bytes:
@@ -109,33 +123,35 @@ def chromium(profile: Path) -> Iterator[tuple[int, httpx.Client]]:
 
 
 def thread_times(group: int) -> Times:
-    """The milliseconds for which each thread has run, by whether it is a page's, and its id."""
+    """The milliseconds for which each thread has run, by its id and, if a renderer, its process's."""
     times = {}
     for process in Path("/proc").glob("[0-9]*"):
         with suppress(OSError):
             if os.getpgid(int(process.name)) == group:
-                is_page = b"--type=renderer" in (process / "cmdline").read_bytes()
+                is_renderer = b"--type=renderer" in (process / "cmdline").read_bytes()
                 for thread in process.glob("task/*"):
                     nanoseconds = int((thread / "schedstat").read_text().split()[0])
-                    times[is_page, thread.name] = nanoseconds / 1e6
+                    times[process.name if is_renderer else "", thread.name] = nanoseconds / 1e6
     return times
 
 
-def timed_visit(site: Site, group: int) -> tuple[float, float]:
+def timed(site: Site, group: int, order: object) -> tuple[float, float]:
     """Return the processor time of the page's process, and that of all of Chromium's."""
     time.sleep(SECONDS_TO_LOAD)
     before = thread_times(group)
-    site.orders.put(True)
+    site.orders.put(order)
     assert site.hear() == ["accepted"]
-    spent = {key: total - before.get(key, 0) for key, total in thread_times(group).items()}
-    return sum(each for (is_page, _), each in spent.items() if is_page), sum(spent.values())
+    spent = defaultdict[str, float](float)
+    for key, total in thread_times(group).items():
+        spent[key[0]] += total - before.get(key, 0)
+    return max(each for renderer, each in spent.items() if renderer), sum(spent.values())
 
 
 def measure(folder: Path, has_helper: bool, visits: int) -> dict[str, list[tuple[float, float]]]:
     """Time the first visit of pages that are newly loaded in a new process, and their second."""
     rules = small_policy("{window: lifetime, private_bits: 999}")
     ledger = Pair(folder, rules).ledger if has_helper else make_ledger(folder / "ledger", rules)
-    times: dict[str, list[tuple[float, float]]] = {"first": [], "second": []}
+    times: dict[str, list[tuple[float, float]]] = defaultdict(list)
     with (
         ledger,
         Site() as site,
@@ -155,10 +171,11 @@ def measure(folder: Path, has_helper: bool, visits: int) -> dict[str, list[tuple
             earlier, tab = tab, tabs.put(f"/new?{site.origin}").json()["id"]
             site.hear()
             tabs.get(f"/close/{earlier}")
-            for samples in times.values():
+            for which in ("A page's first visit", "Its second"):
                 query = analyst.start(Query(metrics=("age",)), collect_seconds=3600)
-                samples.append(timed_visit(site, group))
+                times[which].append(timed(site, group, "visit"))
                 analyst.cancel(query.id)
+            times["Bare requests and writes"].append(timed(site, group, service.url))
         site.orders.put(False)
         site.shutdown()
     return times
@@ -177,7 +194,7 @@ def main() -> None:
                     for times in zip(*samples, strict=True)
                 )
                 helper = "with a helper" if has_helper else "one server"
-                print(f"A page's {which} visit, {helper}: page {page}, all of Chromium {whole}")
+                print(f"{which}, {helper}: page {page}, all of Chromium {whole}")
     print(f"Load average: {os.getloadavg()[0]:.1f}")
 
 

@@ -155,6 +155,18 @@ def test_joining_holds_at_once_and_leaving_awaits_the_owner(world):  # noqa: F81
     assert (device.status().tiers, device.status().proposal) == ((), None)
 
 
+def test_the_owner_is_told_of_a_tier_whose_limits_the_device_never_saw(world):  # noqa: F811
+    plain = small(tiers="")
+    world.ledger.apply_policy(plain, allow_looser=True)
+    device = world.enrol()
+    world.ledger.apply_policy(small())
+    world.ledger.add_to_tier("minors", ["ann"])
+    world.ledger.apply_policy(plain, allow_looser=True)
+    assert (world.declines("height"), device.status().unlisted_tiers) == (None, ["minors"])
+    world.ledger.apply_policy(small())
+    assert (world.declines("height"), device.status().unlisted_tiers) == (NOT_HEIGHT, [])
+
+
 def test_a_tier_pinned_from_outside_holds_though_the_service_never_mentions_it(world):  # noqa: F811
     for change in (world.ledger.add_to_tier, world.ledger.remove_from_tier):
         change("minors", ["ann"])
