@@ -149,6 +149,14 @@ def test_asking_stops_when_a_day_cannot_fill_a_round(ledger, clock):
     assert result.status == "unfilled" and result.granted <= 8
 
 
+def test_a_segment_without_a_baseline_says_why_it_has_no_difference(ledger, clock):
+    fleet = Visited(ledger, 45, lambda number: {"arm": "new" if number < 40 else "control"})
+    fleet.collect(by="arm", baseline="control")
+    control, new = fleet.stream(clock, HOUR, group=45).segments
+    assert (control.withheld, new.withheld, new.difference) == (True, False, None)
+    assert any("no baseline" in note for note in new.notes)
+
+
 def test_segments_are_released_withheld_and_compared(ledger, clock):
     arms = ["control"] * 150 + ["new"] * 150 + ["tiny"] * 5
     fleet = Visited(ledger, len(arms), lambda number: {"arm": arms[number]})
@@ -158,6 +166,7 @@ def test_segments_are_released_withheld_and_compared(ledger, clock):
     assert [each.segment for each in result.segments] == [{"arm": arm} for arm in sorted(set(arms))]
     assert (tiny.withheld, tiny.estimate, result.granted) == (True, None, 300)
     assert holds(control, 20) and holds(new, 100)
+    assert not any("no baseline" in note for note in control.notes + new.notes)
     assert control.difference is None and new.difference_interval[0] > 0
     assert b"control" not in b"".join(b for v in ledger.views() for b in v.raw_entries(0, v.size))
 

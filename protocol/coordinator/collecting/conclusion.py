@@ -11,6 +11,11 @@ from protocol.coordinator.state import Collection, QueryState, Segment, Status
 from protocol.estimators import Setting
 from protocol.strata import SegmentEstimate, Stratum, conclude, fewest_arrivals
 
+_NO_BASELINE = (
+    "There is no baseline to compare this with: the segment that has the baseline's value, and is "
+    "otherwise the same, was withheld or has no clients."
+)
+
 
 def conclude_collection(
     state: QueryState, collection: Collection, setting: Setting, strata: Sequence[Stratum]
@@ -74,7 +79,10 @@ def _segments(
         if result is None or result.estimate is None or result.estimate.estimate is None:
             segments.append(Segment(segment=named, withheld=True))
             continue
-        own = result.estimate
+        own, baseline = result.estimate, collection.baseline
+        notes = own.notes
+        if baseline and key[baseline[0]] != baseline[1] and result.difference is None:
+            notes = (*notes, _NO_BASELINE)
         segments.append(
             Segment(
                 segment=named,
@@ -84,7 +92,7 @@ def _segments(
                 reports=result.reports,
                 difference=result.difference,
                 difference_interval=result.difference_interval,
-                notes=own.notes,
+                notes=notes,
             )
         )
     return tuple(segments)
