@@ -1,5 +1,6 @@
 """What format 2 adds: tier entries and declared mechanisms (check 23, parts of 6, 12, 13 and 21)."""
 
+import unicodedata
 from collections.abc import Iterator
 from contextlib import suppress
 
@@ -36,6 +37,8 @@ def membership_fault(entry: TierEntry, account: Account, policy: Policy) -> str 
         return f"joins the tier {entry.tier}, which it is already in"
     if policy.tier(entry.tier) is None:
         return f"joins the tier {entry.tier}, which the policy in force does not list"
+    if _has_unprintable(entry.tier):
+        return "joins a tier whose name has a character that cannot be printed"
     return None
 
 
@@ -43,6 +46,8 @@ def mechanism_faults(entry: RoundEntry) -> Iterator[tuple[Check, str]]:
     """Yield what is wrong with a round that declares a mechanism."""
     if entry.key is not None or entry.query is not None:
         yield Check.ROUND, "a round that declares a mechanism has no key and no query"
+    if entry.mechanism and _has_unprintable(entry.mechanism.name):
+        yield Check.ROUND, "the mechanism's name has a character that cannot be printed"
     if entry.keep != MILLION or entry.epsilon is not None:
         yield Check.COST, "a declared mechanism earns no discount, and has no keep or epsilon a bit"
 
@@ -58,6 +63,11 @@ def aggregation_shortfalls(used: Policy, promised: Policy) -> Iterator[str]:
     elif promised.tally_epsilon and (used.tally_epsilon or 0) > promised.tally_epsilon:
         amounts = map(format_amount, (used.tally_epsilon, promised.tally_epsilon))
         yield "counts of answers get less noise (tally_epsilon {}, over {})".format(*amounts)
+
+
+def _has_unprintable(name: str) -> bool:
+    """An unassigned character passes, since the ledger may know a later version of Unicode."""
+    return any(not char.isprintable() and unicodedata.category(char) != "Cn" for char in name)
 
 
 def _public_key(vkey: str | None) -> bytes | str | None:

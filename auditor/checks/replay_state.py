@@ -19,7 +19,7 @@ _LABEL = b"bitmeter/audit-state/v"
 _HEADER = _LABEL + b"1\n"
 _CLIENTS_A_LINE = 4096
 # Raised when a check grows stricter or the report needs more, so that old entries are read again.
-RULES_REVISION = 3
+RULES_REVISION = 4
 _START_AFRESH = "move it aside to audit from the first entry"
 
 

@@ -178,6 +178,16 @@ def test_a_mechanism_is_metered_only(log, terms):
     assert faults(log.audit()) == [(Check.ROUND, round_)]
 
 
+@pytest.mark.parametrize("name", ["a\nb", "a\x1b[2J", "a\u202e", "a\u2028"])
+def test_a_mechanism_or_a_tier_with_a_name_that_the_ledger_refuses_is_a_finding(name):
+    log = Forger(replace(TIERED, tiers=(Tier(name, max_epsilon=MILLION),)))
+    # The last character is unassigned today, and a later Python may call it printable.
+    log.open("steps", mechanism=Mechanism("Gauß 2\U000e0fff", MILLION))
+    round_ = log.open("steps", mechanism=Mechanism(name, MILLION))
+    member(log, name)
+    assert faults(log.audit()) == [(Check.ROUND, round_), (Check.TIER, len(log.entries) - 1)]
+
+
 def test_a_promised_tier_binds_its_members_while_the_operator_drops_it(log):
     client = member(log, "minors")
     log.apply(UNTIERED)
