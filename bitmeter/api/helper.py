@@ -9,7 +9,7 @@ from bitmeter.api import audit_sources as sources
 from bitmeter.api.local_helper import open_local
 from bitmeter.helper.folder import HelperFolder
 from bitmeter.helper.follower import OpenLog
-from bitmeter.helper.helper import NO_MINIMUMS, Helper
+from bitmeter.helper.helper import LEAST_MINIMUMS, Helper
 from ledger.errors import InputError, argument
 from ledger.folder import Folder
 from ledger.formats.policy import Policy
@@ -37,7 +37,7 @@ def open_helper(
         open_log = partial(_served, found)
     else:
         open_log = partial(_on_disk, Path(log), shards)
-    return Helper(folder, open_log, Minimums.of(policy) if policy else NO_MINIMUMS)
+    return Helper(folder, open_log, Minimums.of(policy) if policy else LEAST_MINIMUMS)
 
 
 def attach_helper(ledger: Ledger, location: str | Path) -> Readiness:

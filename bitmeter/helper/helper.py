@@ -24,6 +24,7 @@ from ledger.errors import StoreError
 from ledger.formats import signing
 from ledger.formats.entries import shard_of
 from ledger.formats.helper import (
+    LEAST_CELL,
     MAX_UNLOGGED,
     CloseSignature,
     HelperOffer,
@@ -43,7 +44,7 @@ from protocol.wire.prio3 import MODULUS
 CLOSE_TIME = 5 * MINUTE
 COUNTING_TIME = DAY  # How long after its deadline a round can still be collected.
 MAX_ROUNDS = 1024
-NO_MINIMUMS = Minimums(1, 1)
+LEAST_MINIMUMS = Minimums(LEAST_CELL, LEAST_CELL)
 _REPORTS_A_TASK = 512
 
 _Copies = list[replay_state.Round | None]
@@ -63,7 +64,7 @@ class Helper:
         self,
         folder: HelperFolder,
         open_log: OpenLog,
-        minimums: Minimums = NO_MINIMUMS,
+        minimums: Minimums = LEAST_MINIMUMS,
         *,
         clock: Clock = system_clock,
         executor: Executor | None = None,
@@ -72,7 +73,7 @@ class Helper:
         self.log = Follower(folder, open_log, clock, executor)
         self.key = str(folder.signer.verifier)
         self.clock = clock
-        self._minimums = minimums
+        self._minimums = strictest(minimums, LEAST_MINIMUMS)
         self._executor = executor
 
     def follow(self) -> None:

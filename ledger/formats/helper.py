@@ -15,6 +15,7 @@ from ledger.formats.policy import Name, Policy
 from ledger.formats.signing import format_base64
 
 MAX_UNLOGGED = 64
+LEAST_CELL = 2  # Whatever a policy allows: the sum of one report is its bit.
 NO_RECEIPTS = bytes(32)
 
 

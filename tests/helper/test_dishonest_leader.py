@@ -245,6 +245,16 @@ def test_minimums_are_the_strictest_of_the_policies_and_the_helpers_own(rogue):
     assert Minimums.of(leader.open().offer) == own
 
 
+@pytest.mark.parametrize("own", [Minimums(1, 1), Minimums(COHORT, 1)])
+def test_no_policy_makes_the_helper_release_a_cell_of_one(pair, age, own):
+    leader = Rogue(pair(min_cohort=COHORT, min_reports_per_cell=1), [age] + [20] * 7)
+    leader.helper = Helper(leader.pair.home, lambda: nullcontext(leader.ledger.views()), own)
+    round_ = leader.open()
+    round_.ask([OLD], [NEVER])
+    assert all(round_.verify())
+    assert round_.collect() == {NEVER: 0}
+
+
 def test_a_report_with_no_grant_cannot_fill_a_cell(rogue, monkeypatch, age):
     leader = rogue(age)
     round_ = leader.open()

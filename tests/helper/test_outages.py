@@ -265,7 +265,7 @@ def test_a_client_that_is_forgotten_in_an_open_round_costs_only_its_own_report(p
 
 
 @pytest.mark.parametrize(
-    "change", [{"helper": None}, {"min_reports_per_cell": 2}, {"tally_epsilon": 10**6}]
+    "change", [{"helper": None}, {"min_reports_per_cell": 3}, {"tally_epsilon": 10**6}]
 )
 def test_nobody_is_charged_under_an_offer_that_a_new_policy_has_overtaken(away, change):
     made, bench, _, _ = away
