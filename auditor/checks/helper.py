@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from auditor.checks.replay_state import Round
 from auditor.checks.signers import Governance
 from ledger.formats.entries import CloseEntry, RoundEntry
-from ledger.formats.helper import close_message, is_helpers, protects_as_well
+from ledger.formats.helper import LEAST_CELL, close_message, is_helpers, protects_as_well
 from ledger.formats.policy import Policy
 
 
@@ -25,6 +25,8 @@ def offer_faults(entry: RoundEntry, policy: Policy, first_origin: str) -> Iterat
         yield "the round's offer was made for another log, round, policy or number of bits"
     if not protects_as_well(terms, policy):
         yield "the round's offer has lower minimums, or less noise, than the policy"
+    elif terms.min_reports_per_cell < LEAST_CELL:
+        yield "the round's offer allows a cell of one, whose sum is that device's answer"
     if terms.expires < entry.deadline:
         yield "the round's offer expires before its deadline"
 

@@ -12,6 +12,7 @@ from ledger.util.text import counted, listed
 def helper_guarantees(states: Sequence[State], period: Period) -> Iterator[str]:
     """Say which of the period's answers were split, if any were. The log has no finding."""
     rounds: dict[str, str | None] = {}
+    least_cells = set()
     for state in states:
         for round_id, opened in state.sealed_rounds.items():
             ended = opened.close.time if opened.close else opened.entry.deadline
@@ -20,6 +21,8 @@ def helper_guarantees(states: Sequence[State], period: Period) -> Iterator[str]:
             )
             if opened.receipts and in_period and state.governance:
                 rounds[round_id] = state.governance.policy_at(opened.index).policy.helper
+                if offer := opened.entry.offer:
+                    least_cells.add(offer.terms.min_reports_per_cell)
     if not (helpers := list(filter(None, rounds.values()))):
         return
     names = listed(sorted({helper.partition("+")[0] for helper in helpers}), " or ")
@@ -29,8 +32,15 @@ def helper_guarantees(states: Sequence[State], period: Period) -> Iterator[str]:
     when = "" if period == Period() else " in this period"
     yield (
         f"{which}{when} ran through a second server, {names}. Unless it and the operator collude, "
-        "neither could read an answer in such a round, or open a group below the minimums."
+        "neither could read an answer in such a round by itself, only counts of at least "
+        f"{counted(min(least_cells), 'answer')}. But the operator chooses who is counted together, "
+        "and a count without noise gives one answer away if the others are known or all alike."
     )
+
+
+def has_helped_round(states: Sequence[State]) -> bool:
+    """Say whether any round has an offer. Without one, the helper's checks have nothing to pass."""
+    return any(opened.entry.offer for state in states for opened in state.sealed_rounds.values())
 
 
 def helper_remarks(states: Sequence[State]) -> Iterator[str]:

@@ -26,7 +26,7 @@ from auditor.summary import describe
 from auditor.summary.describe import Span
 from auditor.summary.disclosures import summarise_disclosures
 from auditor.summary.flags import flags, unkept_tiers
-from auditor.summary.helper import helper_guarantees
+from auditor.summary.helper import has_helped_round, helper_guarantees
 from auditor.summary.policies import policy_records, promised_policy
 from auditor.summary.queries import summarise_queries
 from auditor.summary.readings import Readings
@@ -68,11 +68,14 @@ def summarise(
     value_sizes = _value_sizes(history)
     activity = _activity(audits, states, options.period)
     findings = _findings(audits)
+    may_have_helper = has_helped_round(states) or not all(audited.whole for audited in audits)
     asked = {
         Check.HISTORY: bool(options.trust.since) or any(audited.extends for audited in audits),
         Check.WITNESSES: bool(options.trust.witnesses),
         Check.AGAINST: options.against is not None,
         Check.METER_TABLES: tables,
+        Check.OFFER: may_have_helper,
+        Check.SIGNED_CLOSE: may_have_helper,
     }
     partial = {Check.MINIMUM, Check.SHARDS, Check.AGAINST} if unverified else set()
     if options.trust.keys is None:

@@ -177,6 +177,11 @@ def _say_helper(state: "DeviceStatus") -> None:
             f"It splits each answer between the platform and {state.helpers[0].partition('+')[0]}, "
             "so that no single server could read an answer."
         )
+        say(
+            f"Unless the two collude, the platform sees only counts of at least {state.least_cell:,} "
+            "answers. But it chooses who is counted together, and a count without noise gives an "
+            "answer away if the others are known or all alike."
+        )
         if whole := sum(not each.is_split for each in state.disclosures):
             say(f"Answers that it gave before then, to the platform alone: {whole:,}.")
 

@@ -84,6 +84,7 @@ class DeviceStatus(msgspec.Struct, frozen=True):
     unlisted_tiers: tuple[str, ...] = ()  # Those of `tiers` whose limits it does not have.
     replaced: int | None = None  # When another device took this one's place, by the log.
     took_over: int | None = None  # When enrolling this one last locked another out.
+    least_cell: int | None = None  # With a helper, the fewest answers in a count that it releases.
 
 
 class LocalDevice:
@@ -137,6 +138,7 @@ class LocalDevice:
             unlisted_tiers=tuple(name for name in device.tiers if not device.policy.tier(name)),
             replaced=config.replaced,
             took_over=config.took_over,
+            least_cell=device.least_cell if device.helpers else None,
         )
 
     def pause(self) -> None:

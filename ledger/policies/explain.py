@@ -139,7 +139,9 @@ def _aggregation(policy: Policy) -> Iterator[str]:
     if policy.helper:
         servers = (
             "Each answer is split between two servers, the platform's and a helper "
-            f"({policy.helper.partition('+')[0]}). Neither can read it unless the two collude."
+            f"({policy.helper.partition('+')[0]}). Neither can read it by itself unless the two "
+            "collude. But the platform chooses who is counted together, and a tally without noise "
+            "gives your answer away if the others are known or all alike."
         )
     yield (
         f"{servers} The public log shows that a device took part and when, under a pseudonym, "

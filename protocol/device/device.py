@@ -27,6 +27,7 @@ from ledger.formats.entries import (
     RoundEntry,
     report_header,
 )
+from ledger.formats.helper import LEAST_CELL
 from ledger.formats.merkle import leaf_hash
 from ledger.formats.policy import Metric, Policy
 from ledger.formats.report import Report
@@ -126,6 +127,11 @@ class Device(msgspec.Struct, array_like=True):
     def helpers(self) -> set[str]:
         """The vkeys of the helpers without which this device answers nothing."""
         return answering.helpers_of(self.pinned_helper, self._all_policies())
+
+    @property
+    def least_cell(self) -> int:
+        """The fewest answers, its own included, of which a helper may release a count."""
+        return max(LEAST_CELL, *(policy.min_reports_per_cell for policy in self._all_policies()))
 
     @property
     def tiers(self) -> tuple[str, ...]:

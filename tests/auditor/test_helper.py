@@ -104,6 +104,34 @@ def test_an_offer_must_be_the_helpers_for_this_round_and_keep_the_policy(log, ch
     assert faults(log.audit()) == [(Check.OFFER, index)]
 
 
+def test_an_offer_for_cells_of_one_fails_whatever_the_policy_allows():
+    log = Forger(replace(HELPED, min_reports_per_cell=1))
+    log.open("age", sealed=True, **offered(log))
+    index = log.open("age", sealed=True, **offered(log, min_reports_per_cell=1))
+    assert faults(log.audit()) == [(Check.OFFER, index)]
+
+
+def test_the_claim_gives_the_smallest_group_and_says_who_chooses_it(log):
+    log.gather(3, **offered(log, min_reports_per_cell=7))
+    log.gather(3, **offered(log, min_reports_per_cell=5))
+    [claim] = [each for each in log.audit().guarantees if "second server" in each]
+    assert "at least 5 answers" in claim and "the operator chooses who is counted" in claim
+
+
+def test_the_helpers_checks_do_not_read_as_passed_until_a_round_has_a_helper():
+    def statuses():
+        checks = log.audit().checks
+        return {checks[check - 1].status for check in (Check.OFFER, Check.SIGNED_CLOSE)}
+
+    log = Forger(ALONE)
+    log.close(log.gather(3), 3)
+    assert statuses() == {"not run"}
+    log.apply(HELPED)
+    assert statuses() == {"not run"}
+    log.append(signed_close(log, log.gather(3, **offered(log)), 3))
+    assert statuses() == {"passed"}
+
+
 def test_a_round_has_an_offer_if_and_only_if_it_gathers_answers_under_a_helper(log):
     log.open("age")
     wrong = [log.open("age", sealed=True), log.open("age", **offered(log))]

@@ -180,3 +180,4 @@ def test_census_ages_through_a_service_and_a_helper(tmp_path, shared, cli, recor
     assert abs(result.estimate - truth) < (1.2 if IS_LONG else 1.5 * (high - low))
     status = cli("device", "status", tmp_path / "fleet" / "0").stdout
     assert "no single server could read an answer" in status and "Is age above" in status
+    assert f"at least {10 if IS_LONG else 2} answers" in " ".join(status.split())

@@ -141,7 +141,7 @@ export const english = {
   noHelper:
     "Answers travel encrypted, but the service’s server can read each one. It promises to use them only in totals.",
   helper:
-    "Each answer is split between two servers. Neither can read it unless the two work together.",
+    "Each answer is split between two servers. Neither can read it unless the two work together. The service sees totals for groups that it chooses, and a total can give your answer away if it knows the others.",
   helpersDisagree:
     "The service has changed the second server that holds half of each answer. So this device answers nothing for now.",
   aboutBlurring:
