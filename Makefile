@@ -11,11 +11,16 @@ LOWEST_TESTS = tests/released tests/tables tests/cli/test_main_job.py tests/poli
 	tests/service/test_authorise.py tests/service/test_http_client.py tests/service/test_page.py \
 	tests/service/test_schema.py tests/trust/test_encrypted_keys.py
 
-.PHONY: demo test test-typescript lowest lint bench accuracy soak fuzz mutate clean
+.PHONY: demo example test test-typescript lowest lint bench accuracy soak fuzz mutate clean
 .PRECIOUS: $(VENV)/.with-%
 
 demo: $(VENV)/.with-core
 	$(BIN)/bitmeter demo
+
+# A browser device with its meter, a fleet and the analyst's page. It needs Node.js.
+example: $(VENV)/.with-server $(PACKAGE)/node_modules/.package-lock.json
+	cd $(PACKAGE) && npm run --silent build
+	exec $(BIN)/python -m examples.browser
 
 test: $(VENV)/.with-test
 	$(BIN)/pytest --numprocesses auto --maxprocesses 4 --dist loadfile

@@ -4,7 +4,6 @@ import base64
 import shutil
 import subprocess
 import threading
-from contextlib import contextmanager
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from pathlib import Path
 
@@ -26,7 +25,7 @@ _PAGE = b"""<!doctype html>
 <title>Settings</title><link rel="stylesheet" href="/page.css">
 <script type="module" src="/page.js"></script>
 <main><h1>Settings</h1><bitmeter-meter></bitmeter-meter><a href="/">After</a></main></html>"""
-_STYLE = b":root { color-scheme: light dark; font-family: sans-serif } main { max-width: 40em }"
+_STYLE = b":root { color-scheme: light dark; background: Canvas; font-family: sans-serif }"
 _SCRIPT = b"""
 import { Device } from "bitmeter-device";
 import { english } from "bitmeter-device/meter";
@@ -203,18 +202,17 @@ class Owner(Tab):
         until(lambda: self.visit() and self.status()["proposal"] != before, pause=0.1)
 
 
-@contextmanager
-def lying(owner):
+def catch_a_lie(owner):
     """Have the device catch a lie: a checkpoint that is not the one that was signed."""
 
     def forge(route):
         real = route.fetch()
         reply = real.json()
-        note = base64.b64decode(reply["update"]["note"]).replace(b"\n", b"\n9", 1)
-        reply["update"]["note"] = base64.b64encode(note).decode()
+        news = reply["update"]["news"]
+        note = base64.b64decode(news["checkpoint"]).replace(b"\n", b"\n9", 1)
+        news["checkpoint"] = base64.b64encode(note).decode()
         route.fulfill(response=real, json=reply)
 
-    with owner.page.route("**/v1/device/visit", forge):
-        with pytest.raises(Exception, match="VerificationError"):
-            owner.visit()
-        yield
+    owner.page.route("**/v1/device/visit", forge, times=1)
+    with pytest.raises(Exception, match="VerificationError"):
+        owner.visit()

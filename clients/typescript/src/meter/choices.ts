@@ -2,11 +2,10 @@
 
 import type { Limit, Status } from "../types.js";
 import { type Content, element, textOf, type View } from "./dom.js";
-import { DAY } from "./language.js";
+import { DAY, type Language } from "./language.js";
 import { type Context, noteAt, section } from "./parts.js";
 
-export const MOST_ANSWERS = 1_000_000;
-
+const MOST_ANSWERS = 1_000_000;
 const WINDOWS = [DAY, 7 * DAY, 30 * DAY, 365 * DAY, null];
 
 export function choices(context: Context): View {
@@ -28,6 +27,10 @@ export function isIdle(limit: Limit, status: Status): boolean {
       most <= limit.limit &&
       (window ?? Infinity) >= (limit.window ?? Infinity),
   );
+}
+
+export function invalidLimit(language: Language): Content {
+  return language.say("limitInvalid", { most: MOST_ANSWERS });
 }
 
 function topics(context: Context): View {
@@ -82,6 +85,9 @@ function limitForm(context: Context): View {
     event.preventDefault();
     actions.addLimit(limitIn(new FormData(event.target as HTMLFormElement)));
   };
+  const outcome = memory.isLimitInvalid
+    ? element("p", { class: "note failure" }, invalidLimit(language))
+    : noteAt(context, "limit");
   // The browser's own complaints would be in its language, and not in the meter's.
   return element(
     "form",
@@ -91,7 +97,7 @@ function limitForm(context: Context): View {
       {},
       element("legend", {}, language.say("limitLegend")),
       fields,
-      element("div", { attributes: { id: "limit-note" } }, noteAt(context, "limit")),
+      element("div", { attributes: { id: "limit-note" } }, outcome),
     ),
   );
 }

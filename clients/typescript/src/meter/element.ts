@@ -2,7 +2,7 @@
 
 import type { Limit, OwnerControls, Status } from "../types.js";
 import { budgets } from "./budgets.js";
-import { choices, isIdle, isSameRule, MOST_ANSWERS } from "./choices.js";
+import { choices, invalidLimit, isIdle, isSameRule } from "./choices.js";
 import { type Content, element, patch, textOf } from "./dom.js";
 import { history } from "./history.js";
 import { checkWords, Language } from "./language.js";
@@ -208,7 +208,8 @@ export class BitmeterMeter extends Base {
           if (watcher === this.#watcher && words) this.#note(place, words);
         },
         () => {
-          if (watcher === this.#watcher) this.#note(place, (words) => words.say("failed"), true);
+          if (watcher === this.#watcher)
+            this.#note(place, (language) => language.say("failed"), true);
         },
       );
     };
@@ -232,7 +233,7 @@ export class BitmeterMeter extends Base {
       addLimit: (limit) => {
         this.#memory.isLimitInvalid = limit === null;
         if (limit === null) {
-          this.#note("limit", (words) => words.say("limitInvalid", { most: MOST_ANSWERS }), true);
+          this.#note("limit", invalidLimit, true);
           this.#focus("count");
           return;
         }

@@ -33,10 +33,12 @@ export function history(context: Context): View {
 }
 
 function entry(language: Language, disclosure: Disclosure): View {
-  const { purpose, keep } = disclosure.cost;
+  const { metrics, purpose, keep } = disclosure.cost;
   const facts = [
     language.time(disclosure.time),
     purpose !== null && language.say("askedFor", { name: language.name("purposes", purpose) }),
+    metrics.length > 1 &&
+      language.say("countsFor", { metrics: language.names("metrics", metrics) }),
     language.say(keep < 1 ? "blurred" : "exact", { percent: language.percent(1 - keep) }),
     language.say(disclosure.isSplit ? "split" : "whole"),
   ];

@@ -110,7 +110,7 @@ legend { padding: 0; font-size: 0.9375em; }
 .topics input { flex: none; width: 1.25em; height: 1.25em; margin: 0; accent-color: var(--accent); font: inherit; }
 .fields { display: grid; gap: 0.5em; align-items: end; margin-top: 0.25em; }
 .fields > * { min-width: 0; }
-.fields label { display: block; color: var(--muted); font-size: 0.875em; }
+.fields label { display: block; margin-bottom: 0.3em; color: var(--muted); font-size: 0.875em; }
 .fields input, .fields select { width: 100%; height: 2.75em; text-overflow: ellipsis; }
 .fields [aria-invalid="true"] { border: 2px solid var(--danger); }
 @container (min-width: 24em) { .fields { grid-template-columns: 1fr 1fr; } }

@@ -111,6 +111,7 @@ export const english = {
   },
   showMore: { one: "Show {count} earlier question", other: "Show {count} earlier questions" },
   askedFor: "For {name}",
+  countsFor: "Counts for {metrics}",
   exact: "Not blurred",
   blurred: "Blurred: about {percent} chance that a coin toss was sent instead",
   split: "No single server could read it",

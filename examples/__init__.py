@@ -1,0 +1,1 @@
+"""Whole programs that use bitmeter. They are not installed with it."""
