@@ -17,6 +17,9 @@ TABLES = {
     "tails": (tables.tails, 200),
     "hard": (tables.hard_cases, 150),
     "liars": (tables.liars, 100),
+    "tally": (tables.tally_noise, 1000),
+    "tally-hard": (tables.tally_noise_elsewhere, 100),
+    "helper": (tables.helper, 1000),
 }
 FIGURE_REPEATS = 40
 

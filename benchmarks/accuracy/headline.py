@@ -54,3 +54,7 @@ TAIL_ROWS: list[tuple[Case, float | None]] = [
     (Case("Normal(50, 20), but 8% Normal(-3000, 500)", top=10_000, epsilon=2, signed=True), None),
     (Case("Normal(20, 5), but 10% Exponential(800)", top=20_000, epsilon=1, clients=40_000), None),
 ]
+
+# Under tally noise, each with its ceiling.
+TALLY_ROWS = [(Case(AGE, 7, tally_epsilon=1), 0.85), (Case(AGE, 32, tally_epsilon=1), 2.0)]
+MOST_HELPER_LOSS = 1.1  # The error with a helper, over that of one server.

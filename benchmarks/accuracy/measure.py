@@ -29,6 +29,8 @@ class Case:
     dropouts: float = 0.0
     liars: int = 0
     top: int | None = None
+    tally_epsilon: float | None = None
+    helper: bool = False
 
 
 @dataclass(frozen=True)
@@ -58,6 +60,8 @@ def measure(case: Case, folder: Path, repeat: int, seed: int = 0, **options: Any
         "clients": case.clients,
         "dropouts": case.dropouts,
         "liars": case.liars,
+        "tally_epsilon": case.tally_epsilon,
+        "helper": case.helper,
     }
     runs = [
         simulate(query, population, repeat=1, seed=seed * 10**6 + turn, **fleet)

@@ -2,15 +2,18 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from typing import Any
 
 from benchmarks.accuracy.headline import (
     AGE,
     LEAST_COVERAGE,
     LEAST_UNCLIPPED_COVERAGE,
+    MOST_HELPER_LOSS,
     MOST_WIDTH,
     NORMAL,
     ROWS,
     TAIL_ROWS,
+    TALLY_ROWS,
     Row,
 )
 from benchmarks.accuracy.measure import Case, Found
@@ -117,4 +120,61 @@ def liars(measure: Measure) -> Table:
     ):
         none, one, many = (measure(replace(asked, liars=n), **options) for n in (0, 1, 100))
         table.append([name, *map(rounded, (none.nrmse, one.nrmse, one.worst, many.nrmse))])
+    return table
+
+
+def tally_noise(measure: Measure) -> Table:
+    """The cases that have a ceiling under tally noise."""
+    table = [["Case", "NRMSE %", "Ceiling", "Coverage", "Half-width / RMSE"]]
+    for case, ceiling in TALLY_ROWS:
+        found = measure(case)
+        cells = [Row(case, {}).name, rounded(found.nrmse), str(ceiling)]
+        cells += [f"{found.coverage:.1%}", f"{found.width:.1f}"]
+        if found.coverage < LEAST_COVERAGE or found.width > MOST_WIDTH or found.nrmse > ceiling:
+            cells[-1] += f" {MISSED}"
+        table.append(cells)
+    return table
+
+
+_TALLY_EPSILONS = (1, 0.25)
+_UNDER_TALLY_NOISE: dict[str, tuple[Case, dict[str, Any]]] = {
+    "Census age, 16 bits": (Case(AGE, 16), {}),
+    "... with 4 bits a client": (Case(AGE, 16), {"bits_per_client": 4}),
+    "... by `adaptive`": (Case(AGE, 16), {"method": "adaptive"}),
+    "... with `--trim 0.05`": (Case(AGE, 16), {"trim": 0.05}),
+    "... its median": (Case(AGE, 16, stat="median"), {}),
+    "... its variance": (Case(AGE, 16, stat="variance"), {}),
+    "RAND medical costs, 16 bits": (Case("RAND medical costs", 16), {}),
+    "Census capital gains, 17 bits": (Case("Census capital gains", 17), {}),
+}
+
+
+def tally_noise_elsewhere(measure: Measure) -> Table:
+    """Other statistics, methods and data, under mild and strong tally noise."""
+    table = [["Case"]]
+    for epsilon in _TALLY_EPSILONS:
+        table[0] += [f"NRMSE % at {epsilon}", "Coverage", "Unclipped"]
+    for name, (case, options) in _UNDER_TALLY_NOISE.items():
+        table.append([name])
+        for epsilon in _TALLY_EPSILONS:
+            found = measure(replace(case, tally_epsilon=epsilon), **options)
+            table[-1] += [rounded(found.nrmse), f"{found.coverage:.0%}"]
+            table[-1].append(f"{found.coverage_unclipped:.0%}")
+    return table
+
+
+def helper(measure: Measure) -> Table:
+    """Devices that draw their own thresholds, against one server that deals them."""
+    header = ["One server, NRMSE %", "With a helper", "Coverage", "Half-width / RMSE"]
+    table = [["Bits a client", *header]]
+    for bits in 1, 4:
+        alone, helped = (
+            measure(Case(AGE, 7, helper=has_helper), bits_per_client=bits)
+            for has_helper in (False, True)
+        )
+        cells = [str(bits), f"{alone.nrmse:.3f}", f"{helped.nrmse:.3f}", f"{helped.coverage:.1%}"]
+        cells.append(f"{alone.width:.1f} and {helped.width:.1f}")
+        if helped.nrmse > MOST_HELPER_LOSS * alone.nrmse or helped.coverage < LEAST_COVERAGE:
+            cells[-1] += f" {MISSED}"
+        table.append(cells)
     return table

@@ -121,7 +121,7 @@ def _locating_rounds(setting: Setting, depth: int, rooms: int, zoom: bool) -> in
     if zoom:
         return rounds + (_ZOOM_ROUNDS if depth > _ZOOM_DEPTH else 0)
     # Noise makes these rounds dear, and a full survey's first round does the work of the last.
-    full_survey = setting.is_noisy and rooms >= _SURVEY_ROUNDS * _ROOMS_PER_SURVEY_ROUND
+    full_survey = setting.hides_tails and rooms >= _SURVEY_ROUNDS * _ROOMS_PER_SURVEY_ROUND
     return rounds - 1 if full_survey and rounds > 1 else rounds
 
 
@@ -133,7 +133,7 @@ def _measuring_shares(setting: Setting, depth: int, rooms: int, finds_range: boo
         return [delta, 1 - delta]
     if setting.method != "threshold" or depth <= 1:
         return [1.0]
-    if query.trim or (finds_range and setting.is_noisy):
+    if query.trim or (finds_range and setting.hides_tails):
         most = _SURVEY_ROUNDS if rounds_to_locate(depth) else _NARROW_SURVEY_ROUNDS
         rounds = min(max(rooms // _ROOMS_PER_SURVEY_ROUND, 2), most)
         return [_SURVEY_GROWTH**turn for turn in range(rounds)]
@@ -174,7 +174,7 @@ def _mean_of(
         return replace(mean, span=mean.span.within(target.low, target.high))
     # A survey follows up its hints, which takes a second round.
     can_survey = setting.method == "threshold" and clip and power == 1 and len(rounds.measuring) > 1
-    if can_survey and setting.is_noisy:
+    if can_survey and setting.hides_tails:
         return (yield from noisy_mean(sketch, rounds.measuring))
     if setting.method == "threshold":
         mean, _ = yield from measure(sketch, rounds.measuring, clip=clip, power=power, guess=guess)

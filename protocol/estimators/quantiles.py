@@ -1,5 +1,6 @@
 """A quantile: each round asks only where the earlier ones have left it in doubt."""
 
+import math
 from collections.abc import Sequence
 
 import numpy as np
@@ -26,6 +27,9 @@ _LEAST_ROUNDS, _DIGITS_PER_ROUND = 2, 7  # One more round for each so many digit
 _GROWTH, _NOISY_GROWTH = 1.7, 1.3
 # A round asks about so many thresholds until a quarter of the cohort has answered, and then fewer.
 _EARLY_POINTS, _EARLY_SHARE, _LATE_POINTS = 24, 0.25, 12
+# Under tally noise it asks about fewer, so that the rarer answer is expected so many deviations of
+# that noise times in each cell.
+_RARE_DEVIATIONS, _FEWEST_POINTS = 2, 4
 
 
 def quantile(setting: Setting, q: float) -> Task[Span | None]:
@@ -47,6 +51,9 @@ def _closer(sketch: Sketch, q: float, size: int) -> np.typing.NDArray[np.float64
     low, high = max(low - 1, sketch.target.low), min(high, sketch.target.high - 1)
     late = sketch.reports.sum() > _EARLY_SHARE * sketch.setting.cohort
     count = affordable(sketch.setting, size, _LATE_POINTS if late else _EARLY_POINTS)
+    if deviation := math.sqrt(sketch.setting.tally_variance):
+        rare = size * sketch.setting.bits * min(q, 1 - q)
+        count = min(count, max(int(rare / deviation / _RARE_DEVIATIONS), _FEWEST_POINTS))
     # Spaced by magnitude while that is in doubt, which is evenly once it is not.
     curve = Curve.blind(sketch.target)
     spread = curve.inside(curve.mass + 1e-300, low, high + 1)

@@ -18,6 +18,7 @@ _TURNOUT = 0.65
 _TURNOUT_DEVIATIONS = 2  # And when chance takes this many deviations more of them.
 
 _NOISY = 0.01  # The noise variance from which about one answer in a hundred is false.
+_STRONG_TALLY_NOISE = 0.025  # Below this, a few full bands past a window still see a minority.
 _HADAMARD_NOISE = 0.1  # The noise variance, summed over categories, from which parities do better.
 _LOCATING_PER_ROOT = 3.5  # A range-finding round's clients, for each root of the cohort.
 
@@ -33,9 +34,11 @@ _ROOM_DEVIATIONS, _LEAST_DEVIATIONS = 20, 5
 # poorly. These balance near so many bands for each root of the answers over the noise's variance.
 _BANDS_PER_ROOT = 0.3
 _LEAST_BANDS = 4
-# Plans allow for this many times the noise of one draw on an average band. A band is asked in two
-# rounds or more, and each client added to it lowers the noise on all of its answers.
-_THIN_BAND_WEIGHT = 5
+# There are this many times as many if they must also find a range of over so many steps, or a shape.
+_FINER_BANDS, _FEW_STEPS = 2, 256
+# A band's reports then grow with that root too. So plans allow for a variance in each answer of this
+# over the root: a few draws' worth, as a band is asked in several rounds.
+_PLANNED_NOISE = 1.5
 _LOCATING_CELLS = 14  # A range-finding round has room for so many cells of the size that it needs.
 
 MOST_BANDS = 48
@@ -105,29 +108,38 @@ class Setting:
     def noises(
         self, reports: NDArray[np.float64], tally_noise: NDArray[np.float64]
     ) -> NDArray[np.float64]:
-        """Return the same for some counts, each with the tally noise that it really has."""
+        """Return the same for some counts, given the variance of the tally noise in each."""
         return self.flip_noise + tally_noise / np.maximum(reports, 1) / self.signal**2
 
     @cached_property
     def noise(self) -> float:
-        """The same in a band at the edge of a window, which is what plans allow for."""
-        reports = self.cohort * self.bits / self.most_bands(self.cohort)
-        return self.noise_in(reports / _THIN_BAND_WEIGHT)
+        """The variance that plans allow for, from both noises, in each unbiased answer."""
+        answers = max(self.cohort * self.bits, 1)
+        of_tallies = _PLANNED_NOISE * math.sqrt(self.tally_variance / answers)
+        return self.flip_noise + of_tallies / self.signal**2
 
     def most_bands(self, size: int) -> int:
         """Return how many bands are worth their tally noise, in a round of `size` clients."""
-        worth = (
-            _BANDS_PER_ROOT * math.sqrt(size * self.bits / self.tally_variance)
-            if self.tally_variance
-            else math.inf
+        if not self.tally_variance:
+            return MOST_BANDS
+        worth = max(
+            _BANDS_PER_ROOT * math.sqrt(size * self.bits / self.tally_variance), _LEAST_BANDS
         )
+        is_plain = self.query.stat in ("mean", "sum") and not self.query.trim
+        if not is_plain or self.domains[0].steps > _FEW_STEPS:
+            worth *= _FINER_BANDS
         # A client's bits are in different cells, so there are that many draws in any case.
-        return int(min(max(worth, _LEAST_BANDS, self.bits), MOST_BANDS))
+        return int(min(max(worth, self.bits), MOST_BANDS))
 
     @property
     def noise_factor(self) -> float:
         """How many answers it takes to say as much of an even share as one without noise."""
         return 1 + 4 * self.noise
+
+    @property
+    def hides_tails(self) -> bool:
+        """Whether either noise is so strong that a mean must weigh how far out to measure."""
+        return self.is_noisy or (self.tally_variance > 0 and self.noise > _STRONG_TALLY_NOISE)
 
     @property
     def has_false_ones(self) -> bool:

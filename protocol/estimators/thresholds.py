@@ -48,6 +48,7 @@ _OPEN_LOOKOUTS, _USUAL_LOOKOUTS = (0.4, 8), (0.04, 3)
 _LOOKOUT_REACH = 8  # The usual ones look this many times as far as the window's end.
 _LOOKOUT_FADING = 50  # Noise blinds them: their share is halved at a noise variance of 1 / this.
 _CELLS_PER_LOOKOUT = 1.5  # Each band of them gets this many times a cell's room.
+_FULLER_LOOKOUTS = 3  # And this many times that under tally noise, which hides a few ones.
 _NOISELESS_ROUNDING = 0.6  # Without noise even a thin band is useful, so their count rounds up.
 
 # A planned window is narrowed only if it proves this many times too wide.
@@ -164,8 +165,10 @@ def _lookouts(
         # Also look as far again past the origin, where values of the other sign would be.
         reach = min(max(_LOOKOUT_REACH * start, 2 * abs(curve.centre - target.origin)), limit)
         share, most_bands = _USUAL_LOOKOUTS
-    share /= 1 + _LOOKOUT_FADING * setting.noise
+    share /= 1 + _LOOKOUT_FADING * setting.flip_noise
     filled = share * most / _CELLS_PER_LOOKOUT + (0 if setting.is_noisy else _NOISELESS_ROUNDING)
+    if setting.tally_variance and filled >= 1:
+        filled = max(filled / _FULLER_LOOKOUTS, 1)
     octaves = np.ceil(np.log2(max(reach / start, 1)))
     count = int(min(most_bands, filled, octaves))
     if count < 1:
