@@ -97,7 +97,7 @@ def _planned(scope: Scope, round_: Round, pooled: Sketch) -> tuple[int, int]:
     if scope.drifting is False:
         return narrowed(pooled, (low, high), needed)
     # Rounds that differ need room, unless one followed up a hint through noise and found nobody.
-    misled = pooled.setting.is_noisy and high - low > _FAR_TOO_WIDE * (needed[1] - needed[0])
+    misled = pooled.setting.has_false_ones and high - low > _FAR_TOO_WIDE * (needed[1] - needed[0])
     if (design.blind or misled) and is_wide(scope.target):
         return narrowed(sketch, (low, high), needed)
     return low, high

@@ -155,3 +155,16 @@ def test_simulate_and_plan_take_arrivals_segments_and_experiments(cli, tmp_path)
     )
     assert small["reached"] and 2 * small["clients"] < large["clients"]
     assert cli("plan", *common, "--error", "1%", "--arms", 3).returncode == 2
+
+
+def test_simulate_takes_tally_noise_from_a_policy_or_a_flag(cli, table, tmp_path):
+    policy = tmp_path / "policy.yaml"
+    policy.write_text(
+        "version: 2\nname: p\ntally_epsilon: 0.1\nmetrics:\n"
+        "  age: {min: 0, max: 127, per_value: [{window: 1d, private_bits: 1}]}\n"
+        "per_client: [{window: 1d, private_bits: 1}]\n"
+    )
+    command = "simulate", table, "--repeat", 3, "--seed", 4, "--json"
+    by_policy = result(cli(*command, "--column", "age", "--policy", policy))
+    assert by_policy == result(cli(*command, *AGE, "--tally-epsilon", 0.1))
+    assert by_policy["half_width"] > 1.5 * result(cli(*command, *AGE, "--helper"))["half_width"]
