@@ -69,6 +69,7 @@ def test_each_kind_of_device_counts_in_one_query(service, fleets):
     statuses = [device.status() for device in devices]
     assert len({tuple(each.gave for each in status.disclosures) for status in statuses}) == 1
     assert len({float(status.spent.fractional_bits) for status in statuses}) == 1
+    assert len({status.least_cell for status in statuses}) == 1
     assert all(device.compare().matched == 4 for device in devices)
     assert bitmeter.audit(ledger.folder.path, key=ledger.folder.public_key_file).ok
 

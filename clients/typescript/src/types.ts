@@ -175,6 +175,8 @@ export interface Status {
   alarm: string | null;
   /** The vkeys of the helpers that it answers through. With two, it answers nothing. */
   helpers: string[];
+  /** With a helper, the fewest answers, its own included, in a count that the helper releases. */
+  leastCell: number | null;
   tiers: string[];
   /** Those of `tiers` that its policy does not list, and that therefore limit nothing. */
   unlistedTiers: string[];

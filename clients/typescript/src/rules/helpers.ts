@@ -15,6 +15,7 @@ import type { HelperAddress } from "../wire/sealing.js";
 import { orLie } from "../wire/trust.js";
 import { allPolicies, type State } from "./state.js";
 
+const LEAST_CELL = 2; // No helper releases a smaller one, whatever the policy.
 const OTHER_HELPER: Breach = { rule: "other_helper" };
 const LOW_MINIMUMS: Breach = { rule: "low_minimums" };
 
@@ -22,6 +23,12 @@ const LOW_MINIMUMS: Breach = { rule: "low_minimums" };
 export function helpersOf(state: State): string[] {
   const helpers = [state.pinnedHelper, ...allPolicies(state).map(({ helper }) => helper)];
   return sortedSet(helpers.flatMap((helper) => helper ?? []));
+}
+
+/** The fewest answers of which a helper may release a count, if the device has a helper. */
+export function leastCell(state: State): number | null {
+  const minimums = allPolicies(state).map((policy) => policy.min_reports_per_cell);
+  return helpersOf(state).length > 0 ? Math.max(LEAST_CELL, ...minimums) : null;
 }
 
 function objectionToMinimums(state: State, terms: OfferTerms | Policy): Breach | null {

@@ -12,7 +12,7 @@ import { askedBy, describeCost, describeQuestion, describeRule } from "../wire/d
 import { Domain } from "../wire/domain.js";
 import { parseQuestion } from "../wire/questions.js";
 import { heldTiers, proposalOf } from "./following.js";
-import { helpersOf } from "./helpers.js";
+import { helpersOf, leastCell } from "./helpers.js";
 import type { Answer, State } from "./state.js";
 
 const MAX_LIMIT = 1e9;
@@ -53,6 +53,7 @@ export function statusOf(state: State, clock: number): Status {
     proposal: proposalOf(state),
     alarm: state.alarm,
     helpers: helpersOf(state),
+    leastCell: leastCell(state),
     tiers,
     unlistedTiers: tiers.filter((name) => !policy.tiers?.some((tier) => tier.name === name)),
     replaced: state.replaced,
