@@ -6,12 +6,13 @@ PACKAGE = clients/typescript
 # Or each of the many processes that tests and benchmarks start would compile the source again.
 unexport PYTHONDONTWRITEBYTECODE
 
+IN_PARALLEL = --numprocesses auto --maxprocesses 4 --dist loadfile
 LOWEST_TESTS = tests/released tests/tables tests/cli/test_main_job.py tests/policies/test_reading.py \
 	tests/stores/test_contract.py tests/stores/test_sqlite.py tests/auditor/test_remote.py \
 	tests/service/test_authorise.py tests/service/test_http_client.py tests/service/test_page.py \
 	tests/service/test_schema.py tests/trust/test_encrypted_keys.py
 
-.PHONY: demo example test test-typescript lowest lint bench accuracy soak fuzz mutate clean
+.PHONY: demo example test test-slow test-typescript lowest lint bench accuracy soak fuzz mutate clean
 .PRECIOUS: $(VENV)/.with-%
 
 demo: $(VENV)/.with-core
@@ -23,7 +24,10 @@ example: $(VENV)/.with-server $(PACKAGE)/node_modules/.package-lock.json
 	exec $(BIN)/python -m examples.browser
 
 test: $(VENV)/.with-test
-	$(BIN)/pytest --numprocesses auto --maxprocesses 4 --dist loadfile
+	$(BIN)/pytest $(IN_PARALLEL) -m 'not slow'
+
+test-slow: $(VENV)/.with-test
+	$(BIN)/pytest $(IN_PARALLEL) -m slow
 
 # These alone need Node, 20.19 or later.
 test-typescript: $(VENV)/.with-test $(PACKAGE)/node_modules/.package-lock.json
@@ -35,7 +39,7 @@ lowest: | $(BIN)/python
 	$(PYTHON) -m venv $(VENV)-lowest
 	$(BIN)/python .ci/lowest.py test > $(VENV)-lowest/pins.txt
 	$(VENV)-lowest/bin/pip install --quiet --no-compile -r $(VENV)-lowest/pins.txt --editable .
-	$(VENV)-lowest/bin/pytest --numprocesses auto --maxprocesses 4 --dist loadfile $(LOWEST_TESTS)
+	$(VENV)-lowest/bin/pytest $(IN_PARALLEL) -m 'not slow' $(LOWEST_TESTS)
 
 lint: $(VENV)/.with-test $(VENV)/.with-lint
 	$(BIN)/ruff check .

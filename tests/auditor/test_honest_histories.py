@@ -9,6 +9,8 @@ import random
 import threading
 from contextlib import contextmanager, suppress
 
+import pytest
+
 from bitmeter import audit
 from ledger.formats import canonical
 from ledger.formats.entries import CloseEntry, PolicyEntry, RoundEntry
@@ -180,6 +182,7 @@ def audit_history(seed, folder):
         return set(closes_in(ledger))
 
 
+@pytest.mark.slow
 def test_an_honest_history_passes_midway_and_at_its_end(tmp_path):
     # Pseudonyms and deals are not seeded, so a run goes on until it has met every kind of close.
     unmet = {"used", "withheld", "same policy", "new policy"}

@@ -5,6 +5,7 @@ import shutil
 import tempfile
 from pathlib import Path
 
+import pytest
 from hypothesis import HealthCheck, settings
 from hypothesis import strategies as st
 from hypothesis.stateful import RuleBasedStateMachine, initialize, precondition, rule
@@ -159,7 +160,7 @@ class MeterAndAuditor(RuleBasedStateMachine):
             assert all(check in checks and at == index for check, at in found)
 
 
-TestMeterAndAuditor = MeterAndAuditor.TestCase
+TestMeterAndAuditor = pytest.mark.slow(MeterAndAuditor.TestCase)
 TestMeterAndAuditor.settings = settings(
     settings.get_profile("seeded"),
     max_examples=20,

@@ -171,6 +171,7 @@ def test_the_manual_numbers_the_checks_as_the_code_does():
     assert listed == [(str(check.value), check.label) for check in Check]
 
 
+@pytest.mark.slow
 def test_the_page_in_a_real_browser(week, hostile, tmp_path):
     from playwright.sync_api import sync_playwright
 

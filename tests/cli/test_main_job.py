@@ -164,6 +164,7 @@ def test_the_library_takes_a_mapping_and_devices_keep_their_own_meters(init, tmp
         assert grants(ledger) == []
 
 
+@pytest.mark.slow
 def test_census_ages_are_estimated_by_devices_in_other_processes(
     cli_process, init, shared, tmp_path
 ):

@@ -25,6 +25,7 @@ def once(population, **options):
     return run_once(setting, population.grids, np.random.default_rng(1))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("row", ROWS, ids=lambda row: row.name)
 def test_the_headline_errors_are_met(row, shared):
     for method, ceiling in row.ceilings.items():
@@ -72,6 +73,7 @@ def test_one_cell_gets_wilsons_interval():
     assert span == pytest.approx((0.075, 0.02584, 0.19865), abs=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("population", "options"),
     [

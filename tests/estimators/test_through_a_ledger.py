@@ -75,6 +75,7 @@ def ledger(tmp_path_factory):
         assert audit(ledger).findings == []
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("metrics", "options", "exact", "tolerance"),
     CASES,
@@ -123,6 +124,7 @@ def public_shape(entry):
     return type(entry).__name__, fields | blurred
 
 
+@pytest.mark.slow
 def test_two_fleets_with_different_values_leave_the_same_log(tmp_path):
     count, rng = 45, np.random.default_rng(0)
     still = {"x": [1] * count, "wide": [0] * count, "colour": ["red"] * count}

@@ -28,6 +28,7 @@ def on_each_store(tmp_path, engine):
     return Harness(tmp_path, engine, shards=(1,))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("moment", faults.MOMENTS)
 def test_a_commit_in_doubt_loses_no_grant_and_charges_no_retry(harness, moment):
     assert harness.every_write("request", moment) >= 3
@@ -38,10 +39,12 @@ def test_a_policy_reaches_every_shard_whichever_write_is_the_last(tmp_path):
     assert harness.every_write("policy apply", "landed", die=True) >= 2
 
 
+@pytest.mark.slow
 def test_init_can_be_repeated_whichever_write_is_the_last(harness):
     assert harness.every_write("init", "landed", die=True) >= 10
 
 
+@pytest.mark.slow
 def test_a_query_survives_a_failed_write_at_any_stage(harness):
     writes = harness.measure("run")[1]
     for number in range(3, writes - 4, 6):  # The last four are the scrub's, which is retried.

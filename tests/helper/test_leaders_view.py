@@ -93,6 +93,7 @@ def opened(ledger, round_, secret, report):
     return plain + prio3.verifier_share(verify_key(secret), context, nonce, share)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("has_helper", [True, False])
 def test_two_fleets_with_the_same_tallies_look_alike_only_with_a_helper(pair, has_helper):
     views, start = [], Clock()()

@@ -105,6 +105,7 @@ def assert_settled(made):
     assert bitmeter.audit(made.ledger).findings == []
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("victim", ["leader", "line", "helper"])
 def test_a_death_at_any_point_loses_no_round_and_releases_none_twice(pair, monkeypatch, victim):
     made, write = pair(shards=2, tally_epsilon=10**8, **SMALL), HelperFolder.write

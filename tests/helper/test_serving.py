@@ -122,6 +122,7 @@ def test_attaching_checks_the_helper_first(pair, tmp_path):
     assert not (made.ledger.folder.path / "helper.json").exists()
 
 
+@pytest.mark.slow
 def test_census_ages_through_a_service_and_a_helper(tmp_path, shared, cli, record_property):
     with (shared / "data" / "census-kdd.csv").open(newline="") as file:
         ages = [int(row["age"]) for row in islice(csv.DictReader(file), DEVICES)]

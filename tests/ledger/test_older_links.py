@@ -38,6 +38,7 @@ def older_ledger(folder, spent, rules=None, forgotten=()):
     return Ledger.open(folder)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("spellings", [UUID_TEXTS, NUMBER_TEXTS, ["ann", "ann_x000D_"]])
 def test_an_older_link_is_found_under_every_spelling(tmp_path, spellings):
     for number, stored in enumerate(spellings):

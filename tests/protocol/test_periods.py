@@ -40,6 +40,7 @@ def test_nobody_is_charged_before_the_period_begins(ledger, clock):
     assert fleet.charge(range(30)) == {}
 
 
+@pytest.mark.slow
 def test_a_late_start_is_said_and_is_not_taken_for_slow_visits(ledger, clock):
     fleet = Visited(ledger, 150)
     begin(fleet, clock.time - 27 * DAY, clock.time + 3 * DAY)

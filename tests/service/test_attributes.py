@@ -91,6 +91,7 @@ def test_run_filters_and_breaks_down_by_columns(ledger, cli, tmp_path):
     assert "withheld: too few clients" in cli(*command, "--by", "arm").stdout
 
 
+@pytest.mark.slow
 def test_a_collection_runs_from_the_command_line_and_old_clients_can_read_it(ledger, cli):
     with Served(ledger) as service:
         devices = service.devices(16)

@@ -99,6 +99,7 @@ def test_an_owners_controls_each_stop_a_check_in(serve, cli, tmp_path):
     assert "private_bits: 2" in ok(cli("device", "policy", phone))
 
 
+@pytest.mark.slow
 def test_a_device_that_wants_a_witness_is_not_charged_without_it(serve, cli, tmp_path):
     service, witness = serve(), Witness(tmp_path / "witness", "witness.example")
     key, vkey = service.ledger.folder.public_key_file, tmp_path / "witness" / "witness.vkey"
@@ -146,6 +147,7 @@ def self_signed(folder):
     return folder / "cert.pem", folder / "key.pem"
 
 
+@pytest.mark.slow
 def test_serve_speaks_tls_and_finishes_its_requests_when_stopped(tmp_path, monkeypatch):
     cert, key = self_signed(tmp_path)
     with (

@@ -11,6 +11,8 @@ from contextlib import ExitStack
 from itertools import islice
 from pathlib import Path
 
+import pytest
+
 from bitmeter.remote import Client
 from protocol.coordinator.coordinator import Coordinator
 from protocol.query import Query
@@ -39,6 +41,7 @@ def start_devices(stack, folder, owners, urls, key):
     return process
 
 
+@pytest.mark.slow
 def test_a_query_outlives_dropouts_a_killed_service_and_a_database_restart(
     tmp_path, postgres, shared, cli, record_property
 ):

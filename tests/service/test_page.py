@@ -18,6 +18,7 @@ CELLS = "rows => rows.map(row => [...row.cells].map(cell => cell.textContent).jo
 HOSTILE = "<img src=x><b>"
 
 
+@pytest.mark.slow
 def test_the_page_is_behind_a_token_and_needs_nothing_else(serve):
     from playwright.sync_api import sync_playwright
 
@@ -74,6 +75,7 @@ def test_the_page_is_behind_a_token_and_needs_nothing_else(serve):
     assert [text for text in complaints if "status of 40" not in text] == []
 
 
+@pytest.mark.slow
 def test_an_analyst_sees_the_schedules_of_its_purposes_plotted(serve):
     from playwright.sync_api import sync_playwright
 

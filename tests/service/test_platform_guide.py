@@ -8,6 +8,8 @@ import time
 from contextlib import ExitStack
 from pathlib import Path
 
+import pytest
+
 from bitmeter import Ledger
 from tests.support.service import Served
 
@@ -69,6 +71,7 @@ def sequence(match):
     return " ".join(match[1] % number for number in range(1, int(match[2]) + 1))
 
 
+@pytest.mark.slow
 def test_the_guide_leads_to_a_figure_for_each_country(cli, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     guide = GUIDE.read_text().replace("%g 100)", f"%g {PHONES})")

@@ -144,6 +144,7 @@ def test_a_kill_at_any_step_of_a_start_leaves_one_period(platform, monkeypatch, 
     assert (platform.periods(), platform.status().state) == ([(NOON, DAY)], "running")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("files", "name", "then"),
     [

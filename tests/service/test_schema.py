@@ -37,6 +37,7 @@ def test_the_description_is_valid_openapi(schema):
     schema.validate()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("route", ROUTES, ids=lambda route: f"{route.method} {route.path}")
 def test_schemathesis_finds_no_server_error(shared_service, schema, route):
     operation = schema[route.path.replace(":path", "")][route.method]

@@ -9,6 +9,8 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack
 from pathlib import Path
 
+import pytest
+
 from bitmeter import audit
 from bitmeter.remote import Client, RemoteDevice
 from bitmeter.service import Schedules, Tokens
@@ -48,6 +50,7 @@ def miss(estimate, interval, truth):
     return (truth - estimate) / ((interval[1] if truth > estimate else interval[0]) - estimate)
 
 
+@pytest.mark.slow
 def test_a_daily_schedule_by_country_and_arm_holds_the_truth_through_a_kill(tmp_path, postgres):
     draw, clock = random.Random(1), FileClock(tmp_path / "clock")
     midnight = (system_clock() // DAY - 10) * DAY

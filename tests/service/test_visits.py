@@ -148,6 +148,7 @@ def test_what_was_lost_is_made_good_at_the_next_visit_before_any_new_query(serve
     assert finish(service, first).reports == 1
 
 
+@pytest.mark.slow
 def test_two_collections_that_compete_for_one_budget_are_won_about_evenly(serve):
     service = serve()
     devices = service.devices(30)
@@ -224,6 +225,7 @@ def test_a_visit_between_two_rounds_is_served(serve):
     assert (result.rounds, result.reports) == (2, 5)
 
 
+@pytest.mark.slow
 def test_two_service_processes_ask_each_device_once(serve, cli, tmp_path):
     service = serve(shards=2)
     devices = service.devices(12)
@@ -248,6 +250,7 @@ def test_two_service_processes_ask_each_device_once(serve, cli, tmp_path):
     assert len(grants(service.ledger)) == 26
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("way", ["visit", "poll"])
 def test_a_gathering_takes_a_filter_a_sample_and_a_breakdown(serve, way):
     service = serve()

@@ -50,6 +50,7 @@ def test_a_restored_ledger_carries_on_the_same_log_and_budgets(new_location, tmp
         assert audit(new, tmp_path / "old/log.vkey", since=kept).findings == []
 
 
+@pytest.mark.slow
 def test_a_backup_is_one_moment_of_all_shards_while_others_write(new_location, tmp_path):
     stop = threading.Event()
     with make_ledger(tmp_path / "l", stores=[new_location(), new_location()]) as ledger:
@@ -196,6 +197,7 @@ def test_the_commands_replace_nothing(cli, ledger, tmp_path):
     assert json.loads(cli(*restore, backup, tmp_path / "x", "--json").stdout)["entries"] == 7
 
 
+@pytest.mark.slow
 def test_a_backup_at_any_step_of_a_query_has_no_tally_or_deal_and_restores(tmp_path, monkeypatch):
     backups, private = [], set()
 

@@ -146,6 +146,7 @@ def assert_sound(folder):
         assert audit(ledger).findings == []
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("damage", DAMAGE)
 def test_damage_is_noticed_frees_nothing_and_is_mended(folder, tmp_path, damage):
     log = log_of(folder)

@@ -50,6 +50,7 @@ def test_a_client_is_in_exactly_one_shard_however_it_arrives(ledger):
     assert audit(ledger).findings == []
 
 
+@pytest.mark.slow
 def test_a_query_spans_the_shards_and_its_minimum_is_over_them_all(new_location, tmp_path):
     stores = [new_location() for _ in range(3)]
     with make_ledger(tmp_path / "l", SKIPPING, stores=stores) as ledger:

@@ -15,6 +15,7 @@ from tests.support.ledgers import grants, make_ledger, run_fleet
 VALUES = list(range(100))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("written", [5, 400], ids=["shorter", "longer"])
 def test_a_restored_ledger_is_caught_by_a_witness_by_since_and_by_a_device(
     tmp_path, new_witness, cli, caplog, written
