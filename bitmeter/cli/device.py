@@ -133,12 +133,16 @@ def _say_status(state: "DeviceStatus", folder: Path) -> None:
 
     paused = ", paused" if state.paused else ""
     say(f"Client {state.client} of {state.urls[0]}{paused}")
-    if state.replaced is not None:
+    if state.revoked is not None:
+        say(f"It takes no part: its client was revoked at {format_time(state.revoked)}.")
+    elif state.replaced is not None:
         say(f"It takes no part: {replaced_in_words(state.replaced)}.")
     elif state.took_over is not None:
         say(f"It took another device's place at {format_time(state.took_over)}.")
     if state.alarm:
         say(f"It rejected the service's last word: {state.alarm}.")
+    elif past := state.last_alarm:
+        say(f"At {format_time(past.time)} it rejected the service's word: {past.message}.")
     if state.opted_out:
         say(f"It answers nothing about {', '.join(state.opted_out)}.")
     _say_tiers(state)

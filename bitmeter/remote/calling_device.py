@@ -18,16 +18,18 @@ from bitmeter.remote.connection import (
 )
 from bitmeter.remote.device_files import NAME
 from bitmeter.remote.local_device import (
+    Alarm,
     Disclosure,
     LocalDevice,
     changing_policy,
     disclosure,
 )
 from bitmeter.remote.offers import Declined, Offers
-from bitmeter.remote.standing import DeviceReplacedError, replaced_at
+from bitmeter.remote.standing import DeviceReplacedError, shut_out_by
 from bitmeter.remote.value_reader import READ_SECONDS, ValueReader, Values
 from ledger.budget.meter import Breach
 from ledger.errors import VerificationError
+from ledger.formats.entries import RevokeEntry
 from ledger.formats.report import Receipt, Report
 from ledger.formats.units import SECOND
 from ledger.util.clock import Clock, system_clock
@@ -110,6 +112,7 @@ class CallingDevice(LocalDevice):
             self._offers.drop()  # Checking in now would only get the device charged.
             with self._editing_config() as config:
                 config.alarm = str(error)
+                config.last_alarm = Alarm(self._clock(), str(error))
             raise
 
     def _visit(self, visit: Visit) -> None:
@@ -218,9 +221,9 @@ class CallingDevice(LocalDevice):
                     stored.see_policy(proven_policy(update.policy, trust), update.policy.index)
             self._wants_policy &= update.policy is None
             device = self._device()
-        if (known := self._config()).alarm or known.replaced:
+        if (known := self._config()).alarm or known.replaced or known.revoked:
             with self._editing_config() as config:
-                config.alarm = config.replaced = None
+                config.alarm = config.replaced = config.revoked = None
         return device
 
     def _answer(
@@ -229,6 +232,10 @@ class CallingDevice(LocalDevice):
         """Answer each query's ticket. One lie among them undoes all the answers."""
         if not tickets.keys() <= set(accepted):
             raise VerificationError("the service sent a grant that the device did not accept")
+        # A ticket can come without an update, and a device that answers is taking part.
+        if (known := self._config()).replaced or known.revoked:
+            with self._editing_config() as config:
+                config.replaced = config.revoked = None
         outcomes = {}
         # P1 and P3 rest on this block: a report leaves only after it, when its charge is durable.
         with self._store.edit(NAME) as device:
@@ -288,13 +295,17 @@ class CallingDevice(LocalDevice):
         try:
             return self._connection.call("POST", f"/v1/device/{route}", message, reply, sign, limit)
         except ServiceError as error:
-            if error.status != HTTPStatus.UNAUTHORIZED:
+            if error.status not in (HTTPStatus.UNAUTHORIZED, HTTPStatus.FORBIDDEN):
                 raise
-            if (when := replaced_at(device, self._connection, sign)) is None:
+            if (end := shut_out_by(device, self._connection, sign)) is None:
+                raise
+            if isinstance(end, RevokeEntry):
+                with self._editing_config() as config:
+                    config.revoked = end.time
                 raise
         with self._editing_config() as config:
-            config.replaced = when
-        raise DeviceReplacedError(when)
+            config.replaced = end.time
+        raise DeviceReplacedError(end.time)
 
     def _signer(self, device: Device) -> Authorise:
         return enrolling.signer(device.secret, device.trust.origin, device.client, self._clock)

@@ -32,6 +32,13 @@ from protocol.wire.describe import describe_cost, describe_question
 from protocol.wire.sealing import SEALED_BYTES
 
 
+class Alarm(msgspec.Struct, frozen=True):
+    """A lie that a device caught, and when by its own clock."""
+
+    time: int
+    message: str
+
+
 class DeviceConfig(msgspec.Struct, tag="device1", tag_field="format"):
     """What a device keeps beside its meter. No promise rests on any of it."""
 
@@ -43,6 +50,8 @@ class DeviceConfig(msgspec.Struct, tag="device1", tag_field="format"):
     alarm: str | None = None
     replaced: int | None = None
     took_over: int | None = None
+    revoked: int | None = None
+    last_alarm: Alarm | None = None
 
 
 class Disclosure(msgspec.Struct, frozen=True):
@@ -64,7 +73,7 @@ class Proposal(msgspec.Struct, frozen=True):
 
 
 class DeviceStatus(msgspec.Struct, frozen=True):
-    """What has left a device and what remains. `alarm` is the last lie that it caught."""
+    """What has left a device and what remains. `alarm` is a lie that it has just caught."""
 
     client: str
     log_key: str
@@ -85,6 +94,8 @@ class DeviceStatus(msgspec.Struct, frozen=True):
     replaced: int | None = None  # When another device took this one's place, by the log.
     took_over: int | None = None  # When enrolling this one last locked another out.
     least_cell: int | None = None  # With a helper, the fewest answers in a count that it releases.
+    revoked: int | None = None  # When its client was revoked, by the log.
+    last_alarm: Alarm | None = None  # Unlike `alarm`, no later reply clears it.
 
 
 class LocalDevice:
@@ -138,6 +149,8 @@ class LocalDevice:
             unlisted_tiers=tuple(name for name in device.tiers if not device.policy.tier(name)),
             replaced=config.replaced,
             took_over=config.took_over,
+            revoked=config.revoked,
+            last_alarm=config.last_alarm,
             least_cell=device.least_cell if device.helpers else None,
         )
 

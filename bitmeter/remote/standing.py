@@ -19,11 +19,12 @@ class DeviceReplacedError(ServiceError):
         self.time = time
 
 
-def replaced_at(device: Device, connection: Connection, sign: Authorise) -> int | None:
-    """Return when another device took this one's place, if the service proves that one did."""
+def shut_out_by(
+    device: Device, connection: Connection, sign: Authorise
+) -> RevokeEntry | EnrolEntry | None:
+    """Return the entry that revoked or replaced this device, if the service proves one."""
     with suppress(ServiceError, VerificationError):
-        if isinstance(entry := _ask(device, connection, sign), EnrolEntry):
-            return entry.time
+        return _ask(device, connection, sign)
     return None
 
 

@@ -23,6 +23,7 @@ from bitmeter.remote.messages import Health
 from bitmeter.service import enrolment_tokens
 from ledger.admin.key_rotation import prepare_log_keys, rotate_log_keys
 from ledger.errors import InputError, VerificationError
+from ledger.formats.entries import RevokeEntry
 from ledger.formats.ids import random_id
 from ledger.formats.note import SignerKey
 from ledger.formats.units import DAY, MINUTE
@@ -33,7 +34,7 @@ from protocol.coordinator.tickets import Issuer
 from protocol.query import Query
 from protocol.wire.messages import Poll
 from tests.service.test_visits import collect
-from tests.support.ledgers import Clock, grants, make_ledger, policy, policy_text
+from tests.support.ledgers import Clock, entries, grants, make_ledger, policy, policy_text
 from tests.support.service import Middleman, Served, drive, small_policy, until
 from tests.support.witnesses import witnesses_in
 
@@ -551,3 +552,56 @@ def test_an_unsafe_or_malformed_url_is_refused_before_connecting(url):
     with pytest.raises(InputError, match="https") as caught:
         Client(url, "secret")
     assert ":pw" not in str(caught.value)
+
+
+def test_a_lie_stays_on_record_after_the_service_proves_itself(contact, serve):
+    service = serve()
+    with Middleman(service.port) as liar:
+        device = service.device("phone", url=liar.url)
+        assert device.status().last_alarm is None
+        before = system_clock()
+        liar.instead = lambda handler: handler.reply(200, b"[]")
+        with pytest.raises(VerificationError) as caught:
+            contact(device, ME)
+        liar.instead = lambda handler: False
+        contact(device, ME)
+    status = device.status()
+    assert (status.alarm, status.last_alarm.message) == (None, str(caught.value))
+    assert before <= status.last_alarm.time <= system_clock()
+
+
+def test_a_device_says_that_it_was_revoked_only_on_proof(contact, serve):
+    service = serve()
+    with Middleman(service.port) as liar:
+        device = service.device("phone", url=liar.url)
+        liar.instead = lambda handler: handler.path in (POLL, VISIT) and handler.reply(403)
+        with pytest.raises(ServiceError, match="403"):
+            contact(device, ME)
+        assert device.status().revoked is None
+        liar.instead = lambda handler: False
+        service.ledger.revoke("phone")
+        with pytest.raises(ServiceError, match="403"):
+            contact(device, ME)
+    [revocation] = entries(service.ledger, RevokeEntry)
+    assert (device.status().revoked, device.status().replaced) == (revocation.time, None)
+
+
+@pytest.mark.parametrize("end", ["replaced", "revoked"])
+def test_a_device_that_answers_never_says_that_it_takes_no_part(serve, tmp_path, end):
+    service = serve()
+    enrolment_tokens(service.ledger, range(9))
+    with Middleman(service.port) as liar:
+        device = service.device("phone", url=liar.url)
+        collect(service)
+        held = json.dumps(reply_with_ticket(device, liar)).encode()
+        if end == "revoked":
+            service.ledger.revoke("phone")
+        else:
+            service.device("phone", folder=tmp_path / "tablet")
+        with pytest.raises(ServiceError):
+            device.poll(ME)
+        assert getattr(device.status(), end) is not None
+        replies = {POLL: held, REPORT: b'{"receipt": "accepted"}'}
+        liar.instead = lambda handler: handler.reply(200, replies[handler.path])
+        assert len(device.poll(ME).sent) == 1
+    assert getattr(device.status(), end) is None

@@ -220,6 +220,16 @@ def test_a_lie_raises_the_alarm(enrol):
     expect(owner.part("alarm").get_by_text(owner.status()["alarm"])).to_be_visible()
     owner.visit()
     expect(owner.part("alarm")).to_have_count(0)
+    expect(owner.page.get_by_role("alert")).to_be_empty()
+    expect(owner.part("meter")).to_contain_text("could not trust. The device refused it.")
+
+
+def test_a_revoked_device_is_not_said_to_take_part(enrol):
+    owner = enrol(daily(8))
+    owner.ledger.revoke("owner")
+    with pytest.raises(Exception, match="403"):
+        owner.visit()
+    expect(owner.part("meter")).to_contain_text("No longer taking partThe service ended")
 
 
 def test_a_tier_is_named_with_its_limit(enrol):

@@ -173,6 +173,8 @@ export interface Status {
   proposal: Proposal | null;
   /** The last lie that the device caught, until the service next proves itself. */
   alarm: string | null;
+  /** The same, with its time by the device's clock. No later reply clears it. */
+  lastAlarm: { time: number; message: string } | null;
   /** The vkeys of the helpers that it answers through. With two, it answers nothing. */
   helpers: string[];
   /** With a helper, the fewest answers, its own included, in a count that the helper releases. */
@@ -182,6 +184,8 @@ export interface Status {
   unlistedTiers: string[];
   /** When another device took this one's place, by the log. */
   replaced: number | null;
+  /** When its client was revoked, by the log. */
+  revoked: number | null;
   /** When enrolling this one last locked another out. */
   tookOver: number | null;
 }

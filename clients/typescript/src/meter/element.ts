@@ -6,7 +6,7 @@ import { choices, invalidLimit, isIdle, isSameRule } from "./choices.js";
 import { type Content, element, patch, textOf } from "./dom.js";
 import { history } from "./history.js";
 import { checkWords, Language } from "./language.js";
-import { alarm, pauseSwitch, protection, replacement } from "./overview.js";
+import { alarm, pauseSwitch, protection, shutOut } from "./overview.js";
 import { type Actions, button, heading, hint, type Memory, noteAt, technical } from "./parts.js";
 import type { Place } from "./parts.js";
 import { proposal } from "./proposal.js";
@@ -195,7 +195,7 @@ export class BitmeterMeter extends Base {
       hint(language.say("intro")),
       pauseSwitch(context),
       noteAt(context, "top"),
-      [alarm, replacement, proposal, budgets, history, choices, protection].map((section) =>
+      [alarm, shutOut, proposal, budgets, history, choices, protection].map((section) =>
         section(context),
       ),
     ];

@@ -19,12 +19,12 @@ export function pauseSwitch({ status, language, actions }: Context): View {
 }
 
 function stateOf(status: Status): "stopped" | "paused" | "active" {
-  if (status.replaced !== null) return "stopped";
+  if (status.replaced !== null || status.revoked !== null) return "stopped";
   return status.paused ? "paused" : "active";
 }
 
 export function alarm({ status, language, headingLevel }: Context): Content {
-  if (status.alarm === null) return null;
+  if (status.alarm === null) return status.lastAlarm && pastAlarm(language, status.lastAlarm);
   return element(
     "section",
     { key: "alarm", class: "notice alarm", attributes: { part: "alarm" } },
@@ -34,7 +34,20 @@ export function alarm({ status, language, headingLevel }: Context): Content {
   );
 }
 
-export function replacement({ status: { replaced }, language }: Context): Content {
+function pastAlarm(language: Language, { time, message }: NonNullable<Status["lastAlarm"]>): View {
+  return element(
+    "div",
+    { key: "pastAlarm", class: "notice" },
+    element("p", {}, language.say("pastAlarm", { time: language.time(time) })),
+    technical(language, [message]),
+  );
+}
+
+export function shutOut({ status: { replaced, revoked }, language }: Context): Content {
+  if (revoked !== null) {
+    const words = language.say("revoked", { time: language.time(revoked) });
+    return element("p", { key: "revoked", class: "notice" }, words);
+  }
   if (replaced === null) return null;
   const words = language.say("replaced", { time: language.time(replaced) });
   return element("p", { key: "replaced", class: "notice" }, words);

@@ -24,6 +24,9 @@ export const english = {
   alarmTitle: "The service sent something that this device could not trust",
   alarm:
     "This device refused it and sent no answer for it. Your limits still hold. You can pause, and tell the people who make this app.",
+  pastAlarm:
+    "On {time} the service sent something that this device could not trust. The device refused it.",
+  revoked: "The service ended this device’s part on {time}, so it is asked nothing more.",
   replaced: "Another device took this one’s place on {time}, so this one is asked nothing more.",
   tookOver: "This device took the place of your earlier one on {time}.",
 

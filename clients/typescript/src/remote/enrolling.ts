@@ -124,7 +124,8 @@ export async function enrol(store: Store, options: EnrolOptions, clock: () => nu
     seeTiers(state, update.tiers);
     for (const tier of pins.tiers) pinTier(state, tier); // Last, so that no leave can undo a pin.
     const { urls } = connection;
-    contents.device = { ...state, urls, unsafeHttp, alarm: null, replaced: null, tookOver };
+    state.alarm = state.lastAlarm = state.replaced = state.revoked = null;
+    contents.device = { ...state, urls, unsafeHttp, tookOver };
     delete contents.enrollingSeed;
     return tookOver;
   });

@@ -13,7 +13,7 @@ import * as messages from "../wire/messages.js";
 import { followLog, originOf, orLie, provenEntry, UnprovenKeyChangeError } from "../wire/trust.js";
 import type { Connection } from "./connection.js";
 
-const UNAUTHORIZED = 401;
+const SHUT_OUT: (number | null)[] = [401, 403];
 const MAX_GRANT_LIST_BYTES = 64 << 20;
 const WAY_OUT =
   "Nothing was erased. To erase it all the same, which also wipes its meter, its owner can " +
@@ -30,8 +30,9 @@ export class Link {
     try {
       return await this.#call(state, route, message, reply, limit);
     } catch (error) {
-      if (!(error instanceof ServiceError && error.status === UNAUTHORIZED)) throw error;
+      if (!(error instanceof ServiceError && SHUT_OUT.includes(error.status))) throw error;
       const end = await this.#provenEnd(state).catch(() => null);
+      if (end?.kind === "revoke") await this.store.edit((stored) => (stored.revoked = end.time));
       if (end?.kind !== "enrol") throw error;
       await this.store.edit((stored) => (stored.replaced = end.time));
       throw new DeviceReplacedError(end.time);

@@ -85,7 +85,10 @@ export class Visitor {
         if (error instanceof Overtaken) continue;
         if (error instanceof VerificationError) {
           this.#offers.drop(); // Checking in now would only get the device charged.
-          await this.store.edit((state) => (state.alarm = error.message));
+          await this.store.edit((state) => {
+            state.alarm = error.message;
+            state.lastAlarm = { time: this.clock(), message: error.message };
+          });
         }
         throw error;
       }
@@ -176,7 +179,7 @@ export class Visitor {
       stored.trust = trust;
       seeTiers(stored, update.tiers);
       if (update.policy) seePolicy(stored, update.policy);
-      stored.alarm = stored.replaced = null;
+      stored.alarm = stored.replaced = stored.revoked = null;
       return stored;
     });
     if (update.policy) this.#wantsPolicy = false;
@@ -192,6 +195,8 @@ export class Visitor {
     return this.store.edit(
       async (state) => {
         requireCurrent(state.trust, before.trust);
+        // A ticket can come without an update, and a device that answers is taking part.
+        state.replaced = state.revoked = null;
         const outcomes = new Map<string, Outcome>();
         for (const query of accepted) {
           const ticket = tickets.get(query);

@@ -3,6 +3,7 @@
 import type { Spend } from "../budget/meter.js";
 import type { Base64 } from "../format/bytes.js";
 import type { Metric, Policy, Rule } from "../format/policy.js";
+import type { Status } from "../types.js";
 import type { Report } from "../wire/messages.js";
 import type { Trust } from "../wire/trust.js";
 
@@ -57,7 +58,9 @@ export interface State {
   urls: string[];
   unsafeHttp: boolean;
   alarm: string | null;
+  lastAlarm: Status["lastAlarm"];
   replaced: number | null;
+  revoked: number | null;
   tookOver: number | null;
 }
 
@@ -81,7 +84,9 @@ export function newState(seed: Base64, client: string, trust: Trust, policy: Pol
     urls: [],
     unsafeHttp: false,
     alarm: null,
+    lastAlarm: null,
     replaced: null,
+    revoked: null,
     tookOver: null,
   };
 }

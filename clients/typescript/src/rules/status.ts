@@ -52,11 +52,13 @@ export function statusOf(state: State, clock: number): Status {
     ownerBudgets: budgets([...ownerRules, ...(ownerPolicy ? rulesOf(ownerPolicy, tiers) : [])]),
     proposal: proposalOf(state),
     alarm: state.alarm,
+    lastAlarm: state.lastAlarm,
     helpers: helpersOf(state),
     leastCell: leastCell(state),
     tiers,
     unlistedTiers: tiers.filter((name) => !policy.tiers?.some((tier) => tier.name === name)),
     replaced: state.replaced,
+    revoked: state.revoked,
     tookOver: state.tookOver,
   };
 }
