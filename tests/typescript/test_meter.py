@@ -4,13 +4,15 @@ import re
 from datetime import UTC, datetime
 
 import pytest
+from msgspec.structs import replace
 from playwright.sync_api import expect
 
+from ledger.formats.policy import Budget
 from ledger.formats.units import DAY
 from ledger.policies.reading import parse_policy
 from tests.support.helpers import Pair
 from tests.support.ledgers import grants
-from tests.support.service import Served, small_policy
+from tests.support.service import Served, small_policy, until
 from tests.support.tiers import PLENTY, tiered
 from tests.typescript.meter_page import Owner, Tab, catch_a_lie
 
@@ -222,6 +224,18 @@ def test_a_lie_raises_the_alarm(enrol):
     expect(owner.part("alarm")).to_have_count(0)
     expect(owner.page.get_by_role("alert")).to_be_empty()
     expect(owner.part("meter")).to_contain_text("could not trust. The device refused it.")
+
+
+def test_a_time_past_the_calendar_does_not_take_the_controls_away(enrol):
+    owner = enrol(daily(8))
+    assert owner.ask("age") == 1
+    endless = Budget(window=2**53 - 1, private_bits=2_000_000)  # No policy file can say this.
+    rules = owner.ledger.policy
+    owner.ledger.apply_policy(replace(rules, per_client=(*rules.per_client, endless)))
+    until(lambda: owner.visit() and owner.run("return meter.device.policy()")["per_client"][1:])
+    expect(owner.budget("1 of 2 answers left")).to_contain_text("ms after 1970")
+    owner.button("Pause").click()
+    expect(owner.button("Resume")).to_be_visible()
 
 
 def test_a_revoked_device_is_not_said_to_take_part(enrol):

@@ -1,6 +1,7 @@
 /** Words, names, numbers and dates in one language. */
 
 import { InputError } from "../errors.js";
+import { formatTime } from "../format/units.js";
 import { type Content, element, type View } from "./dom.js";
 import { english, type Message, type Names, type WordKey, type Words } from "./words.js";
 
@@ -133,7 +134,10 @@ export class Language {
   }
 
   time(time: number): View {
-    const attributes = { datetime: new Date(time).toISOString() };
+    const date = new Date(time);
+    // A service can name a time that no `Date` holds, and throwing would freeze the whole meter.
+    if (Number.isNaN(date.getTime())) return isolated(formatTime(time));
+    const attributes = { datetime: date.toISOString() };
     return element("time", { attributes }, this.#times.format(time));
   }
 
