@@ -123,7 +123,8 @@ class Asking:
                     deliver()
                 raise
             # Simulated devices share the ledger's machine, and so their shard's idea of the time.
-            times = [shard.now() for shard in self._ledger.shards]
+            # A clock that the ledger refuses stops the run here, or they would decline as too late.
+            times = [shard.next_time() for shard in self._ledger.shards]
             policy = canonical.encode(self._ledger.policy)
             future = self._executor.submit(_answer_all, errands, policy, times)
             in_flight.append((future, done + start + len(batch)))

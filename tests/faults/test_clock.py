@@ -7,6 +7,9 @@ from ledger.errors import InputError
 from ledger.formats.entries import RoundEntry
 from ledger.formats.units import DAY
 from protocol.coordinator.cohort import CohortQueries
+from protocol.coordinator.coordinator import Coordinator
+from protocol.fleet import Fleet
+from protocol.query import Query
 from tests.support.devices import Bench
 from tests.support.ledgers import Clock, entries, make_ledger, run_fleet
 
@@ -47,3 +50,21 @@ def test_a_query_runs_when_one_shards_time_was_left_ahead(tmp_path, ahead):
         assert run_fleet(ledger, [40] * 30).reports == 30
         assert len([entry for entry in entries(ledger, RoundEntry) if entry.key]) == 2
         assert audit(ledger).findings == []
+
+
+def test_a_refused_jump_just_after_the_grants_wastes_none_of_them(tmp_path, monkeypatch):
+    clock, tickets = Clock(), Coordinator.tickets
+    query, ids = Query(metrics=("age",)), list(map(str, range(20)))
+
+    def then_jump(*arguments):
+        issued = tickets(*arguments)
+        clock.move(100 * DAY)
+        return issued
+
+    with make_ledger(tmp_path / "L", clock=clock) as ledger:
+        with monkeypatch.context() as patch, pytest.raises(InputError, match="over 90 days"):
+            patch.setattr(Coordinator, "tickets", then_jump)
+            Fleet(ledger).run(query, ids, [[40] * 20])
+        clock.move(-100 * DAY)
+        result = Fleet(ledger).run(query, ids, [[40] * 20], resume=True)
+    assert (result.granted, result.reports) == (20, 20)
