@@ -49,3 +49,31 @@ def cli_process():
         )
 
     return run
+
+
+# Suites of many processes, databases or whole fleets. Other slow tests are marked one by one.
+SLOW_SUITES = (
+    "tests/faults/",
+    "tests/helper/",
+    "tests/protocol/test_periods.py",
+    "tests/service/test_commands.py",
+    "tests/service/test_device_",
+    "tests/service/test_lying_server.py",
+    "tests/service/test_queries.py",
+    "tests/service/test_results.py",
+    "tests/service/test_schedules.py",
+    "tests/service/test_visits.py",
+    "tests/stores/test_backup.py",
+    "tests/stores/test_init.py",
+    "tests/stores/test_repair.py",
+    "tests/stores/test_scrubbing.py",
+    "tests/stores/test_shards.py",
+    "tests/trust/test_witnessing.py",
+)
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    for item in items:
+        if item.nodeid.startswith(SLOW_SUITES):
+            item.add_marker(pytest.mark.slow)
